@@ -16,7 +16,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import blockcd as bc
-from blockcd import _threads
+from blockcd import _folds, _threads
+from blockcd.design.dense import Dense
+from blockcd.solvers.monitor import Options
 
 rng = np.random.default_rng(0)
 X = rng.standard_normal((60, 8)) * np.geomspace(0.1, 10, 8)
@@ -140,3 +142,27 @@ def test_folds_run_on_a_dask_cluster():
         where = bc.cross_validate(LASSO, 2, scoring=lambda *_: os.getpid())
     assert_array_equal(remote.mse_path_, bc.LassoCV(alphas=5).fit(X, y).mse_path_)
     assert os.getpid() not in where.scores
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("outlier", [0, 1e9])
+def test_wide_ridge_folds_share_the_products_of_their_rows(order, outlier, monkeypatch):
+    wide = np.array(np.random.default_rng(2).standard_normal((60, 600)) + 3, order=order)
+    wide[0, 0] += outlier
+    weights, alphas = 1 + np.arange(60) % 3, [100, 10, 1]
+    problem = bc.Problem(wide, y, penalty=bc.Penalty(l2=1), fit_intercept=True, sample_weight=weights)
+    calls, measure = [], Dense.measure_row_products
+    monkeypatch.setattr(Dense, "measure_row_products", lambda *args: calls.append(1) or measure(*args))
+    result = bc.cross_validate(problem, alphas, cv=4, tol=1e-12, n_jobs=1)
+    assert len(calls) == 1
+    train, test = next(KFold(4).split(wide))
+    for alpha, score in zip(alphas, result.scores[0], strict=True):
+        model = linear_model.Ridge(alpha * weights[train].sum(), solver="svd")
+        predicted = model.fit(wide[train], y[train], weights[train]).predict(wide[test])
+        expected = metrics.mean_squared_error(y[test], predicted, sample_weight=weights[test])
+        assert -score == pytest.approx(expected, rel=1e-4)
+    if not outlier:  # wrong products would only be slow, since the certificate is taken from X
+        assert sum(point.n_passes for point in result.path) < 100
+        part = _folds.training_problem(problem, train, Options()).form.design
+        centred = wide[train] - np.average(wide[train], axis=0, weights=weights[train])
+        assert_allclose(part.row_products(np.ones(600)), centred @ centred.T, atol=1e-9)

@@ -16,7 +16,7 @@ from . import _jobs, _predict, _threads
 from . import _validation as check
 from ._types import Array, Floats, Indices
 from .design import Design, Tiled
-from .design.dense import TILE
+from .design.dense import TILE, Dense
 from .path import follow, with_progress
 from .problem import Problem, by_output
 from .result import Path, Solution
@@ -94,27 +94,33 @@ def training_problem(problem: Problem, rows: Indices, options: Options) -> Probl
         return problem.replace(sample_weight=row_weights(problem) * np.bincount(rows, minlength=problem.shape[0]))
     vectors = {name: getattr(problem, name) for name in ("y", "sample_weight", "offset")}
     parts = {name: vector[rows] for name, vector in vectors.items() if vector is not None}
-    return problem.replace(X=take_rows(problem.X, rows), **parts)
+    part = problem.replace(X=take_rows(problem.X, rows), **parts)
+    design, whole = part.form.design, problem.form.design
+    if isinstance(design, Dense) and isinstance(whole, Dense) and 3 * len(rows) >= 2 * problem.shape[0]:
+        design.origin = whole, rows
+    return part
 
 
 def path_scores(design: Design, path: Path, rows: Indices) -> Iterator[tuple[Indices, Floats]]:
     """Bands of the rows, each with X w + b of shape (alphas, outputs, rows). Only the support is read."""
-    X, coefs = design.X, path.coefs.reshape(-1, design.shape[1]).tocsc()
-    support = np.flatnonzero(np.diff(coefs.indptr))
-    coefs, intercepts = coefs[:, support].toarray(), path.intercepts.reshape(-1, 1)
+    X, coefs, intercepts = design.X, path.coefs, path.intercepts.reshape(-1, 1)
+    d = design.shape[1]
+    whole = not isinstance(design, Tiled) and coefs.nnz > len(intercepts) * d / 4  # then choosing columns is the cost
+    support = np.arange(d) if whole else np.unique(coefs.indices % d)
+    coefs = coefs.toarray().reshape(-1, d) if whole else coefs.reshape(-1, d).tocsc()[:, support].toarray()
     if isinstance(design, Tiled):
         scores = design.multiply(support, coefs, rows) + intercepts + coefs @ design.centre[support, None]
         yield rows, scores.reshape(len(path), -1, len(rows))
         return
     dense = isinstance(X, np.ndarray)
-    X = X if dense else X[:, support]
+    X = X if dense or whole else X[:, support]
     if sp.issparse(X):
         X = X.tocsr()
     height = TILE // (len(coefs) + dense * len(support)) + 1
     for top in range(0, len(rows), height):
         _threads.checkpoint()
         band = rows[top : top + height]
-        scores = np.asarray((X[np.ix_(band, support)] if dense else X[band]) @ coefs.T).T + intercepts
+        scores = np.asarray((X[np.ix_(band, support)] if dense and not whole else X[band]) @ coefs.T).T + intercepts
         yield band, scores.reshape(len(path), -1, len(band))
 
 

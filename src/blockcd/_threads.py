@@ -79,14 +79,17 @@ def _default_count() -> int:
 @contextmanager
 def limit(n_threads: int | None) -> Iterator[int]:
     """Run the enclosed work on `n_threads`; None keeps an enclosing limit, or else takes the default."""
-    _shared.enter()
+    outermost = _count.get() is None
+    if outermost:
+        _shared.enter()
     count = n_threads or _count.get() or _default_count()
     token = _count.set(count)
     try:
         yield count
     finally:
         _count.reset(token)
-        _shared.leave()
+        if outermost:
+            _shared.leave()
 
 
 def checkpoint() -> None:
@@ -98,6 +101,8 @@ def checkpoint() -> None:
 
 def pieces(size: int, work: float, most: int = 8) -> list[tuple[int, int]]:
     """Ranges that cover range(size), for `work` nanoseconds in all."""
+    if size and work < SMALLEST_PIECE:
+        return [(0, size)]
     count = 1
     while count < most and work >= 2 * count * SMALLEST_PIECE:
         count *= 2

@@ -18,9 +18,10 @@ LARGEST, SMALLEST = 1e120, 1e-120
 
 def numeric(name: str, value: Any) -> Array:
     """An array of real numbers or booleans, not copied if it is one already."""
-    if sp.issparse(value):
-        raise TypeError(f"{name} must be a dense array, not a sparse matrix")
-    unmasked(name, value)
+    if type(value) is not np.ndarray:
+        if sp.issparse(value):
+            raise TypeError(f"{name} must be a dense array, not a sparse matrix")
+        unmasked(name, value)
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -52,7 +53,7 @@ def _from_objects(name: str, array: Array) -> Floats:
 
 def require(name: str, fine: Any, rule: str, values: Any = None) -> None:
     """Raise at the first position where `fine` is false."""
-    if np.asarray(fine).all():
+    if np.count_nonzero(fine) == np.size(fine):
         return
     position = np.unravel_index(np.argmin(fine), np.shape(fine))
     where = f"{name}[{', '.join(map(str, position))}]" if position else name
@@ -94,7 +95,7 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
     """A finite number that is not negative."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+    if not isinstance(value, (float, numbers.Real)) or isinstance(value, bool):
         raise TypeError(f"{name} must be a real number, not {value!r}")
     result = float(value)
     if not 0 <= result < np.inf or (positive and result == 0):
@@ -103,7 +104,7 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
 
 
 def integer(name: str, value: Any, least: int) -> int:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+    if not isinstance(value, (int, numbers.Integral)) or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _validation as check
-from ._kernels.vectors import constant, softplus, softplus_slack
+from ._kernels.lines import constant
+from ._kernels.vectors import softplus, softplus_slack
 from ._types import Floats
 
 TINY = np.finfo(float).tiny

@@ -112,7 +112,7 @@ def grid(
         raise ValueError("penalty is zero, so a path has nothing to scale: give it l1, l2 or group")
     threshold, l2 = strengths(smooth.terms)
     if isinstance(problem, Problem) and isinstance(problem.form.family, Hinge):
-        return np.geomspace(1, eps, count) * solvers.dual.largest_alpha(problem.form), None
+        return np.geomspace(1, eps, count) * solvers.rows.largest_alpha(problem.form), None
 
     null = null_fit(smooth, threshold > 0 if threshold.any() else l2 > 0, problem.coef_shape)
     pressure = null.pressure

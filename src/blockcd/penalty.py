@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _validation as check
+from ._kernels.lines import constant
 from ._kernels.terms import Terms
-from ._kernels.vectors import constant
 from ._types import Array, Floats, Indices
 
 
@@ -129,7 +129,9 @@ class Layout:
 
     def locate(self, coords: Indices) -> tuple[Indices, Indices]:
         """The column and the output of each coordinate."""
-        places, outputs = np.divmod(coords, self.n_outputs) if self.n_outputs > 1 else (coords, np.zeros_like(coords))
+        places, outputs = coords, np.zeros(len(coords), np.intp)
+        if self.n_outputs > 1:
+            places, outputs = np.divmod(coords, self.n_outputs)
         return places if self.order is None else self.order[places], outputs
 
     def factors(self, features: Indices) -> Floats:

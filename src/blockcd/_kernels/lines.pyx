@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 
+from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int8_t, int16_t, int32_t, int64_t
 
 from . cimport primitives as c
@@ -55,7 +56,16 @@ use_instruction_set(os.environ.get("BLOCKCD_ISA") or instruction_sets().pop())
 
 
 cdef const char *address(array) except? NULL:
-    return <const char *><size_t>array.__array_interface__["data"][0]
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_STRIDES)
+    cdef const char *data = <const char *>view.buf
+    PyBuffer_Release(&view)
+    return data
+
+
+def constant(double value, tuple shape):
+    """`np.broadcast_to` of a number, at a fifth of its cost."""
+    return np.ndarray(shape, np.float64, (<char *>&value)[:sizeof(double)], 0, (0,) * len(shape))
 
 
 cdef class Lines:
@@ -68,7 +78,7 @@ cdef class Lines:
         if indices is None:
             self.count, self.length = values.shape
             self.stride = values.strides[0]
-            self.centre = np.broadcast_to(0.0, self.count) if centre is None else centre
+            self.centre = constant(0, (self.count,)) if centre is None else centre
         else:
             self.count, self.length = len(starts) - 1, length
             self.indices, self.index_size, self.starts = address(indices), indices.itemsize, starts

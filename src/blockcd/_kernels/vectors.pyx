@@ -22,11 +22,6 @@ cdef double row_mean(const double *values, const double *others, const double *w
     return sums[0] / n if weights == NULL else sums[0]
 
 
-def constant(double value, tuple shape):
-    """`np.broadcast_to` of a number, at a fifth of its cost."""
-    return np.ndarray(shape, np.float64, (<char *>&value)[:sizeof(double)], 0, (0,) * len(shape))
-
-
 def total_mean(values, weights):
     """The weighted mean over the last axis, summed over the others."""
     values = np.ascontiguousarray(values, np.float64)

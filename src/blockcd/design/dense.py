@@ -1,6 +1,7 @@
 """Dense matrices in memory, read where they lie."""
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ class Dense(Design):
         self.gram_cost = X.size * (0.3 + 0.016 * X.shape[1])
         self.centre, self.centred = np.zeros(X.shape[1]), False
         self.far_from_zero = False  # whether to centre before a product, since afterwards would lose digits
+        self.origin: tuple[Dense, Indices] | None = None  # the design that these rows were taken from
 
     @abstractmethod
     def sums(self, pivot: Floats, weights: Floats | None, vector: Floats) -> Floats:
@@ -58,7 +60,8 @@ class Dense(Design):
                 report_column(j, self.X[:, j], np.arange(len(self.X)))
         first, second = sums[:2] / (len(self.X) if weights is None else 1)
         mean, variance = pivot + first, np.maximum(second - first * first, 0)
-        for j in np.flatnonzero((variance < check.SMALLEST**2) & ((first != 0) | (sums[2] != 0))).tolist():
+        faint = (variance < check.SMALLEST**2).nonzero()[0]
+        for j in faint[(first[faint] != 0) | (sums[2, faint] != 0)].tolist() if len(faint) else ():
             counted = self.X[:, j] if weights is None else self.X[weights > 0, j]
             check.magnitude(f"column {j} of X", float(np.ptp(counted.astype(float))))
         if centred:
@@ -134,10 +137,25 @@ class Dense(Design):
             return total
 
         gram = _threads.total(product, _threads.pieces(n, self.gram_cost, 2)) / (n if weights is None else 1)
-        return gram if self.far_from_zero else gram - np.outer(self.centre, self.centre)
+        return gram if self.far_from_zero else gram - self.centre[:, None] * self.centre
 
     def row_products(self, factors: Floats) -> Floats:
         """The inner products of all rows, with each column times a factor."""
+        if (factors != 1).any():
+            return self.measure_row_products(factors)
+        if self.origin is None:
+            return self.shared_row_products.copy()
+        whole, rows = self.origin
+        shift = self.centre - whole.centre
+        along = self.multiply(np.arange(len(shift)), shift[None])[0] + shift @ shift / 2
+        return whole.shared_row_products[np.ix_(rows, rows)] - along - along[:, None]
+
+    @cached_property
+    def shared_row_products(self) -> Floats:
+        """The folds of a cross-validation each take a part, and move it to their own centre."""
+        return self.measure_row_products(np.ones(self.shape[1]))
+
+    def measure_row_products(self, factors: Floats) -> Floats:
         n, d = self.shape
         width = max(TILE // 2 // n, min(n, d // 8), 1)
 
@@ -244,8 +262,7 @@ class RowMajor(Dense):
         if len(used) < self.few * self.shape[1]:
             lines, places = self.read(features[used])
             return combine(Columns(lines, places, np.ones(len(used)), 0 * places), coefs[:, used], 1)[:, 0]
-        full, out = np.zeros((len(coefs), self.shape[1])), np.empty((len(coefs), len(self.X)))
-        full[:, features] = coefs
+        full, out = np.array([self.scatter(features, coef) for coef in coefs]), np.empty((len(coefs), len(self.X)))
         height = TILE // self.shape[1] + 1
 
         def band(start: int, stop: int) -> None:

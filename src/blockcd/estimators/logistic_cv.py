@@ -15,7 +15,7 @@ from .._predict import LogisticClassifier
 from .._types import Floats
 from ..cv import CVResult
 from ..problem import Problem
-from ..result import Path, Result
+from ..result import Result
 from .base import parameters, warn
 from .classification import LogisticSwitches, l1_share, strength
 from .inputs import as_sample_weight, encode, is_unset
@@ -83,7 +83,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
     def _choose(self, problems: list[Problem], outcomes: list[Outcome], ratios: Floats, plan: Plan) -> Choice:
         scores = np.stack([outcome.scores for outcome in outcomes], axis=2)
         passes = np.stack([[path.n_passes for path in outcome.fold_paths] for outcome in outcomes], axis=2)
-        coefs = np.stack([[self._table(path) for path in outcome.fold_paths] for outcome in outcomes], axis=2)
+        coefs = self._table(outcomes)
         i, j = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
         cv_result = CVResult(outcomes[j].scores, plan.scorer.name, outcomes[j].path)
         result, C, ratio = cv_result.path[int(i)], self.Cs_[i], ratios[j]
@@ -97,12 +97,16 @@ class LogisticRegressionCV(LogisticSwitches, Search):
             C, ratio = self.Cs_[i].mean(), ratios[j].mean()
         return Choice(result, float(C), float(ratio), cv_result, scores, passes, coefs)
 
-    def _table(self, path: Path) -> Floats:
-        coefs = path.coefs.toarray().reshape(len(path), -1, self.n_features_in_)
-        intercepts = path.intercepts.reshape(len(path), -1, 1)
-        if coefs.shape[1] > 1:
-            intercepts = intercepts - intercepts.mean(axis=1, keepdims=True)
-        return np.concatenate([coefs, intercepts], axis=2) if self.fit_intercept else coefs
+    def _table(self, outcomes: list[Outcome]) -> Floats:
+        d, n_outputs = self.n_features_in_, outcomes[0].path.intercepts[0].size
+        table = np.empty((*outcomes[0].scores.shape, len(outcomes), n_outputs, d + 1))
+        for j, outcome in enumerate(outcomes):
+            for fold, path in enumerate(outcome.fold_paths):
+                for row, result in zip(table[fold, :, j], path, strict=True):
+                    row[:, :d], row[:, d] = result.coef, result.intercept
+        if n_outputs > 1:
+            table[..., d] -= table[..., d].mean(axis=-1, keepdims=True)
+        return table if self.fit_intercept else table[..., :d]
 
     def _report(self, choices: list[Choice], ratios: Floats) -> None:
         """Scikit-learn's attributes, in its newer layout or in the older one that has an entry per class."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from math import isfinite, sqrt
 
 import numpy as np
 
@@ -28,10 +29,15 @@ class Quadratic(Smooth):
         self.form, self.n_outputs, self.n_rows = form, form.layout.n_outputs, form.lines.count
         self.c, self.roots = form.layout.flatten(form.c), np.sqrt(form.diagonal)
         self.scan_cost = 1e7
-        self.largest_batch = int(np.clip(1e6 / form.terms.size, 1, 32))
+        self.largest_batch = min(10**6 // form.terms.size, 32) or 1
 
     def spread(self, features: Indices) -> Floats:
         return self.roots[features]
+
+    def place(self, x0: Floats | None) -> tuple[WorkingSet, Floats]:
+        if x0 is None and self.zero_is_feasible and not len(self.free):  # this set will be the first round's too
+            return self.working_set(np.arange(self.terms.n_blocks)), np.zeros(self.terms.size)
+        return super().place(x0)
 
     def model(self, ws: WorkingSet, which: Indices | slice, coef: Floats, gradient: Floats, value: float) -> Model:
         model = Model(self.columns(ws, which), coef, gradient, self.n_outputs, is_gram=True)
@@ -50,7 +56,7 @@ class Quadratic(Smooth):
 
     def products(self, ws: WorkingSet, coefs: Floats, which: Indices | slice = slice(None)) -> Floats:
         """H times each row of coefficients."""
-        if not coefs.size:
+        if not np.count_nonzero(coefs):
             return np.zeros((len(coefs), self.terms.size))
         return self.layout.flatten(combine(self.columns(ws, which), coefs, self.n_outputs))
 
@@ -68,11 +74,11 @@ class Quadratic(Smooth):
         loss, gradient = self.value(ws, coef, product), product - self.c
         sizes = np.abs(coef) * self.roots[ws.features]
         curvature, squares = float(coef @ product[ws.coords]), float(sizes @ sizes)
-        if not curvature >= -1e-5 * squares or not np.isfinite(squares):
+        if not curvature >= -1e-5 * squares or not isfinite(squares):
             raise ValueError("H shows negative curvature: it must be positive semidefinite")
         rounding = self.rounding(ws, sizes)
 
-        residual = 1e-2 * np.sqrt(squares + 2 * self.form.constant)  # scales the rounding error of the gradient
+        residual = 1e-2 * sqrt(squares + 2 * self.form.constant)  # scales the rounding error of the gradient
         loose, decrement = self.loose_ends(ws, coef, alpha, residual), 0.0
         if len(loose):
             model = self.model(ws, loose, np.zeros(len(loose)), gradient[ws.coords[loose]], 0.0)
@@ -137,8 +143,9 @@ class Reduced(Quadratic):
         mean = form.mean - design.centre
         if form.fit_intercept and design.sparse:
             gram -= np.outer(mean, mean)
-        constant = np.flatnonzero((form.variance == 0) & ((mean == 0) | form.fit_intercept))
-        gram[constant], gram[:, constant] = 0, 0
+        if not form.variance.all():
+            constant = (form.variance == 0) & ((mean == 0) | form.fit_intercept)
+            gram[constant], gram[:, constant] = 0, 0
         c = design.correlate(form.target * form.row_weight) if form.null_gradient is None else -form.null_gradient
         if layout.scale is not None:
             gram, c = gram / layout.scale / layout.scale[:, None], c / layout.scale
@@ -155,7 +162,7 @@ class Reduced(Quadratic):
 
     def rounding(self, ws: WorkingSet, sizes: Floats) -> float:
         # Sums over many rows carry a few roundings each, and centring may have cancelled two digits.
-        return 1e-14 * (float(sizes.sum()) + np.sqrt(2 * self.form.constant)) ** 2
+        return 1e-14 * (float(sizes.sum()) + sqrt(2 * self.form.constant)) ** 2
 
     def caller_intercept(self, features: Indices, outputs: Indices, values: Floats, intercept: Floats) -> Floats:
         if not self.source.fit_intercept:

@@ -45,9 +45,10 @@ class Rows:
         products.flat[:: len(products) + 1] *= 1 + 1e-13
         products.flat[:: len(products) + 1] += 1e-14 * self.size
         try:
-            return as_columns(Lines(np.ascontiguousarray(cholesky(products.T, check_finite=False).T)))
+            factor = cholesky(products.T, overwrite_a=True, check_finite=False)
         except LinAlgError:
             return None
+        return as_columns(Lines(np.ascontiguousarray(factor.T)))
 
 
 def as_columns(rows: Lines) -> Columns:
@@ -80,3 +81,16 @@ def pays(form: Form, alphas: Floats, options: Options) -> bool:
     if design.sparse:
         return bool(condition < 10 or np.square(rows.squares / rows.size).sum() < 1 / 30)
     return can_shorten(n, d) and n / 12 < (5 + 2 * np.sqrt(condition)) * np.sqrt(len(alphas)) and design.entries > 2e4
+
+
+def largest_alpha(form: Form) -> float:
+    """Above this alpha no score reaches the hinge's margin, so that only the length of w changes."""
+    rows, y = Rows(form), form.target[0]
+    weights = shares = np.broadcast_to(form.row_weight, len(y))
+    if form.fit_intercept:
+        positive = shares @ (y > 0)
+        weights = shares * min(positive, 1 - positive) / np.where(y > 0, positive, 1 - positive)
+    scores = rows.scores(rows.combine((y * weights)[None]))[0]
+    if form.fit_intercept:  # sparse rows are not centred
+        scores -= shares @ scores
+    return float(np.abs(scores[shares > 0]).max()) / rows.l2 or 1.0

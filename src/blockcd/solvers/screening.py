@@ -42,7 +42,7 @@ class Screen:
         design = self.form.design
         vectors = (duals * self.form.row_weight).reshape(-1, design.shape[0])
         if self.reach is not None:
-            return design.correlate(vectors, self.awake(ws, duals, alpha))
+            return design.correlate(vectors, self.awake(ws, duals, alpha, self.reach) if alpha else None)
         near = self.near(ws, duals[0], alpha) if len(duals) == 1 and alpha else None
         if near is None:
             products = design.correlate(vectors)
@@ -52,11 +52,9 @@ class Screen:
         products[:, near] = design.correlate(vectors, near)[:, near]
         return products
 
-    def awake(self, ws: WorkingSet, duals: Floats, alpha: float) -> Indices | None:
-        if self.reach is None or alpha == 0:
-            return None
+    def awake(self, ws: WorkingSet, duals: Floats, alpha: float, reach: Floats) -> Indices:
         level = float((duals * duals * self.form.row_weight).max()) + 1e-300
-        asleep = self.reach < 0.5 * alpha * (alpha / level)
+        asleep = reach < 0.5 * alpha * (alpha / level)
         asleep[ws.features] = False
         return np.flatnonzero(~asleep)
 

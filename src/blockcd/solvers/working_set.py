@@ -90,7 +90,7 @@ class Course:
         judge, tol = self.smooth.standard.judge, self.options.tol
         alpha = self.alphas[0]
         self.monitor.look = partial(self.look, self.anchor.ws, lambda p=self.anchor: (p.coef, p.intercept), alpha)
-        if self.anchor.pressure.max() <= alpha or len(self.anchor.coef):  # the start may be the answer
+        if self.anchor.pressure.max() <= alpha or np.count_nonzero(self.anchor.coef):  # the start may be the answer
             verdict = judge(self.anchor, alpha, tol)
             if verdict.error <= 1 and not len(verdict.violators):
                 yield self.accept(self.anchor, verdict, self.monitor, "converged")
@@ -141,7 +141,8 @@ class Course:
         smooth, anchor = self.smooth, self.anchor
         blocks, crowded = self.select(batch)
         blocks = smooth.affordable(blocks, anchor, batch[0])
-        ws = anchor.ws if np.array_equal(blocks, anchor.ws.blocks) else smooth.working_set(blocks)
+        same = len(blocks) == len(anchor.ws.blocks) and anchor.ws.holds[blocks].all()
+        ws = anchor.ws if same else smooth.working_set(blocks)
         local = smooth.restrict(ws, anchor, len(self.alphas) - self.done)
         tol = self.options.tol
         tight = self.struggle.tightness * (tol * tol if smooth.standard.unpenalised else tol)
