@@ -163,3 +163,11 @@ def test_a_lost_worker_changes_nothing(client, tmp_path):
     found = bc.solve(problem, callback=lambda state: (tmp_path / "armed").touch() if state.n_passes == 1 else None)
     assert len(before - set(client.run(os.getpid).values())) == 1
     np.testing.assert_array_equal(found.coef, expected.coef)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csr_array])
+def test_additive_model_brings_the_chunks_into_memory(storage):
+    X, y = sample("squared", 90, 6)
+    lazy = da.from_array(X, chunks=(30, 6)).map_blocks(storage)
+    found, expected = (bc.SparseAdditiveRegressor(alpha=0.05, tol=1e-12).fit(one, y) for one in (lazy, X))
+    np.testing.assert_allclose(found.predict(lazy), expected.predict(X), atol=1e-4)

@@ -77,6 +77,25 @@ def test_column_too_large_for_float32_among_standardised_ones():
     assert_optimal(drawn.at(1), bc.solve(drawn.problem(), max_passes=5000))
 
 
+@pytest.mark.parametrize("ratio", [1e8, 1e30])
+@pytest.mark.parametrize("loss", ["squared", "logistic", "own"])
+def test_group_of_very_unequal_columns(loss, ratio):
+    X, y = sample(loss, 70, 12)
+    X[:, 0] *= ratio
+    case = Case(X, y, loss, dict(group=0.02, groups=np.arange(12) // 4))
+    result = bc.solve(case.problem(), max_passes=2000)
+    # Such a column is as good as unpenalised, which an independent solver can state in ordinary units.
+    X = np.c_[X[:, :1] / ratio, X[:, 1:]]
+    freed = dict(group=0.02, groups=np.r_[-1, np.arange(1, 12) // 4], group_weights=[0, 2, 2, 2])
+    assert result.converged
+    assert result.objective == pytest.approx(Case(X, y, loss, freed).optimum(), rel=2e-6)
+
+
+def test_tiny_loss_at_a_minimum_is_not_taken_for_separation():
+    drawn = draw(8005)
+    assert_optimal(drawn.at(1), bc.solve(drawn.problem()))
+
+
 def test_constant_y_with_bounds_that_exclude_zero():
     X, _ = sample("squared", 30, 200)
     lower = np.where(np.arange(200) < 5, 1, -np.inf)

@@ -224,7 +224,7 @@ def test_a_path_shares_its_scans_and_gathers_each_column_once(loss, reads, tmp_p
 def test_a_full_store_evicts_the_oldest_columns(convert):
     X, asked = 1.0 + np.arange(600).reshape(30, 20), []
     design = bc.Problem(chunked(X, convert), X[:, 0]).form.design
-    store = design.store(Budget(6.5 * design.sizes[0] / Budget(1).columns(design.sparse)))
+    store = design.store(6.5 * design.sizes[0] / Budget(1).columns(design.sparse))
     store.gather = lambda features: asked.extend(features) or design.gather(features)
     for features in map(np.array, ([15, 1, 1, 2], [2, 3, 19], [3, 4, 5, 6], [19, 2, 1])):
         columns = store.fetch(features, np.ones(len(features)), np.zeros_like(features))

@@ -140,7 +140,7 @@ def null_fit(smooth: Smooth, held: Any, shape: tuple[int, ...]) -> Point:
     course = Course(restricted, np.ones(1), None, shape)
     list(course)
     point = course.anchor
-    ws = smooth.working_set(smooth.terms.blocks_of(point.ws.coords[point.coef != 0]))
+    ws = smooth.working_set(smooth.support(point))
     return smooth.examine(ws, [(point.on(ws), point.intercept)], 1.0)[0]
 
 

@@ -6,7 +6,7 @@ cdef class Blocks:
     cdef Model model
     cdef Terms terms
     cdef readonly object kinds, offsets, factors, versions
-    cdef const signed char[::1] kind
+    cdef signed char[::1] kind
     cdef const Py_ssize_t[::1] offset, coordinate
     cdef long[::1] version
     cdef double[::1] factor, workspace

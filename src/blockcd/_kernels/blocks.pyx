@@ -10,7 +10,7 @@ from .prox cimport norm, shrink, solve_group
 cdef enum:
     SEPARABLE  # no group term: the sweep takes the coordinates one by one
     EXACT  # a pure group term: one secular equation in the eigenbasis of the block's Hessian
-    ITERATED  # L1 terms or bounds too: proximal steps on the block's Hessian
+    ITERATED  # L1 terms, bounds or very unequal columns: proximal steps on the block's Hessian
     DIAGONAL  # one column for several outputs, or too wide for a Hessian: one proximal step
     WIDEST_HESSIAN = 200
     INNER_STEPS = 30
@@ -53,6 +53,7 @@ cdef class Blocks:
             a, b = mine[i], theirs[i]
             if old.version[b] != 0:
                 self.factor[self.offset[a]:self.offset[a + 1]] = old.factor[old.offset[b]:old.offset[b + 1]]
+                self.kind[a] = old.kind[b]
                 self.version[a] = self.model.version if same and old.version[b] == old.model.version else -1
 
     cdef bint update(self, Py_ssize_t block, Py_ssize_t coming, double alpha) noexcept nogil:
@@ -104,6 +105,12 @@ cdef class Blocks:
             values[0] = self.overlap(first, size)
             return
         self.model.fill_hessian(&self.coordinate[first], size, 0, size, matrix)
+        cdef double least = INFINITY, most = 0
+        for i in range(size):
+            if matrix[i * size + i] > 0:
+                least, most = min(least, matrix[i * size + i]), max(most, matrix[i * size + i])
+        if most > 1e12 * least:  # the eigenvectors would be too coarse for the short columns
+            self.kind[block] = ITERATED
         if self.kind[block] == EXACT:
             dsyev(b"V", b"L", &size, matrix, &size, values, &self.workspace[0], &room, &info)
             for i in range(size):

@@ -71,8 +71,8 @@ class Design(ABC):
         """The weighted inner products of all columns."""
 
     @abstractmethod
-    def store(self) -> Store:
-        """Exact columns."""
+    def store(self, memory: float | None = None) -> Store:
+        """Exact columns. `memory` is the budget of a fit on X outside memory."""
 
     def rows(self, factors: Floats) -> Lines:
         """The rows, with each column times a factor. Only the dual solver asks, and only X in memory can."""

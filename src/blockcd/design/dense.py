@@ -210,7 +210,7 @@ class ColumnMajor(Dense):
     def read(self, features: Indices) -> tuple[Lines, Indices]:
         return Lines(self.X.T, self.centre), features
 
-    def store(self) -> Store:
+    def store(self, memory: float | None = None) -> Store:
         return InPlace(Lines(self.X.T, self.centre))
 
 
@@ -247,7 +247,7 @@ class RowMajor(Dense):
         transpose(self.X, features, columns)
         return Lines(columns, self.centre[features]), np.arange(len(features))
 
-    def store(self) -> Store:
+    def store(self, memory: float | None = None) -> Store:
         return Transposed(self)
 
     def multiply_and_correlate(self, features: Indices, coef: Floats, vector: Floats) -> tuple[Floats, Floats]:

@@ -13,6 +13,8 @@ def resident(X: Any, keep_csr: bool = False) -> Design:
     if hasattr(X, "sparse") and hasattr(X, "columns") and len(X.columns):  # a pandas frame of sparse columns
         zero_filled = all(dtype.fill_value == 0 for dtype in X.dtypes)
         X = X.sparse.to_coo() if zero_filled else X.sparse.to_dense()
+    if hasattr(X, "__dask_graph__"):  # its chunks may be sparse
+        X = X.compute()
     if sp.issparse(X):
         return Sparse(as_compressed("X", X, "csr" if keep_csr and X.format == "csr" else "csc"))
     X = as_dense("X", X)

@@ -200,5 +200,5 @@ class Sparse(Design):
             rows = sp.csr_array((rows.data * factors[rows.indices], rows.indices, rows.indptr), shape=self.shape)
         return lines_of(rows)
 
-    def store(self) -> Store:
+    def store(self, memory: float | None = None) -> Store:
         return InPlace(self.lines)

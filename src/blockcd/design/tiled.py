@@ -123,8 +123,8 @@ class Tiled(Design):
         """Some rising columns, as a list of pieces from the top down for each strip that holds any."""
         return self.by_strip(tile.gather, [None] * len(self.bands), {j: which for j, which, _ in self.locate(features)})
 
-    def store(self, budget: Budget | None = None) -> Gathered:
-        budget, n = budget or Budget.of(None), self.shape[0]
+    def store(self, memory: float | None = None) -> Gathered:
+        budget, n = Budget.of(memory), self.shape[0]
         if self.sparse:
             return SparseColumns(self.gather, self.sizes, budget, self.centre, n)
         return DenseColumns(self.gather, self.sizes, budget, self.centre, n, self.dtype, self.in_place())

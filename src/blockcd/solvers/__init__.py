@@ -24,7 +24,8 @@ from .working_set import Course
 
 ADVICE = {
     "max_passes": "it ran out of passes. Raise max_passes, or loosen tol",
-    "stalled": "further passes change nothing at the precision of float64. Loosen tol, or strengthen the penalty",
+    "stalled": "further passes change nothing at the precision of float64. Loosen tol, strengthen the penalty, "
+    "or remove unpenalised columns that nearly repeat others",
     "no_minimiser": "the objective has no minimiser: the unpenalised coefficients can grow for ever, as with "
     "perfect separation of the classes. Add an l1 or l2 penalty",
 }

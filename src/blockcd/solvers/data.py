@@ -35,7 +35,7 @@ class Data(Smooth):
         self.first_size = min(self.first_size, max(50.0, self.n_rows * self.n_outputs))
         self.squared = isinstance(family, Squared)
         self.memory = np.inf if options.memory is None else options.memory
-        self.store = design.store()
+        self.store = design.store(options.memory)
         self.rounded_store: Store | None = None
         self.gram = GramCache(form, self.store, self.memory) if self.squared and not design.sparse else None
         self.rounded: WorkingSet | None = None  # the working set whose sweeps are on rounded columns
@@ -84,7 +84,9 @@ class Data(Smooth):
             columns, gradient, reference = self.columns(ws), None, None
         if not self.squared:
             expansion = Expansion(form, columns, coef, gradient, reference)
-            return Newton(expansion, ws.terms, anchor.intercept, anchor.scores, self.options)
+            newton = Newton(expansion, ws.terms, anchor.intercept, anchor.scores, self.options)
+            newton.may_escape &= anchor.escaping or not self.careful  # a loss may be tiny at its minimum, too
+            return newton
 
         residual = (anchor.scores - form.target) * form.row_weight
         if self.gram is not None and use_gram:

@@ -108,6 +108,7 @@ class Newton(Local):
         evaluate = partial(self.form.family.evaluate, self.form.target)
         self.at = Position(self.model, self.terms, evaluate, self.form.weights, expansion.reference, intercept, scores)
         self.damping = 0.1 if self.form.family.kinked else 0.0
+        self.may_escape = self.form.family.open_ended
         self.step_cost = 1.5e4 + 10 * scores.size
 
     def point(self) -> tuple[Floats, Floats | None]:
@@ -123,13 +124,13 @@ class Newton(Local):
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
         descent, family, best, strikes = self.descent, self.form.family, np.inf, 0
         first_gain, steps = descent.gain, 0
+        faint = 1e-11 * self.form.null_loss if self.may_escape else -np.inf
         while strikes < 3 and monitor.may_go_on():
             before = descent.gain
             error = self.solve_model(alpha, goal.tight, 0.5 ** max(steps - HASTY_STEPS, 0), monitor)
             length = self.at.follow(alpha)
             gained = length * (descent.gain - before)
             steps += gained < 0.1 * descent.objective  # on separable classes every step is a great one
-            faint = 1e-11 * self.form.null_loss if family.open_ended else -np.inf
             if self.at.loss <= faint or (0 < gained <= faint and self.at.stride > 0.5):
                 return  # as on separable classes: the certificate decides whether there is a minimiser
             if length == 1:
@@ -165,9 +166,9 @@ class Newton(Local):
         outcome = inner.sweep(descent, alpha, Goal(tight), monitor, 1)
         error = descent.error + 10 * from_intercept / max(descent.objective, 1e-300)
         allowance = descent.work + self.step_cost - descent.sweep_work
-        if outcome != Outcome.DONE and (allowance > descent.work or error > 3 * tight * haste):
+        if outcome != Outcome.DONE and (allowance > descent.work or error > tight * haste):
             # The model is good to about the square root of the share that a step gains.
             share = min(sqrt((descent.gain - before) / max(descent.objective, 1e-300)), 1)
-            goal = Goal(max(0.5 * tight, 0.1 * error * share), haste * min(max(3 * share, 0.02), 0.3), allowance)
+            goal = Goal(max(0.5 * tight, 0.1 * error * share), haste * min(max(3 * share, 1e-3), 0.3), allowance)
             inner.minimise(descent, alpha, goal, monitor)
         return error

@@ -37,14 +37,13 @@ class OutOfCore(Data):
         super().__init__(form, options)
         assert isinstance(form.design, Tiled)
         self.design, self.budget = form.design, Budget.of(options.memory)
-        self.store = self.design.store(self.budget)
         self.first_batch = self.largest_batch = self.budget.batch(*self.design.shape, self.n_outputs)
         if self.gram is not None:  # it reads every column that it has ever held
-            self.gram.store, self.gram.capacity = self.store, min(self.budget.cached_gram, self.store.capacity)
+            self.gram.capacity = min(self.budget.cached_gram, self.store.capacity)
 
     def affordable(self, blocks: Indices, anchor: Point, alpha: float) -> Indices:
         """Leave out the blocks under least pressure, unless that would leave the support no room to grow."""
-        support = self.terms.blocks_of(anchor.ws.coords[anchor.coef != 0])
+        support = self.support(anchor)
         pressure = np.where(np.isin(blocks, support), np.inf, anchor.pressure[blocks])
         ranked = self.working_set(blocks[np.argsort(-pressure, kind="stable")])
         left_out = self.terms.blocks_of(np.sort(ranked.coords[self.store.room_for(ranked.features) :]))

@@ -86,6 +86,10 @@ class Smooth(ABC):
     def working_set(self, blocks: Indices) -> WorkingSet:
         return WorkingSet(self.terms, self.layout, blocks)
 
+    def support(self, point: Point) -> Indices:
+        """The blocks that are not zero."""
+        return self.terms.blocks_of(point.ws.coords[point.coef != 0])
+
     def place(self, x0: Floats | None) -> tuple[WorkingSet, Floats]:
         """The caller's coefficients, or zeros, moved inside the bounds."""
         if x0 is None and self.zero_is_feasible:

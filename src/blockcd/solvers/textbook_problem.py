@@ -17,9 +17,8 @@ from .._kernels.terms import Terms
 from .._lanczos import top_eigenvalue
 from .._types import Floats, Indices
 from ..certificate import Verdict
-from ..design import Tiled, as_design
+from ..design import as_design
 from ..design.base import combine
-from ..design.budget import Budget
 from ..losses import Custom, Hinge
 from ..penalty import Layout, expand
 from ..problem import Problem
@@ -203,9 +202,7 @@ class OfData(Composite):
         K, (n, d) = self.n_outputs, problem.shape
         check.room("the textbook methods, which hold every column,", 100.0 * K * d)
         factors = self.layout.factors(self.features)
-        design = as_design(problem.X)
-        store = design.store(Budget.of(memory)) if isinstance(design, Tiled) else design.store()
-        self.columns = store.fetch(self.features, factors, self.outputs)
+        self.columns = as_design(problem.X).store(memory).fetch(self.features, factors, self.outputs)
         self.squares = (form.variance + form.mean**2)[self.features] * factors**2
         if self.intercept:
             ones = Columns(Lines(np.ones((1, n))), np.zeros(K, np.intp), np.ones(K), np.arange(K))

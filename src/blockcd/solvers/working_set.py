@@ -170,7 +170,9 @@ class Course:
 
     def approach(self, local: Local, alpha: float, monitor: Monitor) -> None:
         """Come down to a distant alpha in loose stages, which keeps the support small on the way."""
-        pressure = self.anchor.pressure
+        anchor = self.anchor
+        pressure = anchor.pressure.copy()
+        pressure[self.smooth.support(anchor)] = 0
         stage = STAGE * float(pressure.max(initial=0, where=pressure < np.inf))
         stage = min(stage, 1e12 * alpha)  # a column under more pressure than that is as good as unpenalised
         for _ in range(20 if alpha > 0 else 0):
@@ -185,7 +187,7 @@ class Course:
         alpha, width = min(batch), terms.size / terms.n_blocks
         if smooth.roomy or alpha == 0 or terms.size * smooth.n_rows < 2e4 or terms.size <= SMALLEST_SET:
             return np.arange(terms.n_blocks), False
-        support = terms.blocks_of(anchor.ws.coords[anchor.coef != 0])
+        support = smooth.support(anchor)
         pressure = anchor.pressure.copy()
         for later, point in self.wanted[-1:]:
             np.maximum(pressure, point.pressure * (batch[0] / (later or batch[0])), out=pressure)
