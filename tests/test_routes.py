@@ -1,5 +1,6 @@
 """Problems large enough to take each internal route, on each instruction set."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -7,11 +8,12 @@ import pytest
 import scipy.sparse as sp
 from optimality import assert_optimal
 from oracle import LOSSES, Case, all_options, assert_certified, sample
+from sklearn.linear_model import lars_path
 
 import blockcd as bc
 from blockcd import _threads
 from blockcd.design import dense
-from blockcd.solvers import dual, gram_cache, hessian, inner, screening
+from blockcd.solvers import dual, gram_cache, hessian, inner, screening, working_set
 
 ROUTES = {  # what must be called, the loss, the shape and the penalty
     "rounded squares": ((dense.Rounded, "copy"), "squared", (600, 900), dict(l1=0.001, l2=0.05)),
@@ -137,3 +139,39 @@ def test_threads_never_change_a_bit(loss, shape, storage, monkeypatch):
     assert not calls
     assert bc.solve(problem, n_threads=3).coef.tobytes() == alone.coef.tobytes() and calls
     assert_optimal(case, alone)
+
+
+PIVOTED = {
+    "lasso": dict(l1=1),
+    "elastic net": dict(l1=1, l2=0.1),
+    "bounds": dict(l1=1, lower=np.resize([0, -0.05, -np.inf, 0.01], 90), upper=np.resize([np.inf, 0.1, 0], 90) + 0.02),
+    "free and excluded": dict(l1=1, weights=np.r_[0, np.inf, np.resize([1, 2], 88)]),
+}
+
+
+@pytest.mark.parametrize("storage", [np.asfortranarray, sp.csc_array])
+@pytest.mark.parametrize(("loss", "n"), [("squared", 30), ("squared", 400), ("tasks", 30)])
+@pytest.mark.parametrize("name", PIVOTED)
+def test_paths_by_the_active_set_method(name, loss, n, storage, monkeypatch):
+    X, y = sample(loss, n, 90)
+    X = X + 0.9 * np.roll(X, 1, axis=1)
+    X[:, 50:55] = X[:, :5]  # repeated columns make the factor singular
+    case = Case(X, y, loss, PIVOTED[name], all_options(n))
+    calls = spy(monkeypatch, working_set, "pivot")
+    path = bc.solve_path(case.problem(storage), 40, eps=1e-3, tol=1e-9)
+    assert len(calls) >= 5 and path.converged.all()
+    for i in (10, 25, 39):
+        scaled = {term: path.alphas[i] * case.penalty.get(term, 0) for term in ("l1", "l2")}
+        assert_optimal(replace(case, penalty=case.penalty | scaled), path[i], 1e-9)
+
+
+def test_active_set_method_needs_no_sweeps_on_smooth_spectra(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40, 300)).cumsum(axis=1)
+    y = X[:, 100] - X[:, 200] + rng.standard_normal(40)
+    calls = spy(monkeypatch, inner, "sweep")
+    path = bc.solve_path(bc.Problem(X, y, penalty=bc.Penalty(l1=1)), 100, eps=1e-3, tol=1e-9)
+    assert len(calls) < 10 and path.n_passes.max() < 30
+    knots, _, coefs = lars_path(X, y, method="lasso")
+    exact = [np.interp(-path.alphas, -knots, row) for row in coefs]
+    np.testing.assert_allclose(path.coefs.toarray().T, exact, atol=1e-7)

@@ -28,8 +28,10 @@ class WorkingSet:
 
     def __init__(self, terms: Terms, layout: Layout, blocks: Indices) -> None:
         self.blocks = blocks
+        self.whole = terms
         self.terms, self.coords = terms.take(blocks)
         self.features, self.outputs = layout.locate(self.coords)
+        self.places = self.outputs * layout.n_features + self.features  # in the caller's flattened coef
         self.factors = layout.factors(self.features)
         self.holds = np.zeros(terms.n_blocks, bool)
         self.holds[blocks] = True
@@ -44,7 +46,6 @@ class Point:
     intercept: Floats
     loss: float
     gradient: Floats  # X' times the dual point, for every coordinate
-    pressure: Floats  # `Terms.pressure` of that gradient
     slack: Callable[[float], float]  # the loss's slack, with the dual point times a factor
     reach: float = 1.0  # the largest factor that the loss allows
     rounding: float = 0.0  # an allowance for cancellation in the above
@@ -52,6 +53,14 @@ class Point:
     escaping: bool = False  # that step does not shrink: there may be no minimiser
     scores: Floats | None = None
     dual: Floats | None = None
+    known_pressure: Floats | None = None
+
+    @property
+    def pressure(self) -> Floats:
+        """`Terms.pressure` of the gradient. Most points of a path never need it."""
+        if self.known_pressure is None:
+            self.known_pressure = self.ws.whole.pressure(self.gradient)
+        return self.known_pressure
 
     def on(self, ws: WorkingSet) -> Floats:
         """The coefficients on another working set, less any that it lacks."""
@@ -69,7 +78,7 @@ class Verdict(NamedTuple):
     objective: float
     gap: float
     error: float  # relative to what the tolerance allows: converged if at most 1
-    violators: Indices  # blocks outside the working set that want to enter
+    violators: int  # blocks outside the working set that want to enter
     no_minimiser: bool
 
 
@@ -87,15 +96,20 @@ class Standard:
     def judge(self, point: Point, alpha: float, tol: float) -> Verdict:
         ws = point.ws
         objective = point.loss + alpha * ws.terms.value(point.coef)
-        pushed = (point.pressure > alpha if alpha else point.gradient).nonzero()[0]
-        pushed = pushed if alpha else self.terms.blocks_of(pushed)
-        violators = pushed[~ws.holds[pushed]]
-
-        terms, coords, coef = ws.terms, ws.coords, point.coef
-        if len(violators):  # every other block is zero, and has no slack
-            terms, coords = self.terms.take(np.concatenate([ws.blocks, violators]))
+        terms, coords, coef, violators = ws.terms, ws.coords, point.coef, 0
+        if alpha == 0 or self.terms.any_pushed(point.gradient, alpha, ws.holds):
+            pushed = (
+                (point.pressure > alpha).nonzero()[0] if alpha else self.terms.blocks_of(point.gradient.nonzero()[0])
+            )
+            pushed = pushed[~ws.holds[pushed]]
+            violators = len(pushed)
+            # Every other block is zero, and has no slack.
+            terms, coords = self.terms.take(np.concatenate([ws.blocks, pushed]))
             coef = np.concatenate([coef, np.zeros(len(coords) - len(coef))])
-        gap = duality_gap(point, terms, coef, point.gradient[coords], alpha)
+        gap = np.inf
+        for share, factor in terms.shares(coef, point.gradient[coords], alpha, point.reach):
+            if share < gap:
+                gap = min(gap, share + max(point.slack(factor), 0))
         gap += point.rounding + 8 * EPS * abs(objective)
         if self.nonnegative:
             gap = min(gap, max(objective, 0) + point.rounding)
@@ -114,14 +128,6 @@ class Standard:
         vanished = to_gain <= 1e-10 * abs(self.null_loss) or point.decrement == np.inf
         vanished |= self.nonnegative and size < floor
         return Verdict(objective, gap, error, violators, point.escaping and vanished)
-
-
-def duality_gap(point: Point, terms: Terms, coef: Floats, gradient: Floats, alpha: float) -> float:
-    gap = np.inf
-    for share, factor in terms.shares(coef, gradient, alpha, point.reach):
-        if share < gap:
-            gap = min(gap, share + max(point.slack(factor), 0))
-    return gap
 
 
 def ratio(value: float, allowed: float) -> float:

@@ -3,10 +3,11 @@
 import numpy as np
 
 from libc.math cimport copysign, fabs, sqrt
-from libc.string cimport memcpy, memmove
-from scipy.linalg.cython_blas cimport drot, dsymv, dtrsv
+from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dsymv
 from scipy.linalg.cython_lapack cimport dpotrf
 
+from .cholesky cimport Factor, walk_down
 from .columns cimport entries, first_byte
 from .model cimport Model
 from .prox cimport clip, norm
@@ -126,62 +127,22 @@ def walk(const double[:, ::1] H, const double[::1] g, start, const double[::1] l
 cdef bint descend(
     const double *H, int k, const double *g, double *x, const double *lower, const double *upper
 ) except -1:
-    """Each Newton step ends at the optimum or at a wall. The coordinate that met the wall stays there, and leaves
-    the Cholesky factor in O(k^2). Slight damping turns a singular H into a long step along its null space,
-    which is how a support larger than the rank sheds coordinates. Only the upper triangle of H is read.
-    """
+    """`walk_down` on a new factor, damped as little as makes one. Only the upper triangle of H is read."""
     room, order = np.empty((k + 2, k)), np.arange(k, dtype=np.intp)
-    cdef Py_ssize_t *moving = <Py_ssize_t *>first_byte(order)
-    cdef double *descent = entries(room)
-    cdef double *step = descent + k
-    cdef double *factor = step + k
-    cdef double damping = 1e-13, reach, distance, budget = 1e9
-    cdef int size = k, one = 1, info = 1
-    cdef Py_ssize_t i, j, blocked
+    cdef double *vectors = entries(room)
+    cdef Factor f = Factor(vectors + 2 * k, k, k, <Py_ssize_t *>first_byte(order), vectors, vectors + k)
+    cdef double damping = 1e-13
+    cdef int info = 1
+    cdef Py_ssize_t i, j
     with nogil:
         while info != 0 and damping < 1e-4:
             for i in range(k):
                 j = i * k + i
-                memcpy(factor + j, H + j, (k - i) * sizeof(double))
-                factor[j] = H[j] * (1 + damping) if H[j] > 0 else 1e300
-                descent[i] = -g[i]
-            dpotrf(b"L", &k, factor, &k, &info)
+                memcpy(f.R + j, H + j, (k - i) * sizeof(double))
+                f.R[j] = H[j] * (1 + damping) if H[j] > 0 else 1e300
+                f.descent[i] = -g[i]
+            dpotrf(b"L", &k, f.R, &k, &info)
             damping *= 100
-        while info == 0 and size > 0 and budget > 0:
-            memcpy(step, descent, size * sizeof(double))
-            dtrsv(b"L", b"N", b"N", &size, factor, &k, step, &one)
-            dtrsv(b"L", b"T", b"N", &size, factor, &k, step, &one)
-            reach, blocked = 1, -1
-            for i in range(size):
-                j = moving[i]
-                distance = (upper[j] if step[i] > 0 else lower[j]) - x[j]
-                if step[i] != 0 and distance / step[i] < reach:
-                    reach, blocked = distance / step[i], i
-            for i in range(size):
-                j = moving[i]
-                x[j] = clip(x[j] + reach * step[i], lower[j], upper[j])
-                descent[i] *= 1 - reach
-            if blocked < 0:
-                break
-            j = moving[blocked]
-            x[j] = upper[j] if step[blocked] > 0 else lower[j]
-            remove(factor, k, size, blocked)
-            size -= 1
-            for i in range(blocked, size):
-                moving[i], descent[i] = moving[i + 1], descent[i + 1]
-            budget -= 2.0 * size * size
+        if info == 0:
+            walk_down(&f, x, lower, upper)
     return info == 0
-
-
-cdef void remove(double *R, Py_ssize_t stride, int size, Py_ssize_t gone) noexcept nogil:
-    """Delete a coordinate from the row-major upper Cholesky factor R, with Givens rotations."""
-    cdef Py_ssize_t i, first
-    cdef int count, one = 1
-    cdef double a, b, c, s
-    for i in range(size):
-        first = max(i, gone + 1)
-        memmove(R + i * stride + first - 1, R + i * stride + first, (size - first) * sizeof(double))
-    for i in range(gone, size - 1):
-        a, b = R[i * stride + i], R[(i + 1) * stride + i]
-        c, s, count = a / sqrt(a * a + b * b), b / sqrt(a * a + b * b), size - 1 - i
-        drot(&count, R + i * stride + i, &one, R + (i + 1) * stride + i, &one, &c, &s)

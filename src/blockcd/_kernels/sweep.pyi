@@ -18,6 +18,7 @@ class Descent:
     work: float
     sweep_work: float
     iterative_work: float
+    step_work: float
     forecast: float
     fall: float
     gain: float

@@ -45,7 +45,7 @@ cdef class Descent:
     cdef readonly Blocks blocks
     cdef readonly double error, objective, work, sweep_work, forecast
     cdef readonly Py_ssize_t sweeps, n_active
-    cdef public double gain, floor, patience, iterative_work
+    cdef public double gain, floor, patience, iterative_work, step_work
     cdef Subspace subspace
     cdef Order order
     cdef uint64_t random

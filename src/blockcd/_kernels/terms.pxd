@@ -27,5 +27,7 @@ cdef class Terms:
         return (up if up > 0 else 0) + (down if down < 0 else 0)
 
     cdef double total(self, const double *w) noexcept nogil
+    cdef double common_factor(self) noexcept nogil
+    cdef double block_pressure(self, Py_ssize_t block, const double *g) noexcept nogil
     cdef double group_pressure(self, Py_ssize_t block, const double *g, bint flat_only) noexcept nogil
     cdef double slack(self, const double *w, const double *g, double factor, double alpha, double *x) noexcept nogil

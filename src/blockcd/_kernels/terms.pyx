@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, fabs, sqrt
 
-from .columns cimport entries
+from .columns cimport entries, first_byte
 from .prox cimport clip, norm, shrink, solve_group
 
 # A dual point that was scaled onto its constraint can round to just outside it.
@@ -72,19 +72,42 @@ cdef class Terms:
         out = np.empty(self.n_blocks)
         cdef double *pressure = entries(out)
         cdef const double *g = entries(gradient)
-        cdef Py_ssize_t b, j
-        cdef double push = 1 / self.l1[0] if self.size else 0
+        cdef Py_ssize_t b
+        cdef double factor = self.common_factor()
         with nogil:
-            if self.uniform and not self.grouped and push < INFINITY:
-                for j in range(self.size):  # the usual case, in a loop that vectorises
-                    pressure[j] = fabs(g[j]) * push
-            elif not self.grouped:
-                for j in range(self.size):
-                    push = fabs(self.allowed(j, -g[j]))
-                    pressure[j] = push / self.l1[j] if push > 0 else 0
-            for b in range(self.n_blocks if self.grouped else 0):
-                pressure[b] = self.group_pressure(b, g, False)
+            if factor:  # the usual case, in a loop that vectorises
+                for b in range(self.n_blocks):
+                    pressure[b] = fabs(g[b]) * factor
+            else:
+                for b in range(self.n_blocks):
+                    pressure[b] = self.block_pressure(b, g)
         return out
+
+    def any_pushed(self, gradient, double alpha, held):
+        """Whether a block that is not `held` has a pressure above alpha."""
+        cdef const double *g = entries(gradient)
+        cdef const char *skipped = first_byte(held)
+        cdef Py_ssize_t b
+        cdef double factor = self.common_factor()
+        if factor:
+            for b in range(self.n_blocks):
+                if fabs(g[b]) * factor > alpha and not skipped[b]:
+                    return True
+            return False
+        for b in range(self.n_blocks):
+            if not skipped[b] and self.block_pressure(b, g) > alpha:
+                return True
+        return False
+
+    cdef double common_factor(self) noexcept nogil:
+        """What turns the size of any gradient into its pressure, or 0."""
+        return 1 / self.l1[0] if self.uniform and not self.grouped and 1 / self.l1[0] < INFINITY else 0
+
+    cdef double block_pressure(self, Py_ssize_t block, const double *g) noexcept nogil:
+        if self.grouped:
+            return self.group_pressure(block, g, False)
+        cdef double push = fabs(self.allowed(block, -g[block]))
+        return push / self.l1[block] if push > 0 else 0
 
     cdef double group_pressure(self, Py_ssize_t block, const double *g, bint flat_only) noexcept nogil:
         """The root of |shrink(g, t l1)| = t gamma, which is convex in t: Newton's method rises to it."""
@@ -127,9 +150,14 @@ cdef class Terms:
                     cautious = max(cautious, pressure)
                     if self.l2[j] == 0:
                         needed = max(needed, pressure)
-        factors = {min(alpha / needed, reach), min(alpha / cautious, reach)} if alpha > 0 else {min(1.0, reach)}
+        cdef double first = min(alpha / needed if alpha > 0 else 1, reach)
+        cdef double second = min(alpha / cautious if alpha > 0 else 1, reach)
         scratch = np.empty(2 * self.widest)
-        return sorted([(self.slack(w, g, factor, alpha, entries(scratch)), factor) for factor in factors])
+        pairs = [(self.slack(w, g, first, alpha, entries(scratch)), first)]
+        if second != first:
+            pairs.append((self.slack(w, g, second, alpha, entries(scratch)), second))
+            pairs.sort()
+        return pairs
 
     cdef double slack(self, const double *w, const double *g, double factor, double alpha, double *x) noexcept nogil:
         """How far P(x) + factor g.x at x = w lies above its minimum. x has room for two blocks."""

@@ -1,6 +1,6 @@
 """A loss that is measured on the rows of X."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -53,10 +53,10 @@ class Data(Smooth):
         size = np.hypot(np.sqrt(form.variance[features]), form.mean[features] - form.design.centre[features])
         return size * self.layout.factors(features)
 
-    def caller_intercept(self, features: Indices, outputs: Indices, values: Floats, intercept: Floats) -> Floats:
+    def caller_intercept(self, ws: WorkingSet, support: Indices, values: Floats, intercept: Floats) -> Floats:
         if not self.form.fit_intercept:
             return intercept
-        shift = np.bincount(outputs, self.form.design.centre[features] * values, self.n_outputs)
+        shift = np.bincount(ws.outputs[support], self.form.design.centre[ws.features[support]] * values, self.n_outputs)
         intercept = self.form.base + intercept - shift
         return intercept - intercept.mean() if isinstance(self.form.family, Multinomial) else intercept
 
@@ -198,6 +198,10 @@ class Data(Smooth):
             products = self.screen.scan(ws, duals, alpha if screen else 0)
         losses = form.average(values).sum(axis=1).tolist()
         gradients = self.layout.gradient(products.reshape(len(trials), self.n_outputs, -1))
+        if self.squared:
+            slacks = parabolas(form, (scores - form.target) - duals, duals)
+        else:
+            slacks = [partial(self.slack, *arrays) for arrays in zip(scores, u, h, duals, strict=True)]
         points = []
         for i, (dual, decrement, escaping) in enumerate(steps):
             gradient = gradients[i]
@@ -205,8 +209,7 @@ class Data(Smooth):
                 gradient = self.clean(gradient, ws.coords[loose[i]], residuals[i], alpha)
             points.append(
                 Point(
-                    ws, trials[i][0], intercepts[i], losses[i], gradient, self.terms.pressure(gradient),
-                    partial(self.slack, scores[i], u[i], h[i], dual), form.family.reach(dual),
+                    ws, trials[i][0], intercepts[i], losses[i], gradient, slacks[i], form.family.reach(dual),
                     decrement=decrement, escaping=escaping, scores=scores[i], dual=dual,
                 )
             )  # fmt: skip
@@ -253,3 +256,14 @@ class Data(Smooth):
             slack = (factor * dual - u) ** 2 / (2 * np.maximum(h, 1e-3 * h.mean() + 1e-300))
         total = total_mean(slack, form.weights)
         return total if total < np.inf else np.inf
+
+
+def parabolas(form: Form, apart: Floats, duals: Floats) -> list[Callable[[float], float]]:
+    """The slack of least squares at each point, |apart + (1 - factor) dual|^2 / 2, from three sums."""
+
+    def slack(first: float, cross: float, second: float, factor: float) -> float:
+        total = 0.5 * first + (1 - factor) * (cross + 0.5 * (1 - factor) * second)
+        return total if total < np.inf else np.inf
+
+    sums = [form.average(a * b).sum(axis=1).tolist() for a, b in ((apart, apart), (apart, duals), (duals, duals))]
+    return [partial(slack, *three) for three in zip(*sums, strict=True)]

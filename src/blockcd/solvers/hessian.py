@@ -60,24 +60,25 @@ class Quadratic(Smooth):
             return np.zeros((len(coefs), self.terms.size))
         return self.layout.flatten(combine(self.columns(ws, which), coefs, self.n_outputs))
 
-    def value(self, ws: WorkingSet, coef: Floats, product: Floats) -> float:
-        return self.form.constant + float(coef @ (0.5 * product[ws.coords] - self.c[ws.coords]))
-
     def loss(self, ws: WorkingSet, trial: Trial) -> tuple[float, Floats]:
-        return self.value(ws, trial[0], self.products(ws, trial[0][None])[0]), np.zeros(self.n_outputs)
+        slopes = 0.5 * self.products(ws, trial[0][None])[0] - self.c
+        return self.form.constant + float(trial[0] @ slopes[ws.coords]), np.zeros(self.n_outputs)
 
     def examine(self, ws: WorkingSet, trials: Sequence[Trial], alpha: float, screen: bool = False) -> list[Point]:
-        products = self.products(ws, np.array([coef for coef, _ in trials]))
-        return [self.measure(ws, coef, product, alpha) for (coef, _), product in zip(trials, products, strict=True)]
+        coefs = np.array([coef for coef, _ in trials])
+        products, sizes = self.products(ws, coefs), np.abs(coefs) * self.roots[ws.features]
+        bent = products[:, ws.coords]
+        sums = np.array([coefs * (0.5 * bent - self.c[ws.coords]), coefs * bent, sizes, sizes * sizes]).sum(axis=2)
+        measure = partial(self.measure, ws, alpha)
+        return list(map(measure, coefs, products, np.subtract(products, self.c, order="C"), sums.T.tolist()))
 
-    def measure(self, ws: WorkingSet, coef: Floats, product: Floats, alpha: float) -> Point:
-        loss, gradient = self.value(ws, coef, product), product - self.c
-        sizes = np.abs(coef) * self.roots[ws.features]
-        curvature, squares = float(coef @ product[ws.coords]), float(sizes @ sizes)
+    def measure(
+        self, ws: WorkingSet, alpha: float, coef: Floats, product: Floats, gradient: Floats, sums: list[float]
+    ) -> Point:
+        value, curvature, size, squares = sums
+        loss = self.form.constant + value
         if not curvature >= -1e-5 * squares or not isfinite(squares):
             raise ValueError("H shows negative curvature: it must be positive semidefinite")
-        rounding = self.rounding(ws, sizes)
-
         residual = 1e-2 * sqrt(squares + 2 * self.form.constant)  # scales the rounding error of the gradient
         loose, decrement = self.loose_ends(ws, coef, alpha, residual), 0.0
         if len(loose):
@@ -87,16 +88,17 @@ class Quadratic(Smooth):
         if len(loose) or len(self.free) or alpha == 0:
             gradient = self.clean(gradient, ws.coords[loose], residual, alpha)
         point = Point(
-            ws, coef, np.zeros(self.n_outputs), loss, gradient, self.terms.pressure(gradient),
-            partial(self.slack, loss, decrement), rounding=rounding, decrement=decrement, scores=product,
+            ws, coef, np.zeros(self.n_outputs), loss, gradient, partial(self.slack, loss, decrement),
+            rounding=self.rounding(size, squares), decrement=decrement,
+            scores=product,
         )  # fmt: skip
         if not self.standard.nonnegative and self.falls_for_ever(ws, coef, curvature / (squares or 1), alpha):
             point.escaping, point.decrement = True, np.inf
         return point
 
-    def rounding(self, ws: WorkingSet, sizes: Floats) -> float:
-        """Of w'Hw, given |w_j| sqrt(H_jj)."""
-        return 2 * EPS * min(float(sizes.sum()) ** 2, self.form.lines.widest * float(sizes @ sizes))
+    def rounding(self, size: float, squares: float) -> float:
+        """Of w'Hw, given the sum of |w_j| sqrt(H_jj) and the sum of their squares."""
+        return 2 * EPS * min(size * size, self.form.lines.widest * squares)
 
     def falls_for_ever(self, ws: WorkingSet, coef: Floats, flatness: float, alpha: float) -> bool:
         """Whether the objective falls without limit along w, or along a coordinate that has no curvature."""
@@ -160,11 +162,12 @@ class Reduced(Quadratic):
             return False
         return form.design.gram_cost < form.design.scan_cost * form.layout.n_outputs**0.5 * (8 + 0.8 * points)
 
-    def rounding(self, ws: WorkingSet, sizes: Floats) -> float:
+    def rounding(self, size: float, squares: float) -> float:
         # Sums over many rows carry a few roundings each, and centring may have cancelled two digits.
-        return 1e-14 * (float(sizes.sum()) + sqrt(2 * self.form.constant)) ** 2
+        return 1e-14 * (size + sqrt(2 * self.form.constant)) ** 2
 
-    def caller_intercept(self, features: Indices, outputs: Indices, values: Floats, intercept: Floats) -> Floats:
+    def caller_intercept(self, ws: WorkingSet, support: Indices, values: Floats, intercept: Floats) -> Floats:
         if not self.source.fit_intercept:
             return intercept
-        return self.source.base - np.bincount(outputs, self.source.mean[features] * values, self.n_outputs)
+        shifts = self.source.mean[ws.features[support]] * values
+        return self.source.base - np.bincount(ws.outputs[support], shifts, self.n_outputs)

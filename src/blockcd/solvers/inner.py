@@ -60,6 +60,7 @@ def minimise(descent: Descent, alpha: float, goal: Goal, monitor: Monitor, most:
         passes, swept = monitor.passes, descent.fall / descent.sweep_work
         step_on_face(descent, alpha, factorise, monitor)
         cost = direct if factorise else (monitor.passes - passes + 2) * descent.sweep_work
+        descent.step_work += cost
         if descent.gain - gain < 0.1 * swept * cost and swept * cost > noise:  # sweeps would have done better
             wait = min(2 * wait, 2)
         descent.restart(new_goal=False)

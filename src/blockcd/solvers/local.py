@@ -37,7 +37,12 @@ class Local:
 
     @property
     def work(self) -> float:
-        return self.descent.work
+        return self.descent.work + self.descent.step_work
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the model is the loss itself, to the last digits."""
+        return type(self) is Local and not self.model.columns.rounded
 
     def point(self) -> tuple[Floats, Floats | None]:
         """A copy of the coefficients and the intercept."""

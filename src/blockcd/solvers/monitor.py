@@ -53,6 +53,11 @@ class Options:
     def watched(self) -> bool:
         return self.trace or self.callback is not None
 
+    @property
+    def may_pivot(self) -> bool:
+        """Whether a path may take steps that are not sweeps in any order, and show none of them."""
+        return self.order == "auto" and not self.watched
+
     def next_seed(self) -> int:
         self.seed = (6364136223846793005 * self.seed + 1442695040888963407) % 2**64
         return self.seed

@@ -19,7 +19,7 @@ Trial = tuple[Floats, Floats | None]  # coefficients, and the intercept unless t
 class Smooth(ABC):
     scan_cost: float
     roomy = False  # whether a working set of all blocks costs no more than a small one
-    first_batch, largest_batch = 2, 32
+    first_batch, largest_batch = 4, 32
     first_size = 50.0  # the coordinates that a round may add, however small the support
     n_rows: int
 
@@ -72,7 +72,7 @@ class Smooth(ABC):
     def spread(self, features: Indices) -> Floats:
         """The root mean square of some columns, in the units of their coordinates."""
 
-    def caller_intercept(self, features: Indices, outputs: Indices, values: Floats, intercept: Floats) -> Floats:
+    def caller_intercept(self, ws: WorkingSet, support: Indices, values: Floats, intercept: Floats) -> Floats:
         return intercept
 
     def prefers_all(self, wanted: float, points: int) -> bool:
@@ -107,11 +107,10 @@ class Smooth(ABC):
     def report(self, ws: WorkingSet, coef: Floats, intercept: Floats) -> tuple[Indices, Floats, Floats]:
         """The places and values of the non-zero coefficients, and the intercept, in the caller's units."""
         support = coef.nonzero()[0]
-        features, outputs, values = ws.features[support], ws.outputs[support], coef[support]
+        values = coef[support]
         if self.layout.scale is not None:
-            values = self.layout.unscale(features, values)
-        intercept = self.caller_intercept(features, outputs, values, intercept)
-        return outputs * self.layout.n_features + features, values, intercept
+            values = self.layout.unscale(ws.features[support], values)
+        return ws.places[support], values, self.caller_intercept(ws, support, values, intercept)
 
     def loose_ends(self, ws: WorkingSet, coef: Floats, alpha: float, residual: float) -> Indices:
         """The coordinates that no penalty or bound holds, to whose columns the dual point must be orthogonal.

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.active_set import ActiveSet
 from .._types import Floats, Indices
 from ..certificate import Point, Verdict, WorkingSet
 from ..result import Solution, Status, densify
@@ -20,6 +21,8 @@ from .monitor import Monitor
 from .smooth import Smooth, Trial
 
 ROUND_COST = 2e5  # nanoseconds of Python in a round
+POINT_COST = 1e4  # and in sweeping a point
+PIVOTS = 20  # steps of the active-set method at one point, after which sweeps take over
 SMALLEST_SET = 50  # coordinates: fewer are not worth choosing from
 GROWTH = 1.5  # blocks that a round may add, for each in the support
 STAGE = 0.25  # from one alpha to the next, on the way to a distant one
@@ -65,7 +68,9 @@ class Course:
         self.anchor = start if isinstance(start, Point) else self.first_anchor(start)
         self.accepted: list[tuple[float, Point]] = []  # the last two
         self.wanted: list[tuple[float, Point]] = []  # points of the last batch that lay beyond a failure
-        self.span = smooth.first_batch
+        self.span, self.daring = smooth.first_batch, 2.0  # the points of a batch, and its work in scans
+        may_pivot = len(alphas) > 1 and self.options.may_pivot and not smooth.terms.grouped
+        self.active = ActiveSet(smooth.terms.size) if may_pivot else None
 
     def first_anchor(self, x0: Floats | None) -> Point:
         smooth, alpha = self.smooth, self.alphas[0]
@@ -92,7 +97,7 @@ class Course:
         self.monitor.look = partial(self.look, self.anchor.ws, lambda p=self.anchor: (p.coef, p.intercept), alpha)
         if self.anchor.pressure.max() <= alpha or np.count_nonzero(self.anchor.coef):  # the start may be the answer
             verdict = judge(self.anchor, alpha, tol)
-            if verdict.error <= 1 and not len(verdict.violators):
+            if verdict.error <= 1 and not verdict.violators:
                 yield self.accept(self.anchor, verdict, self.monitor, "converged")
         while self.done < len(self.alphas):
             span = 1 if self.options.watched else min(self.span, self.smooth.largest_batch)
@@ -108,8 +113,10 @@ class Course:
                     break
                 yield self.accept(point, verdict, monitor, status)
             # Batches grow while they succeed, until the scan is a small part of their cost.
-            worth = 3 * (self.smooth.scan_cost + ROUND_COST) * len(batch) / (work + 1)
-            self.span = int(max(1, min(worth, 2 * span if self.done - first == len(batch) else 0.7 * span + 0.5)))
+            whole = self.done - first == len(batch)
+            self.daring = min(1.5 * self.daring, 20) if whole else 3
+            worth = self.daring * (self.smooth.scan_cost + ROUND_COST) * len(batch) / (work + 1)
+            self.span = int(max(1, min(worth, 2 * span if whole else 0.7 * span + 0.5)))
 
     def status(self, verdict: Verdict, monitor: Monitor, complete: bool) -> Status | None:
         """How the point ends, or None if it needs another round."""
@@ -119,7 +126,7 @@ class Course:
             return "no_minimiser"
         if not monitor.may_go_on():
             return "stopped" if monitor.stopped else "max_passes"
-        struggle, solved = self.struggle, complete and not len(verdict.violators)
+        struggle, solved = self.struggle, complete and not verdict.violators
         # A single fit refines what rounded columns gave it. A path would lose a batch at every point.
         if solved and (len(self.alphas) - self.done > 1 or verdict.error > 0.2 * struggle.error):
             self.smooth.exact = True
@@ -151,20 +158,32 @@ class Course:
 
         retry = not self.accepted or self.accepted[-1][1] is not anchor
         history = [(alpha, point.on(ws)) for alpha, point in self.accepted[-1 if retry else -2 :]]
+        active = self.active if len(ws.coords) and local.is_exact and not smooth.careful else None
+        if active:
+            active.attach(local.model, ws.terms, ws.coords)
         trials: list[Trial] = []
         monitors = [self.monitor, *(Monitor(self.options) for _ in batch[1:])]
         for alpha, monitor in zip(batch, monitors, strict=True):
             if self.options.watched:
                 monitor.look = partial(self.look, ws, local.point, alpha)
                 monitor.may_go_on()
-            if len(history) >= 2:
-                predict(local, ws, history[-2], history[-1], alpha)
-            elif not trials and not (smooth.roomy and len(ws.coords) <= SMALLEST_SET):
-                self.approach(local, alpha, monitor)
-            local.minimise(alpha, goal, monitor)
+            if active and history and alpha > 0.5 * history[-1][0] and active.pays(len(self.alphas) - self.done):
+                pivot(active, local, alpha, goal, monitor)
+            else:
+                before = local.work
+                if len(history) >= 2:
+                    predict(local, ws, history[-2], history[-1], alpha)
+                elif not trials and not (smooth.roomy and len(ws.coords) <= SMALLEST_SET):
+                    self.approach(local, alpha, monitor)
+                local.minimise(alpha, goal, monitor)
+                if active:
+                    active.swept(local.work - before + POINT_COST)
             trials.append(local.point())
             history.append((alpha, trials[-1][0]))
         complete, work = goal.loose == 0 or local.error <= tight, local.work
+        if active:
+            work += active.work
+            active.detach()
         del local  # makes room for the scan
         return smooth.examine(ws, trials, min(batch), screen=True), monitors, complete, work
 
@@ -212,6 +231,15 @@ def look(
     loss, intercept = smooth.loss(ws, trial)
     coef, intercept = densify(*smooth.report(ws, trial[0], intercept), shape)
     return coef, intercept, loss + alpha * ws.terms.value(trial[0])
+
+
+def pivot(active: ActiveSet, local: Local, alpha: float, goal: Goal, monitor: Monitor) -> None:
+    """The active-set method, and sweeps for whatever it leaves."""
+    before = active.steps
+    solved = monitor.may_go_on() and active.solve(alpha, goal.tight, min(monitor.remaining, PIVOTS))
+    monitor.passes += active.steps - before
+    if not solved:
+        local.minimise(alpha, goal, monitor)
 
 
 def predict(
