@@ -169,12 +169,17 @@ cdef class Lines:
 
 def transpose(const value_t[:, :] X, const Py_ssize_t[::1] which, value_t[:, :] out):
     """out = X[:, which].T for a row-major X, in bands of rows that stay in cache."""
-    cdef Py_ssize_t band, i, j, source, n = X.shape[0]
+    cdef Py_ssize_t band, i, j, source, fetched, n = X.shape[0]
     with nogil:
-        for band in range(0, n, 32):
+        for band in range(0, n, 16):
+            fetched = -64
             for j in range(which.shape[0]):
                 source = which[j]
-                for i in range(band, min(band + 32, n)):
+                if (source - fetched) * <Py_ssize_t>sizeof(value_t) >= 64:  # the hardware cannot guess these lines
+                    fetched = source
+                    for i in range(band + 16, min(band + 32, n)):
+                        c.BCD_PREFETCH(&X[i, source])
+                for i in range(band, min(band + 16, n)):
                     out[j, i] = X[i, source]
 
 

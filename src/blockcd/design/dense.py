@@ -15,6 +15,7 @@ from .._types import Array, Floats, Indices
 from .base import Design, InPlace, Store, Survey, check_shape, combine
 
 TILE = 2**19  # entries converted to float64 at a time
+CACHED = 2**16  # and where each is used only a few times, so that it must stay in cache
 
 
 def as_dense(name: str, X: Any) -> Array:
@@ -104,8 +105,8 @@ class Dense(Design):
         in_place = self.in_place
 
         def scan(start: int, stop: int) -> None:
-            height = n if in_place else min(n, max(512, TILE // (stop - start)))
-            width = stop - start if in_place else TILE // height + 1
+            height = n if in_place else min(n, max(512, CACHED // (stop - start)))
+            width = stop - start if in_place else CACHED // height + 1
             for left in range(start, stop, width):
                 features = slice(left, min(left + width, stop))
                 out[:, features] = inner_products(vectors[:, :height], self.tile(slice(height), features).T)

@@ -30,7 +30,7 @@ class Data(Smooth):
         super().__init__(form.terms, form.layout, options, form.null_loss, family.nonnegative, family.has_conjugate)
         self.n_outputs, self.n_rows = form.layout.n_outputs, design.shape[0]
         self.scan_cost = design.scan_cost * (1 + (self.n_outputs - 1) / 6)
-        self.largest_batch = min(2 * 10**6 // (self.n_outputs * (5 * self.n_rows + design.shape[1])), 32) or 1
+        self.largest_batch = min(2 * 10**6 // (self.n_outputs * (5 * self.n_rows + design.shape[1])), 16) or 1
         self.first_size = max(50.0, self.terms.size / 16 if not design.sparse else self.terms.size / 400)
         self.first_size = min(self.first_size, max(50.0, self.n_rows * self.n_outputs))
         self.squared = isinstance(family, Squared)
