@@ -85,7 +85,7 @@ class Dense(Design):
             out = np.zeros((len(vectors), self.shape[1]))
             out[:, needed] = self.correlate_some(vectors, needed)
             return out
-        if len(vectors) == 1 and not self.in_place:
+        if len(vectors) == 1 and not (self.in_place and self.scan_cost < 2 * _threads.SMALLEST_PIECE):
             return self.correlate_one(vectors[0])[None]
         return self.correlate_by_tiles(vectors)
 
@@ -114,7 +114,8 @@ class Dense(Design):
                     rows = slice(top, top + height)
                     out[:, features] += inner_products(vectors[:, rows], self.tile(rows, features).T)
 
-        _threads.each(scan, _threads.pieces(d, self.scan_cost * (1 + len(vectors) / 12), d // 128))
+        most = min(out.size // 1024, d // 128, 8)  # NumPy keeps the GIL for a product of under 500 entries
+        _threads.each(scan, _threads.pieces(d, self.scan_cost * (1 + len(vectors) / 12), most))
         return self.recentred(out, vectors)
 
     def recentred(self, products: Floats, vectors: Floats) -> Floats:
