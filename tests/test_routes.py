@@ -1,5 +1,6 @@
 """Problems large enough to take each internal route, on each instruction set."""
 
+import warnings
 from dataclasses import replace
 from itertools import product
 
@@ -13,7 +14,7 @@ from sklearn.linear_model import lars_path
 import blockcd as bc
 from blockcd import _threads
 from blockcd.design import dense
-from blockcd.solvers import dual, gram_cache, hessian, inner, screening, working_set
+from blockcd.solvers import dual, gram_cache, hessian, inner, radial, screening, working_set
 
 ROUTES = {  # what must be called, the loss, the shape and the penalty
     "rounded squares": ((dense.Rounded, "copy"), "squared", (600, 900), dict(l1=0.001, l2=0.05)),
@@ -175,3 +176,30 @@ def test_active_set_method_needs_no_sweeps_on_smooth_spectra(monkeypatch):
     knots, _, coefs = lars_path(X, y, method="lasso")
     exact = [np.interp(-path.alphas, -knots, row) for row in coefs]
     np.testing.assert_allclose(path.coefs.toarray().T, exact, atol=1e-7)
+
+
+@pytest.mark.parametrize("storage", [np.asfortranarray, np.ascontiguousarray, sp.csc_array])
+@pytest.mark.parametrize("extra", [{}, dict(l1=0.01), dict(lower=0)], ids=str)
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "own"])
+def test_radial_step_keeps_the_gap_a_bound(loss, extra, storage, monkeypatch):
+    penalty = dict(group=0.03, groups=np.arange(240) // 8) | extra
+    case = Case(*sample(loss, 100, 240), loss, penalty, all_options(100))
+    monkeypatch.setattr(radial, "SAVED", np.inf)
+    monkeypatch.setattr(gram_cache.GramCache, "pays", lambda *_: False)
+    calls, optimum = spy(monkeypatch, radial, "step"), case.optimum()
+    assert_certified(case, bc.solve(case.problem(storage)), optimum, 1e-6)
+    assert_certified(case, bc.solve_path(case.problem(storage), [3, 2, 1.4, 1])[-1], optimum, 1e-6)
+    assert len(calls) >= 4
+    for passes in (2, 5, 10):
+        with warnings.catch_warnings(action="ignore", category=bc.ConvergenceWarning):
+            early = bc.solve(case.problem(storage), max_passes=passes)
+        assert case.objective(early.coef, early.intercept) - optimum <= early.gap + 1e-9
+
+
+def test_radial_step_saves_sweeps(monkeypatch):
+    case = Case(*sample("squared", 300, 3000, density=1), "squared", dict(group=1, groups=np.arange(3000) // 10))
+    sharp = bc.solve_path(case.problem(), 20, eps=0.05)
+    monkeypatch.setattr(radial, "pays", lambda *_: False)
+    plain = bc.solve_path(case.problem(), 20, eps=0.05, tol=1e-6)
+    assert sharp.converged.all() and sharp.n_passes.sum() < 0.8 * plain.n_passes.sum()
+    assert (sharp.objectives - plain.objectives <= sharp.gaps).all()

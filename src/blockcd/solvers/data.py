@@ -14,6 +14,7 @@ from ..certificate import Point, WorkingSet
 from ..design.base import Store, combine
 from ..losses import Multinomial, Squared
 from ..problem import Form
+from . import radial
 from .gram_cache import GramCache
 from .linear import settle
 from .local import Expansion, Local, Newton
@@ -102,6 +103,11 @@ class Data(Smooth):
                 model.reset(anchor.loss, residual, form.weights[None])
         return Local(model, ws.terms, self.standard.null_loss, self.options)
 
+    def sharpens(self, ws: WorkingSet, local: Local) -> bool:
+        return not (self.careful or len(self.free) or self.options.memory is not None) and radial.pays(
+            self.form, ws, local.model
+        )
+
     def prefers_all(self, wanted: float, points: int) -> bool:
         # Reviews of a rounded copy cost a third of a scan, so the copy pays once it saves a few rounds.
         size = self.terms.size
@@ -174,6 +180,7 @@ class Data(Smooth):
         trials: Sequence[Trial],
         alpha: float,
         screen: bool = False,
+        sharpen: Sequence[float] = (),
         products: Floats | None = None,
     ) -> list[Point]:
         form = self.form
@@ -188,6 +195,8 @@ class Data(Smooth):
         loose = [self.loose_ends(ws, coef, alpha, size) for (coef, _), size in zip(trials, residuals, strict=True)]
         steps = [self.balance(ws, loose[i], scores[i], u[i], h[i]) for i in range(len(trials))]
         duals = np.array([dual for dual, _, _ in steps])
+        for i, own in enumerate(sharpen):
+            duals[i] = radial.step(form, self.store, ws, trials[i][0], own, duals[i], h[i])
 
         if rough is not None:
             coef, vector = trials[0][0] * ws.factors, duals[0, 0] * form.row_weight
@@ -203,8 +212,8 @@ class Data(Smooth):
         else:
             slacks = [partial(self.slack, *arrays) for arrays in zip(scores, u, h, duals, strict=True)]
         points = []
-        for i, (dual, decrement, escaping) in enumerate(steps):
-            gradient = gradients[i]
+        for i, (_, decrement, escaping) in enumerate(steps):
+            dual, gradient = duals[i], gradients[i]
             if len(loose[i]) or len(self.free) or alpha == 0:
                 gradient = self.clean(gradient, ws.coords[loose[i]], residuals[i], alpha)
             points.append(

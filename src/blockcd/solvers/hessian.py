@@ -64,7 +64,9 @@ class Quadratic(Smooth):
         slopes = 0.5 * self.products(ws, trial[0][None])[0] - self.c
         return self.form.constant + float(trial[0] @ slopes[ws.coords]), np.zeros(self.n_outputs)
 
-    def examine(self, ws: WorkingSet, trials: Sequence[Trial], alpha: float, screen: bool = False) -> list[Point]:
+    def examine(
+        self, ws: WorkingSet, trials: Sequence[Trial], alpha: float, screen: bool = False, sharpen: Sequence[float] = ()
+    ) -> list[Point]:
         coefs = np.array([coef for coef, _ in trials])
         products, sizes = self.products(ws, coefs), np.abs(coefs) * self.roots[ws.features]
         bent = products[:, ws.coords]

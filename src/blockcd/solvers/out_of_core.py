@@ -62,6 +62,9 @@ class OutOfCore(Data):
                 return Streamed(self.form, ws, anchor, self.options, holds_hessian)
         return super().restrict(ws, anchor, points_left)  # the store reads in place what it cannot hold, or refuses
 
+    def sharpens(self, ws: WorkingSet, local: Local) -> bool:
+        return False
+
     def multiply(self, ws: WorkingSet, coefs: Floats) -> Floats:
         return super().multiply(ws, coefs) if self.store.fits(ws.features) else Stream(self.form, ws).multiply(coefs)
 

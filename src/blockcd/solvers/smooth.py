@@ -54,10 +54,13 @@ class Smooth(ABC):
         return other
 
     @abstractmethod
-    def examine(self, ws: WorkingSet, trials: Sequence[Trial], alpha: float, screen: bool = False) -> list[Point]:
+    def examine(
+        self, ws: WorkingSet, trials: Sequence[Trial], alpha: float, screen: bool = False, sharpen: Sequence[float] = ()
+    ) -> list[Point]:
         """Measure some points against all of the data, in one scan. `alpha` is the smallest of theirs.
 
         With `screen`, a gradient may be given as 0, or out of date, where a bound proves it to be below its threshold.
+        `sharpen` has the alpha of each point, where `sharpens` allows.
         """
 
     @abstractmethod
@@ -77,6 +80,10 @@ class Smooth(ABC):
 
     def prefers_all(self, wanted: float, points: int) -> bool:
         """Whether to work on every coordinate at once, when this many want in."""
+        return False
+
+    def sharpens(self, ws: WorkingSet, local: Local) -> bool:
+        """Whether it pays to have `examine` sharpen the gaps of this solver's points to the squares of their errors."""
         return False
 
     def affordable(self, blocks: Indices, anchor: Point, alpha: float) -> Indices:

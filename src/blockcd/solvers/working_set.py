@@ -64,6 +64,7 @@ class Course:
         self.smooth, self.options, self.look = smooth, smooth.options, partial(look, smooth, shape)
         self.alphas: list[float] = alphas.tolist()
         self.done = 0
+        self.sharpened, self.blunt = False, 0  # the last round; the rounds that were, and still fell short
         self.monitor, self.struggle = monitor or Monitor(self.options), Struggle()
         self.anchor = start if isinstance(start, Point) else self.first_anchor(start)
         self.accepted: list[tuple[float, Point]] = []  # the last two
@@ -127,8 +128,10 @@ class Course:
         if not monitor.may_go_on():
             return "stopped" if monitor.stopped else "max_passes"
         struggle, solved = self.struggle, complete and not verdict.violators
-        # A single fit refines what rounded columns gave it. A path would lose a batch at every point.
-        if solved and (len(self.alphas) - self.done > 1 or verdict.error > 0.2 * struggle.error):
+        if solved and self.sharpened:
+            self.blunt += 1
+        elif solved and (len(self.alphas) - self.done > 1 or verdict.error > 0.2 * struggle.error):
+            # A single fit refines what rounded columns gave it. A path would lose a batch at every point.
             self.smooth.exact = True
         struggle.note(verdict, solved)
         self.smooth.careful |= struggle.strikes > 0
@@ -153,6 +156,9 @@ class Course:
         local = smooth.restrict(ws, anchor, len(self.alphas) - self.done)
         tol = self.options.tol
         tight = self.struggle.tightness * (tol * tol if smooth.standard.unpenalised else tol)
+        hopeful = tol < 1e-4 and min(batch) > 0 and self.blunt <= 1 + self.done / 10
+        self.sharpened = hopeful and smooth.sharpens(ws, local)
+        tight = tight**0.5 if self.sharpened else tight
         # If blocks were left out that want in, another round will follow, and precision now is wasted.
         goal = Goal(tight, LOOSE if crowded and len(batch) == 1 else 0, smooth.scan_cost)
 
@@ -185,7 +191,8 @@ class Course:
             work += active.work
             active.detach()
         del local  # makes room for the scan
-        return smooth.examine(ws, trials, min(batch), screen=True), monitors, complete, work
+        points = smooth.examine(ws, trials, min(batch), screen=True, sharpen=batch if self.sharpened else ())
+        return points, monitors, complete, work
 
     def approach(self, local: Local, alpha: float, monitor: Monitor) -> None:
         """Come down to a distant alpha in loose stages, which keeps the support small on the way."""
