@@ -46,7 +46,9 @@ def step(form: Form, store: Store, ws: WorkingSet, coef: Floats, alpha: float, u
     columns = store.fetch(ws.features, ws.factors, np.maximum((lengths > 0).cumsum() - 1, 0)[blocks])
     parts, every = combine(columns, coef[None], len(active))[0], np.arange(len(active))
     slopes = alpha * (gamma * lengths + np.bincount(blocks, l1 * np.abs(coef)))[active]
-    expansion = Expansion(form, Columns(Lines(parts), every, np.ones(len(every)), 0 * every), 0.0 * every, slopes)
+    expansion = Expansion(
+        form, Columns(Lines(parts), every, np.ones(len(every)), 0 * every), np.zeros(len(every)), slopes
+    )
     expansion.reset(0.0, u, h)
     settle(expansion.model)
     moved = u + h * expansion.model.displacement()
