@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 
 from blockcd._kernels import lines
@@ -10,3 +12,8 @@ def instruction_set(request):
     lines.use_instruction_set(request.param)
     yield request.param
     lines.use_instruction_set(before)
+
+
+def pytest_configure():
+    """A shell starts background jobs with Ctrl-C ignored, and the tests of Ctrl-C would then wait for ever."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

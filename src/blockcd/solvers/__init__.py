@@ -56,7 +56,7 @@ def solve(
     tol : float
         Stop once gap <= tol * objective.
     max_passes : int
-        For "auto", a pass is a sweep of the active coordinates or a conjugate-gradient step on them.
+        For "auto", a pass is a sweep of the active coordinates, or a conjugate-gradient or active-set step on them.
     x0 : array shaped like `coef`, optional
         The start. It is moved inside the bounds.
     random_state : int, NumPy generator or None

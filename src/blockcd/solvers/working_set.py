@@ -64,7 +64,8 @@ class Course:
         self.smooth, self.options, self.look = smooth, smooth.options, partial(look, smooth, shape)
         self.alphas: list[float] = alphas.tolist()
         self.done = 0
-        self.sharpened, self.blunt = False, 0  # the last round; the rounds that were, and still fell short
+        self.sharpened = False  # whether the last round's gaps were: see `Smooth.sharpens`
+        self.blunt = 0  # the points whose sharpened gaps fell short
         self.monitor, self.struggle = monitor or Monitor(self.options), Struggle()
         self.anchor = start if isinstance(start, Point) else self.first_anchor(start)
         self.accepted: list[tuple[float, Point]] = []  # the last two
@@ -162,13 +163,23 @@ class Course:
         # If blocks were left out that want in, another round will follow, and precision now is wasted.
         goal = Goal(tight, LOOSE if crowded and len(batch) == 1 else 0, smooth.scan_cost)
 
-        retry = not self.accepted or self.accepted[-1][1] is not anchor
+        monitors = [self.monitor, *(Monitor(self.options) for _ in batch[1:])]
+        trials, work = self.descend(local, ws, batch, goal, monitors)
+        complete = goal.loose == 0 or local.error <= tight
+        del local  # makes room for the scan
+        points = smooth.examine(ws, trials, min(batch), screen=True, sharpen=batch if self.sharpened else ())
+        return points, monitors, complete, work
+
+    def descend(
+        self, local: Local, ws: WorkingSet, batch: list[float], goal: Goal, monitors: list[Monitor]
+    ) -> tuple[list[Trial], float]:
+        """The points of a batch on one working set, and the work that they took."""
+        retry = not self.accepted or self.accepted[-1][1] is not self.anchor
         history = [(alpha, point.on(ws)) for alpha, point in self.accepted[-1 if retry else -2 :]]
-        active = self.active if len(ws.coords) and local.is_exact and not smooth.careful else None
+        active = self.active if len(ws.coords) and local.is_exact and not self.smooth.careful else None
         if active:
             active.attach(local.model, ws.terms, ws.coords)
         trials: list[Trial] = []
-        monitors = [self.monitor, *(Monitor(self.options) for _ in batch[1:])]
         for alpha, monitor in zip(batch, monitors, strict=True):
             if self.options.watched:
                 monitor.look = partial(self.look, ws, local.point, alpha)
@@ -179,20 +190,16 @@ class Course:
                 before = local.work
                 if len(history) >= 2:
                     predict(local, ws, history[-2], history[-1], alpha)
-                elif not trials and not (smooth.roomy and len(ws.coords) <= SMALLEST_SET):
+                elif not trials and not (self.smooth.roomy and len(ws.coords) <= SMALLEST_SET):
                     self.approach(local, alpha, monitor)
                 local.minimise(alpha, goal, monitor)
                 if active:
                     active.swept(local.work - before + POINT_COST)
             trials.append(local.point())
             history.append((alpha, trials[-1][0]))
-        complete, work = goal.loose == 0 or local.error <= tight, local.work
         if active:
-            work += active.work
             active.detach()
-        del local  # makes room for the scan
-        points = smooth.examine(ws, trials, min(batch), screen=True, sharpen=batch if self.sharpened else ())
-        return points, monitors, complete, work
+        return trials, local.work + (active.work if active else 0)
 
     def approach(self, local: Local, alpha: float, monitor: Monitor) -> None:
         """Come down to a distant alpha in loose stages, which keeps the support small on the way."""
