@@ -6,7 +6,7 @@ That beats sweeps while the support is small or ill conditioned, and costs the s
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport fabs, sqrt
 from scipy.linalg.cython_blas cimport ddot, dtrsv
 
 from .cholesky cimport Factor, remove, walk_down
