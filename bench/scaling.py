@@ -4,6 +4,7 @@
 
 A pass here is one sweep of every column: the time of a whole fit of five passes under a weak ridge, set-up
 and certificate included, divided by five. Memory is the peak that the fit allocates beside X.
+A `memory` that never binds keeps every size on sweeps of the columns, where a wide ridge would turn to the dual.
 """
 
 import resource
@@ -43,7 +44,7 @@ def measure(X, y, loss):
     def seconds_per_pass():
         started = time.perf_counter()
         problem = bc.Problem(X, y > 0, loss, bc.Penalty(l2=1e-3), fit_intercept=True)
-        passes = bc.solve(problem, tol=0, max_passes=5, n_threads=1).n_passes
+        passes = bc.solve(problem, tol=0, max_passes=5, memory=1e12, n_threads=1).n_passes
         return (time.perf_counter() - started) / passes
 
     seconds = min(seconds_per_pass() for _ in range(3))
