@@ -57,7 +57,7 @@ extensions = [
         f"blockcd._kernels.{path.stem}",
         [path.as_posix()],
         include_dirs=["csrc"],
-        depends=sources if path.stem == "lines" else ["csrc/primitives.h"],
+        depends=sources if path.stem == "lines" else ["csrc/primitives.h", "csrc/handover.h"],
     )
     for path in sorted(KERNELS.glob("*.pyx"))
 ]

@@ -1,6 +1,6 @@
 /* Primitives on dense lines of VALUE, with arithmetic in REAL. Included once per FORMAT.
 
-   Sums keep one partial total per lane. That fixes their order, so compilers vectorise them without -ffast-math. */
+   Sums keep one partial total per lane. That fixes their order, so they need no -ffast-math. */
 
 #define WIDTH ((int)(VECTOR_BYTES / sizeof(REAL)))
 #define LANES (4 * WIDTH)
@@ -26,36 +26,43 @@
         BCD_PREFETCH(ahead + ((start + k + apart) >> pace));       \
     }
 
-#define AT(lane, place, entry, STEP) { const int k = lane; const int64_t i = place; const REAL x = entry; (void)k; STEP; }
-#define IN_LANES(lane, from, count, STEP) \
-    ROLLED INDEPENDENT for (int l = 0; l < count; l++) AT(lane + l, from + l, ENTRY(i), STEP)
+/* A STEP sees the entries x at position i, in lane k. They are one number or one vector, as `real` is. */
+#define AT(array) (*(real *)(array + i))
+#define LANE(array) (*(real *)(array + k))
+#define STEP_AT(type, lane, place, entries, STEP) \
+    { typedef type real; const int64_t k = lane, i = place; const real x = entries; (void)k, (void)i; STEP; }
 
-#ifdef PAIRED /* see `quantise` */
-#define ENTRY(i) ((void)centre, values[i] * 65536.0f)
-#define IN_HALF(lane, from, STEP)                                      \
-    ROLLED INDEPENDENT for (int l = 0; l < PAIRS; l++) {               \
-        uint32_t word;                                                 \
-        memcpy(&word, values + from + 2 * l, sizeof word);             \
-        AT(lane + l, from + l, (float)(int32_t)(word << 16), STEP)     \
-        AT(lane + l + PAIRS, from + l + PAIRS, (float)(int32_t)word, STEP) \
+#define IN_LANES(lane, from, vectors, STEP)                                \
+    LANEWISE(WIDTH, vectors) for (int64_t l = 0; l < vectors * WIDTH; l++) \
+        STEP_AT(REAL, lane + l, from + l, ENTRY(i), STEP)
+#define BY_NUMBERS(lane, from, STEP) IN_LANES(lane, from, 2, STEP)
+#define ENTRY(i) ((REAL)values[i] - centre)
+
+#if defined(NARROW) /* compilers widen numbers better than vectors */
+#define BY_VECTORS(lane, from, STEP) BY_NUMBERS(lane, from, STEP)
+#elif defined(PAIRED) /* see `store_pair`. These lines have no leftover entries. */
+#define BY_VECTORS(lane, from, STEP)                                                \
+    EACH_VECTOR(l, 1) {                                                             \
+        const words pairs = *(const words *)(values + from + 2 * l);                \
+        STEP_AT(floats, lane + l, from + l, AS_FLOATS(pairs << 16), STEP)           \
+        STEP_AT(floats, lane + l + WIDTH, from + l + WIDTH, AS_FLOATS(pairs), STEP) \
     }
 #else
-#define ENTRY(i) ((REAL)values[i] - centre)
-#define IN_HALF(lane, from, STEP) IN_LANES(lane, from, HALF, STEP)
+#define BY_VECTORS(lane, from, STEP) EACH_VECTOR(l, 2) STEP_AT(doubles, lane + l, from + l, AT(values) - centre, STEP)
 #endif
 
-/* Runs STEP for each entry x, with its position in i and its lane in k, and fetches what AIM chose.
-   Entries that do not fill a vector share one more lane. */
-#define FOR_ENTRIES(STEP)                                                       \
-    do {                                                                        \
-        int64_t start;                                                          \
-        for (start = 0; start < stop; start += advance) {                        \
-            FETCH_NEXT                                                          \
-            IN_HALF(0, start, STEP)                                             \
-            IN_HALF(HALF, start + apart, STEP)                                  \
-        }                                                                       \
-        for (start = whole; start + WIDTH <= n; start += WIDTH) IN_LANES(0, start, WIDTH, STEP) \
-        for (; start < n; start++) AT(LANES, start, ENTRY(i), STEP)             \
+/* Runs STEP over a line, and fetches what AIM chose. Entries that do not fill a vector share one more lane. */
+#define FOR_ENTRIES(STEP) SCAN(BY_VECTORS, STEP)
+#define SCAN(BY, STEP)                                                                      \
+    do {                                                                                    \
+        int64_t start;                                                                      \
+        for (start = 0; start < stop; start += advance) {                                   \
+            FETCH_NEXT                                                                      \
+            BY(0, start, STEP)                                                              \
+            BY(HALF, start + apart, STEP)                                                   \
+        }                                                                                   \
+        for (start = whole; start + WIDTH <= n; start += WIDTH) IN_LANES(0, start, 1, STEP) \
+        for (; start < n; start++) STEP_AT(REAL, LANES, start, ENTRY(i), STEP)              \
     } while (0)
 
 static inline double NAMED(total)(const REAL *lane) {
@@ -78,8 +85,8 @@ static double NAMED(dot)(const bcd_line *line, const void *weights, const void *
     AIM(next);
     REAL sum[LANES + 1];
     NAMED(clear)(sum);
-    if (h) FOR_ENTRIES(sum[k] += x * h[i] * v[i]);
-    else FOR_ENTRIES(sum[k] += x * v[i]);
+    if (h) FOR_ENTRIES(LANE(sum) += x * AT(h) * AT(v));
+    else FOR_ENTRIES(LANE(sum) += x * AT(v));
     return NAMED(total)(sum);
 }
 
@@ -88,8 +95,8 @@ static void NAMED(axpy)(const bcd_line *line, double factor, const void *weights
     const REAL a = (REAL)factor, *restrict h = weights;
     AIM(next);
     REAL *restrict v = vector;
-    if (h) FOR_ENTRIES(v[i] += h[i] * (a * x));
-    else FOR_ENTRIES(v[i] += a * x);
+    if (h) FOR_ENTRIES(AT(v) += AT(h) * (a * x));
+    else FOR_ENTRIES(AT(v) += a * x);
 }
 
 static void NAMED(axpy_both)(const bcd_line *line, double factor, const void *weights, void *vector, void *scores,
@@ -98,7 +105,7 @@ static void NAMED(axpy_both)(const bcd_line *line, double factor, const void *we
     AIM(next);
     const REAL a = (REAL)factor, *restrict h = weights;
     REAL *restrict v = vector, *restrict z = scores;
-    FOR_ENTRIES(v[i] += h[i] * (a * x); z[i] += a * x);
+    FOR_ENTRIES(AT(v) += AT(h) * (a * x); AT(z) += a * x);
 }
 
 static void NAMED(moments)(const bcd_line *line, const void *weights, const void *vector, double *out,
@@ -110,8 +117,8 @@ static void NAMED(moments)(const bcd_line *line, const void *weights, const void
     NAMED(clear)(first);
     NAMED(clear)(second);
     NAMED(clear)(product);
-#define ADD(weighted) first[k] += weighted; second[k] += weighted * x; product[k] += x * v[i]
-    if (h) FOR_ENTRIES(ADD(h[i] * x));
+#define ADD(weighted) LANE(first) += weighted; LANE(second) += weighted * x; LANE(product) += x * AT(v)
+    if (h) FOR_ENTRIES(ADD(AT(h) * x));
     else FOR_ENTRIES(ADD(x));
 #undef ADD
     out[0] = NAMED(total)(first);
@@ -120,8 +127,6 @@ static void NAMED(moments)(const bcd_line *line, const void *weights, const void
 }
 
 #ifndef PAIRED
-/* Widening 16-bit numbers would cost more than all the arithmetic on them. So each 32-bit word holds two entries,
-   PAIRS apart: the word itself is one, and the word shifted up is the other. The last few entries are plain. */
 static double NAMED(quantise)(const bcd_line *line, int16_t *restrict out, const bcd_line *next) {
     OPEN(line);
     const bcd_line half = {next->values, NULL, n / 2, 0};
@@ -130,20 +135,20 @@ static double NAMED(quantise)(const bcd_line *line, int16_t *restrict out, const
     double peak = 0;
     int64_t start = 0;
     NAMED(clear)(top);
-    FOR_ENTRIES((void)i; top[k] = fabs(x) > top[k] ? fabs(x) : top[k]);
+    SCAN(BY_NUMBERS, top[k] = fabs(x) > top[k] ? fabs(x) : top[k]);
     for (int k = 0; k <= LANES; k++) peak = top[k] > peak ? top[k] : peak;
 
     const double factor = peak > 0 ? 32766 * 65536.0 / peak : 0;
-    for (; start < n - n % (4 * PAIRS); start += 2 * PAIRS) {
+    for (; start < n - n % BCD_GRAIN; start += 2 * PAIRS) {
         for (int k = 0; pace && k < PAIRS; k += (int)(64 / sizeof(VALUE))) BCD_PREFETCH(ahead + (n + start) / 2 + k);
-        INDEPENDENT for (int l = 0; l < PAIRS; l++) {
-            const uint32_t low = ((uint32_t)(int32_t)(factor * ENTRY(start + l)) + 32768) >> 16;
-            const uint32_t high = (uint32_t)(int32_t)(factor * ENTRY(start + l + PAIRS)) + 32768 - low;
-            const uint32_t word = (high & 0xFFFF0000u) | low;
-            memcpy(out + start + 2 * l, &word, sizeof word);
-        }
+        LANEWISE(PAIRS, 1) for (int64_t l = 0; l < PAIRS; l++)
+            store_pair(out + start + 2 * l, factor * ENTRY(start + l), factor * ENTRY(start + l + PAIRS));
     }
-    for (; start < n; start++) out[start] = (int16_t)floor(factor / 65536 * ENTRY(start) + 0.5);
+    double last[BCD_GRAIN] = {0};
+    for (int64_t i = start; i < n; i++) last[i - start] = factor * ENTRY(i);
+    for (int64_t i = 0; start < n && i < BCD_GRAIN; i += 2 * PAIRS)
+        LANEWISE(PAIRS, 1) for (int64_t l = 0; l < PAIRS; l++)
+            store_pair(out + start + i + 2 * l, last[i + l], last[i + l + PAIRS]);
     return peak / (32766 * 65536.0);
 }
 
@@ -152,14 +157,18 @@ static void NAMED(tally)(const bcd_line *line, const double *restrict shift, dou
     OPEN(line);
     AIM(next);
     double *restrict first = out, *restrict second = out + stride, *restrict product = out + 2 * stride;
-    FOR_ENTRIES(double t = x - shift[i]; first[i] += h * t; second[i] += h * t * t;
-                product[i] += v * t);
+    FOR_ENTRIES(const real t = x - AT(shift); AT(first) += h * t; AT(second) += h * t * t;
+                AT(product) += v * t);
 }
+#endif
+
+#ifndef NARROW
+#include "bunch.h"
 #endif
 
 #undef FORMAT
 #undef VALUE
 #undef REAL
 #undef PAIRED
-#undef ENTRY
-#undef IN_HALF
+#undef NARROW
+#undef BY_VECTORS

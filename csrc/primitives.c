@@ -15,14 +15,24 @@
 #define restrict __restrict
 #endif
 
-/* GCC vectorises a loop over lanes better than its unrolled form, and ignores `restrict` on locals. */
-#if defined(__GNUC__) && !defined(__clang__)
-#pragma GCC optimize("no-tree-loop-distribute-patterns") /* or it clears registers through memory */
-#define ROLLED _Pragma("GCC unroll 4")
-#define INDEPENDENT _Pragma("GCC ivdep")
-#else
+/* LANEWISE marks a loop over one or two vectors of independent lanes. Compilers would unroll it first, and then
+   fail to vectorise it; they also ignore `restrict` on locals. ROLLED is a hint for other short loops. */
+#define PRAGMA(words) _Pragma(#words)
+#if defined(__clang__)
+#pragma clang diagnostic ignored "-Wpass-failed" /* it vectorises the shortest loops in a later pass */
+#define LANEWISE(width, vectors) \
+    PRAGMA(clang loop vectorize(assume_safety) vectorize_width(width) interleave_count(vectors) unroll(disable))
 #define ROLLED
-#define INDEPENDENT
+#define UNROLLED PRAGMA(unroll)
+#elif defined(__GNUC__)
+#pragma GCC optimize("no-tree-loop-distribute-patterns") /* or it clears registers through memory */
+#define LANEWISE(width, vectors) PRAGMA(GCC ivdep) PRAGMA(GCC unroll vectors)
+#define ROLLED PRAGMA(GCC unroll 4)
+#define UNROLLED PRAGMA(GCC unroll 8)
+#else
+#define LANEWISE(width, vectors)
+#define ROLLED
+#define UNROLLED
 #endif
 
 #if defined(__AVX512F__)
@@ -33,7 +43,32 @@
 #define VECTOR_BYTES 16
 #endif
 
+/* GCC and Clang have vector types, which are surer than their vectorisers. Elsewhere these are single numbers. */
+#ifdef __GNUC__
+#define VECTOR __attribute__((vector_size(VECTOR_BYTES), aligned(1), may_alias))
+#define EACH_VECTOR(l, vectors) UNROLLED for (int64_t l = 0; l < vectors * WIDTH; l += WIDTH)
+#define AS_FLOATS(bits) __builtin_convertvector((integers)(bits), floats)
+#else
+#define VECTOR
+#define EACH_VECTOR(l, vectors) for (int64_t l = 0; l < vectors * WIDTH; l++)
+#define AS_FLOATS(bits) ((float)(int32_t)(bits))
+#endif
+
+typedef double doubles VECTOR;
+typedef float floats VECTOR;
+typedef int32_t integers VECTOR;
+typedef uint32_t words VECTOR;
+
 enum { PAIRS = VECTOR_BYTES / 4, LONG_LINE = 8000 };
+
+/* Widening 16-bit numbers would cost more than all the arithmetic on them. So each 32-bit word holds two entries,
+   PAIRS apart: the word itself is one, and the word shifted up is the other. */
+static inline void store_pair(int16_t *pair, double first, double second) {
+    const uint32_t low = ((uint32_t)(int32_t)first + 32768) >> 16;
+    const uint32_t high = (uint32_t)(int32_t)second + 32768 - low;
+    const uint32_t word = (high & 0xFFFF0000u) | low;
+    memcpy(pair, &word, sizeof word);
+}
 
 #define FORMAT f64
 #define VALUE double
@@ -43,11 +78,13 @@ enum { PAIRS = VECTOR_BYTES / 4, LONG_LINE = 8000 };
 #define FORMAT f32
 #define VALUE float
 #define REAL double
+#define NARROW
 #include "dense.h"
 
 #define FORMAT i8
 #define VALUE int8_t
 #define REAL double
+#define NARROW
 #include "dense.h"
 
 #define FORMAT i16
@@ -79,13 +116,16 @@ enum { PAIRS = VECTOR_BYTES / 4, LONG_LINE = 8000 };
 #include "products.h"
 #include "sigmoid.h"
 
-#define DENSE(f) {dot_##f, axpy_##f, moments_##f, axpy_both_##f, quantise_##f, tally_##f, NULL}
-#define SPARSE(f) {dot_##f, axpy_##f, moments_##f, NULL, NULL, tally_##f, dot_panel_##f}
+#define SWEPT(f) .dot = dot_##f, .axpy = axpy_##f, .moments = moments_##f
+#define DENSE(f) SWEPT(f), .axpy_both = axpy_both_##f
+#define EXACT(f) DENSE(f), .quantise = quantise_##f, .tally = tally_##f
+#define BUNCH(f) .bunch_dot = bunch_dot_##f, .bunch_axpy = bunch_axpy_##f
+#define SPARSE(f) SWEPT(f), .tally = tally_##f, .dot_panel = dot_panel_##f
 
 const bcd_table JOIN(bcd, BCD_ISA) = {
     QUOTE(BCD_ISA),
-    {DENSE(f64), DENSE(f32), DENSE(i8), {dot_i16, axpy_i16, moments_i16, axpy_both_i16, NULL, NULL, NULL},
-     SPARSE(f64_i32), SPARSE(f64_i64), SPARSE(f32_i32), SPARSE(f32_i64)},
+    {{EXACT(f64), BUNCH(f64)}, {EXACT(f32)}, {EXACT(i8)}, {DENSE(i16), BUNCH(i16)},
+     {SPARSE(f64_i32)}, {SPARSE(f64_i64)}, {SPARSE(f32_i32)}, {SPARSE(f32_i64)}},
     sigmoid,
     softplus,
     products,

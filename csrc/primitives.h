@@ -12,6 +12,8 @@ typedef struct {
     double centre;
 } bcd_line;
 
+enum { BCD_BUNCH = 4, BCD_WITH_V = BCD_BUNCH, BCD_WITH_ONE, BCD_SUMS };
+
 /* What a storage format can do. The vectors h and v hold floats for BCD_DENSE_I16 and doubles for
    every other format. A NULL h stands for ones. `next` is the line that will be read next, which is
    fetched meanwhile: the hardware cannot foresee it. Two calls on a dense line may fetch a half each. */
@@ -25,8 +27,15 @@ typedef struct {
 
     /* Dense only. v += a h x and z += a x, where h is not NULL. */
     void (*axpy_both)(const bcd_line *x, double a, const void *h, void *v, void *z, const bcd_line *next);
-    /* Dense only. Rounds x to a line of BCD_DENSE_I16, and returns the factor that restores it. Only this table
-       can read that line, and a part of it must start and end at multiples of BCD_GRAIN or at its end. */
+    /* Dense float64 and 16 bits only: widening the others would cost more than a bunch saves. x and next are
+       BCD_BUNCH lines each. out[a] gets the sums of x_a h x_b at each b > a, and of x_a v at BCD_WITH_V.
+       With `own` it also gets those of h x_a^2 at a, and of h x_a at BCD_WITH_ONE. */
+    void (*bunch_dot)(const bcd_line *x, const void *h, const void *v, int own, double out[BCD_BUNCH][BCD_SUMS],
+                      const bcd_line *next);
+    /* The same formats. v += h t, where t is the sum of a_k x_k. If neither h nor z is NULL, z += t too. */
+    void (*bunch_axpy)(const bcd_line *x, const double *a, const void *h, void *v, void *z, const bcd_line *next);
+    /* Dense only. Rounds x to a line of BCD_DENSE_I16, and returns the factor that restores it. Rounded zeros
+       fill it to a multiple of BCD_GRAIN. Only this table can read it, in parts that end at such multiples. */
     double (*quantise)(const bcd_line *x, int16_t *out, const bcd_line *next);
     /* Adds a row to column statistics: with t = x - shift, the three rows of `out`, `stride` apart, gather the
        sums of h t, h t^2 and v t. A sparse row has no shift, and keeps a column's three sums side by side. */
@@ -42,7 +51,7 @@ typedef struct {
 #define BCD_PREFETCH(address) ((void)(address))
 #endif
 
-enum { BCD_PANEL = 8, BCD_GRAIN = 64, BCD_PRODUCTS_ROOM = 48 * 512 };
+enum { BCD_PANEL = 8, BCD_GRAIN = 64, BCD_PRODUCTS_ROOM = 72 * 512 };
 
 /* Contiguous vectors, `stride` entries apart. */
 typedef struct {
@@ -63,9 +72,9 @@ typedef struct {
     void (*sigmoid)(const double *z, const double *y, double *out, int64_t n, const void *next, int64_t next_size);
     /* log(1 + exp(y z)) for y of -1 or 1, and its first two derivatives in z. */
     void (*softplus)(const double *y, const double *z, double *value, double *slope, double *curvature, int64_t n);
-    /* Adds A_a . B_j to out[a, j]; if `upper`, only where j >= a for certain. `room` starts on a cache line and
-       holds BCD_PRODUCTS_ROOM numbers. NULL in a build that BLAS would beat. */
-    void (*products)(const bcd_vectors *A, const bcd_vectors *B, int64_t length, int upper, double *out,
+    /* Adds A_a . B_j to out[a, j]. If `lower`, to out[j, a] instead, and only where j >= a for certain. `room`
+       starts on a cache line and holds BCD_PRODUCTS_ROOM numbers. NULL in a build that BLAS would beat. */
+    void (*products)(const bcd_vectors *A, const bcd_vectors *B, int64_t length, int lower, double *out,
                      int64_t out_stride, double *room);
 } bcd_table;
 

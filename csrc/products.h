@@ -8,6 +8,12 @@
 #else
 #include <immintrin.h>
 
+#ifdef __GNUC__
+#define APART __attribute__((noinline))
+#else
+#define APART
+#endif
+
 #if VECTOR_BYTES == 64
 typedef __m512d vector;
 #define SIMD(operation) _mm512_##operation##_pd
@@ -31,10 +37,12 @@ enum { SLOTS = VECTOR_BYTES / 8, SPAN = 3 * SLOTS, ABREAST = SLOTS, DEPTH = 512,
     if (registers > 1) second##j = SIMD(fmadd)(SIMD(load)(row + SLOTS), x, second##j); \
     if (registers > 2) third##j = SIMD(fmadd)(SIMD(load)(row + 2 * SLOTS), x, third##j);
 
-#define ADD_ROWS(registers)                                                            \
-    for (int64_t i = 0; i < n; i++, row += SPAN) {                                     \
-        BCD_PREFETCH((const char *)((uintptr_t)(b[i & (ABREAST - 1)] + i) + ahead));   \
-        EACH_COLUMN(ADD_COLUMN, registers)                                             \
+/* A narrow tile waits for B to come from memory, and a full one for its panel to come from the second cache. */
+#define ADD_ROWS(registers)                                                                           \
+    for (int64_t i = 0; i < n; i++, row += SPAN) {                                                    \
+        if (registers < 3) BCD_PREFETCH((const char *)((uintptr_t)(b[i & (ABREAST - 1)] + i) + ahead)); \
+        else for (int k = 0; k < SPAN; k += 8) BCD_PREFETCH((const double *)((uintptr_t)row + 1536) + k); \
+        EACH_COLUMN(ADD_COLUMN, registers)                                                            \
     }
 
 #define OPEN_COLUMN(j, zero) vector first##j = zero, second##j = zero, third##j = zero;
@@ -44,9 +52,10 @@ enum { SLOTS = VECTOR_BYTES / 8, SPAN = 3 * SLOTS, ABREAST = SLOTS, DEPTH = 512,
     SIMD(storeu)(sums[j] + SLOTS, second##j); \
     SIMD(storeu)(sums[j] + 2 * SLOTS, third##j);
 
-/* `row` is a panel that holds `count` vectors side by side. What lies `ahead` bytes after b is fetched meanwhile. */
-static inline void tile(const double *row, int64_t count, const double *const b[ABREAST], int64_t n, int64_t ahead,
-                        double sums[ABREAST][SPAN]) {
+/* `row` is a panel that holds `count` vectors side by side. What lies `ahead` bytes after b is read next.
+   Inlined, its sums may not all get registers. */
+static APART void tile(const double *row, int64_t count, const double *const b[ABREAST], int64_t n, int64_t ahead,
+                       double sums[ABREAST][SPAN]) {
     vector x;
     EACH_COLUMN(OPEN_COLUMN, SIMD(setzero)())
     if (count > 2 * SLOTS) ADD_ROWS(3)
@@ -66,26 +75,29 @@ static void pack(const double *A, int64_t stride, int64_t count, int64_t n, doub
     }
 }
 
-static void products(const bcd_vectors *A, const bcd_vectors *B, int64_t length, int upper, double *out,
+static void products(const bcd_vectors *A, const bcd_vectors *B, int64_t length, int lower, double *out,
                      int64_t out_stride, double *room) {
     for (int64_t top = 0; top < length; top += DEPTH)
         for (int64_t first = 0; first < A->count; first += GROUP) {
             const int64_t n = least(DEPTH, length - top), count = least(GROUP, A->count - first);
             pack(A->values + first * A->stride + top, A->stride, count, n, room);
-            for (int64_t j = upper ? first : 0; j < B->count; j += ABREAST) {
+            for (int64_t j = lower ? first : 0; j < B->count; j += ABREAST) {
                 const double *b[ABREAST];
                 double sums[ABREAST][SPAN];
                 for (int k = 0; k < ABREAST; k++) b[k] = B->values + least(j + k, B->count - 1) * B->stride + top;
-                for (int64_t a = 0; a < count && !(upper && first + a >= j + ABREAST); a += SPAN) {
-                    const int64_t height = least(SPAN, (upper ? least(count, j + ABREAST - first) : count) - a);
+                for (int64_t a = 0; a < count && !(lower && first + a >= j + ABREAST); a += SPAN) {
+                    const int64_t height = least(SPAN, (lower ? least(count, j + ABREAST - first) : count) - a);
                     tile(room + a * n, height, b, n, ABREAST * 8 * B->stride, sums);
-                    double *corner = out + (first + a) * out_stride + j;
-                    if (j + ABREAST <= B->count)
+                    const int64_t width = least(ABREAST, B->count - j), i = first + a;
+                    if (lower)
+                        for (int64_t k = 0; k < width; k++)
+                            for (int64_t r = 0; r < height; r++) out[(j + k) * out_stride + i + r] += sums[k][r];
+                    else if (width == ABREAST)
                         for (int64_t r = 0; r < height; r++)
-                            for (int k = 0; k < ABREAST; k++) corner[r * out_stride + k] += sums[k][r];
+                            for (int k = 0; k < ABREAST; k++) out[(i + r) * out_stride + j + k] += sums[k][r];
                     else
                         for (int64_t r = 0; r < height; r++)
-                            for (int k = 0; k < B->count - j; k++) corner[r * out_stride + k] += sums[k][r];
+                            for (int k = 0; k < width; k++) out[(i + r) * out_stride + j + k] += sums[k][r];
                 }
             }
         }

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.special import expit, rel_entr
 
 from blockcd._kernels.columns import Columns
-from blockcd._kernels.lines import PANEL, Lines
+from blockcd._kernels.lines import PANEL, Lines, rounded_span
 from blockcd._kernels.model import Model
 from blockcd._kernels.vectors import inner_products, softplus, softplus_slack
 
@@ -24,9 +24,7 @@ def examples(value, index):
     for n in LENGTHS:
         A = (rng.uniform(-127, 127, (3, n)) * (rng.random((3, n)) < [[1], [0.5], [0]])).astype(value)
         if value is np.int16:
-            rounded = np.empty_like(A)
-            Lines(A.astype(float)).quantise(np.arange(3), rounded, np.empty(3))
-            lines = Lines(rounded)
+            lines, _ = rounded(Lines(A.astype(float)))
             A = entries(lines)
         elif index is None:
             centre = rng.standard_normal(3)
@@ -35,6 +33,12 @@ def examples(value, index):
             S = sp.csr_array(A)
             lines = Lines(S.data, indices=S.indices.astype(index), starts=S.indptr.astype(np.int64), length=n)
         yield lines, A.astype(float), rng.random(n), rng.standard_normal(n)
+
+
+def rounded(lines):
+    values, steps = np.ones((3, rounded_span(lines.length)), np.int16), np.empty(3)
+    lines.quantise(np.arange(3), values, steps)
+    return Lines(values, length=lines.length), steps
 
 
 def entries(lines, steps=(1.0, 1.0, 1.0)):
@@ -75,9 +79,7 @@ def test_tally_and_quantise(value, index):
         h, v, sums = np.array([0.2, 0.3, 0.5]), np.array([1.0, -2, 3]), np.zeros((3, len(shift)))
         lines.tally(shift, h, v, sums)
         close(sums, np.array([h @ (A - shift), h @ (A - shift) ** 2, v @ (A - shift)]))
-        rounded, steps = np.empty(A.shape, np.int16), np.empty(3)
-        lines.quantise(np.arange(3), rounded, steps)
-        assert (abs(entries(Lines(rounded), steps) - A).max(axis=1) <= abs(A).max(axis=1) / 65000).all()
+        assert (abs(entries(*rounded(lines)) - A).max(axis=1) <= abs(A).max(axis=1) / 65000).all()
 
 
 @pytest.mark.parametrize(("value", "index"), SPARSE)
@@ -94,6 +96,9 @@ def test_inner_products(n):
     for m in [*range(1, 30), 47, 48, 49, 101]:
         close(inner_products(X[:m]), X[:m] @ X[:m].T)
         close(inner_products(X[:m], X[m::2]), X[:m] @ X[m::2].T)
+        total = np.ones((m, 9))
+        inner_products(X[:m], X[:7], total[:, 1:8])
+        close(total, 1 + np.pad(X[:m] @ X[:7].T, [(0, 0), (1, 1)]))
         close(inner_products(X[:m][::-1], np.asfortranarray(X)), X[:m][::-1] @ X.T)
 
 

@@ -8,7 +8,7 @@
 
 /* The sizes up to SHORT meet each mix of whole blocks, single vectors and leftover entries. Doubling from there
    reaches dense lines that are read as two streams. */
-enum { SHORT = 128, MOST = 8400, ROWS = 2 * MOST + 16 };
+enum { SHORT = 128, MOST = 8400, ROWS = 2 * MOST + BCD_GRAIN };
 
 static const bcd_table *table;
 static int format, size, rows;
@@ -32,7 +32,7 @@ static void expect(const char *what, double found, double wanted, double toleran
 /* A 16-bit line has the table's own layout, so the table writes it and reads it back. x becomes what it holds. */
 static bcd_line round_line(const bcd_format *ops, const bcd_line *line) {
     static int16_t values[MOST];
-    const bcd_line rounded = {values, NULL, size, 0};
+    const bcd_line rounded = {values, NULL, (size + BCD_GRAIN - 1) / BCD_GRAIN * BCD_GRAIN, 0};
     float held[MOST] = {0};
     double peak = 0;
     step = ops->quantise(line, values, line);
@@ -42,6 +42,7 @@ static bcd_line round_line(const bcd_format *ops, const bcd_line *line) {
         expect("quantise", step * held[i], x[i], peak * (0.5 / 32766 + 0x1p-24)); /* to 16 bits, then to a float */
         x[i] = step * held[i];
     }
+    for (int i = size; i < rounded.size; i++) expect("padding", held[i], 0, 32768); /* half a step */
     return rounded;
 }
 
@@ -63,7 +64,7 @@ static bcd_line make_line(void) {
         if (format == BCD_SPARSE_F64_I64 || format == BCD_SPARSE_F32_I64) indices.i64[i] = row[i];
         else indices.i32[i] = row[i];
     }
-    step = 1, rows = 2 * size + 16;
+    step = 1, rows = 2 * size + BCD_GRAIN;
     return is_rounded() ? round_line(&table->formats[BCD_DENSE_F64], &line) : line;
 }
 
@@ -99,6 +100,41 @@ static void check_common(const bcd_format *ops, const bcd_line *line, int weight
     }
 }
 
+/* The bunch is one line, less a different centre each time where the format has centres. */
+static void check_bunch(const bcd_format *ops, const bcd_line *line, int weighted, int own) {
+    const double unit = (is_rounded() ? 1e-4 : 1e-13) * size * fmax(1, size / SHORT);
+    double v64[ROWS], z64[ROWS], sums[BCD_BUNCH][BCD_SUMS], shift[BCD_BUNCH], factors[BCD_BUNCH];
+    float h32[ROWS], v32[ROWS], z32[ROWS];
+    bcd_line lines[BCD_BUNCH];
+    for (int i = 0; i < rows; i++) h32[i] = (float)h[i], v64[i] = v32[i] = (float)v[i], z64[i] = z32[i] = 0;
+    for (int a = 0; a < BCD_BUNCH; a++) {
+        lines[a] = *line, shift[a] = is_rounded() ? 0 : a, factors[a] = step * (a - 2) / 4;
+        lines[a].centre -= shift[a];
+    }
+    const void *weights = !weighted ? NULL : is_rounded() ? (void *)h32 : (void *)h;
+    void *vector = is_rounded() ? (void *)v32 : (void *)v64, *scores = is_rounded() ? (void *)z32 : (void *)z64;
+
+    ops->bunch_dot(lines, weights, vector, own, sums, lines);
+    for (int a = 0; a < BCD_BUNCH; a++)
+        for (int b = a + !own; b < BCD_SUMS - !own; b++) {
+            long double wanted = 0;
+            for (int i = 0; i < size; i++) {
+                const double other = (weighted ? h[i] : 1) * (b < BCD_BUNCH ? x[i] + shift[b] : 1);
+                wanted += (x[i] + shift[a]) * (b == BCD_WITH_V ? v[i] : other);
+            }
+            if (b < BCD_BUNCH) expect("bunch_dot", step * step * sums[a][b], wanted, 100 * unit);
+            else expect("bunch_dot", step * sums[a][b], wanted, unit);
+        }
+    ops->bunch_axpy(lines, factors, weights, vector, weighted && own ? scores : NULL, lines);
+    for (int i = 0; i < rows; i++) {
+        double t = 0;
+        for (int a = 0; a < BCD_BUNCH && i < size; a++) t += (x[i] + shift[a]) * (a - 2) / 4;
+        const double tolerance = is_rounded() ? 1e-4 : 1e-13;
+        expect("v after bunch_axpy", is_rounded() ? v32[i] : v64[i], v[i] + (weighted ? h[i] : 1) * t, tolerance);
+        expect("z after bunch_axpy", is_rounded() ? z32[i] : z64[i], weighted && own ? t : 0, tolerance);
+    }
+}
+
 static void check_tally(const bcd_format *ops, const bcd_line *line) {
     double sums[3 * ROWS], t[ROWS] = {0};
     for (int i = 0; i < size; i++) t[row[i]] = is_sparse() ? x[i] : x[i] - h[i];
@@ -123,9 +159,11 @@ static void check_panel(const bcd_format *ops, const bcd_line *line) {
 }
 
 static void check_format(const bcd_format *ops) {
+    if (is_rounded() && size % BCD_GRAIN) return;
     const bcd_line line = make_line();
     check_common(ops, &line, 0);
     check_common(ops, &line, 1);
+    for (int k = 0; ops->bunch_dot && k < 4; k++) check_bunch(ops, &line, k % 2, k / 2);
     if (is_rounded()) return;
     check_tally(ops, &line);
     if (is_sparse()) check_panel(ops, &line);
@@ -147,25 +185,28 @@ static void check_logistic(double scale) {
 }
 
 /* The counts leave every kind of partial tile, and the longer vectors take two panels. */
-static void check_products(int count, int length, int upper) {
+static void check_products(int count, int length, int lower) {
     static _Alignas(64) double room[BCD_PRODUCTS_ROOM];
     static double out[SHORT * SHORT];
     const bcd_vectors A = {v, count, length + 1}, B = {v + 3, count + 2, length + 5};
-    for (int i = 0; i < count * SHORT; i++) out[i] = 1;
-    table->products(&A, &B, length, upper, out, SHORT, room);
+    for (int i = 0; i < SHORT * SHORT; i++) out[i] = 1;
+    table->products(&A, &B, length, lower, out, SHORT, room);
     for (int a = 0; a < count; a++)
-        for (int j = upper ? a : 0; j < B.count; j++) {
+        for (int j = lower ? a : 0; j < B.count; j++) {
             double wanted = 1;
             for (int i = 0; i < length; i++) wanted += A.values[a * A.stride + i] * B.values[j * B.stride + i];
-            expect("products", out[a * SHORT + j], wanted, length * 1e-15);
+            expect("products", lower ? out[j * SHORT + a] : out[a * SHORT + j], wanted, length * 1e-15);
         }
 }
+
+/* Past SHORT, odd sizes take turns with those that 16-bit lines can have. */
+static int next_size(void) { return size < SHORT ? size + 1 : size % BCD_GRAIN ? size - 3 + BCD_GRAIN : 2 * size + 3; }
 
 int main(void) {
     for (int i = 0; i < ROWS; i++) h[i] = fabs(draw());
     for (int i = 0; i < ROWS * BCD_PANEL; i++) v[i] = draw();
     for (int i = 0; (table = bcd_supported(i)); i++) {
-        for (size = 0; size <= MOST; size += size < SHORT ? 1 : size + 3) {
+        for (size = 0; size <= MOST; size = next_size()) {
             for (format = 0; format < BCD_FORMATS; format++)
                 if (size <= SHORT || !is_sparse()) check_format(&table->formats[format]);
             check_logistic(1), check_logistic(40), check_logistic(1000);

@@ -1,4 +1,4 @@
-"""Threads for whole scans of X, and the one place where long work can be interrupted.
+"""Threads for scans of X and sweeps of long columns, and the one place where long work can be interrupted.
 
 BLAS is held to one thread during a fit and the work is split here instead. The pieces depend on the size of
 the work alone, so the number of threads never changes a result.
@@ -110,7 +110,7 @@ def pieces(size: int, work: float, most: int = 8) -> list[tuple[int, int]]:
     return list(pairwise(size * i // count for i in range(count + 1))) if size else []
 
 
-def _enlist(job: Callable[[], None]) -> Future[None]:
+def _enlist(job: Callable[[], object]) -> Future[None]:
     """Offer a job to the pool, which may have no thread to give: under a cap on memory, or as Python exits."""
     future: Future[None] = Future()
 
@@ -155,6 +155,19 @@ def each(task: Callable[[int, int], T], ranges: list[tuple[int, int]]) -> list[T
     for helper in started:
         helper.result()
     return results
+
+
+def assisted(work: Callable[[], T], assist: Callable[[], object], dismiss: Callable[[], None]) -> T:
+    """Do some work. If the limit allows, another thread runs `assist` meanwhile, which `dismiss` must end."""
+    helper = None
+    try:
+        if (_count.get() or 1) > 1:
+            helper = _enlist(assist)
+        return work()
+    finally:
+        dismiss()
+        if helper and not helper.cancel():
+            helper.result()
 
 
 def total(task: Callable[[int, int], Any], ranges: list[tuple[int, int]]) -> Any:

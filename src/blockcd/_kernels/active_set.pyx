@@ -94,9 +94,9 @@ cdef class ActiveSet:
             while sound and not solved and self.steps < last and (entered or again):
                 again = entered  # one more step refines the last
                 sound = self.step()
-                solved = self.price(tight)
-                entered = self.admit(4 + self.factor.size // 30)
-        return solved and sound
+                solved = sound and self.price(tight)
+                entered = sound and self.admit(4 + self.factor.size // 30)
+        return solved
 
     cdef bint enlist(self) noexcept nogil:
         """Make the factor that of the model's support, which sweeps may have changed."""

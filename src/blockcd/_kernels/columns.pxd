@@ -21,7 +21,7 @@ cdef inline double *entries(array) except? NULL:
 
 cdef class Columns:
     cdef Column *at
-    cdef readonly Py_ssize_t count, length
+    cdef readonly Py_ssize_t count, length, span
     cdef readonly bint rounded, sparse
     cdef object records, owners
 

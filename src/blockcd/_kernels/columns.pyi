@@ -3,11 +3,12 @@ from typing import Any
 from .._types import Array, Floats, Indices
 from .lines import Lines
 
-def aligned(shape: tuple[int, ...], dtype: Any = ...) -> Array: ...
+def aligned(shape: tuple[int, ...], dtype: Any = ..., zeros: bool = ...) -> Array: ...
 
 class Columns:
     count: int
     length: int
+    span: int
     rounded: bool
     sparse: bool
     dtype: type

@@ -16,24 +16,24 @@ cdef char *first_byte(array) except? NULL:
     return data
 
 
-def aligned(shape, dtype=np.float64):
-    """An empty array that starts on a cache line. Vectors that straddle two lines load at half the speed."""
+def aligned(shape, dtype=np.float64, bint zeros=False):
+    """An array that starts on a cache line. Vectors that straddle two lines load at half the speed."""
     cdef Py_ssize_t size = np.dtype(dtype).itemsize
     for length in shape:
         size *= length
-    room = np.empty(size + 64, np.uint8)
+    room = np.zeros(size + 64, np.uint8) if zeros else np.empty(size + 64, np.uint8)
     return np.ndarray(shape, dtype, room, (64 - <size_t>first_byte(room) % 64) % 64)
 
 
 cdef class Columns:
     """Coordinate j adds scale[j] * lines[slots[j]] to the scores of outputs[j].
 
-    Vectors that meet `rounded` (16-bit) columns are float32, and all others float64. A range of rows of
-    rounded columns must start and stop at multiples of `lines.GRAIN`, or at the end.
+    Vectors that meet `rounded` (16-bit) columns are float32 and have `span` entries, and all others are float64.
+    A range of rows of rounded columns must start and stop at multiples of `lines.GRAIN`, or at the end.
     """
 
     def __init__(self, Lines lines, const Py_ssize_t[:] slots, const double[:] scale, const Py_ssize_t[:] outputs):
-        self.length, self.owners = lines.length, (lines,)
+        self.length, self.span, self.owners = lines.length, lines.span, (lines,)
         self.sparse = lines.indices != NULL
         self.rounded = lines.value_size == 2
         self.hold(np.empty((slots.shape[0], sizeof(Column)), np.uint8))
@@ -54,7 +54,8 @@ cdef class Columns:
 
     def like(self, records, owners):
         cdef Columns other = Columns.__new__(Columns)
-        other.length, other.sparse, other.rounded, other.owners = self.length, self.sparse, self.rounded, owners
+        other.length, other.span, other.owners = self.length, self.span, owners
+        other.sparse, other.rounded = self.sparse, self.rounded
         other.hold(records)
         return other
 
@@ -82,7 +83,7 @@ cdef class Columns:
     def combine(self, const double[:, :] coefs, scores, Py_ssize_t start, Py_ssize_t stop):
         """scores[m] += X coefs[m], for scores of shape (m, outputs, n). Dense columns may give a range of rows."""
         cdef char *base = first_byte(scores)
-        cdef Py_ssize_t point_stride = scores.strides[0], row_stride = self.length * scores.itemsize
+        cdef Py_ssize_t point_stride = scores.strides[0], row_stride = self.span * scores.itemsize
         cdef Py_ssize_t j, m, ahead = 0, itemsize = scores.itemsize
         cdef bcd_line line, coming
         cdef Column *x
@@ -107,7 +108,7 @@ cdef class Columns:
         out = np.empty(self.count)
         cdef double[::1] products = out
         cdef char *base = first_byte(vectors)
-        cdef Py_ssize_t j, row_stride = self.length * vectors.itemsize
+        cdef Py_ssize_t j, row_stride = self.span * vectors.itemsize
         cdef Column *x
         with nogil:
             for j in range(self.count):
@@ -119,23 +120,24 @@ cdef class Columns:
 
     def dense(self, Py_ssize_t start, Py_ssize_t stop):
         """The columns as the rows of a float64 array. Dense columns may give a range of their entries."""
-        out, scales = np.zeros((self.count, stop - start), self.dtype), np.empty((self.count, 1))
+        cdef Py_ssize_t width = (self.span if stop == self.length else stop) - start
+        out, scales = np.zeros((self.count, width), self.dtype), np.empty((self.count, 1))
         cdef double[:, ::1] scale = scales
         cdef char *base = first_byte(out)
-        cdef Py_ssize_t j, row_stride = (stop - start) * out.itemsize
+        cdef Py_ssize_t j, row_stride = width * out.itemsize
         cdef bcd_line line, coming
         with nogil:
             for j in range(self.count):
                 line, coming = self.rows(j, start, stop), self.rows(min(j + 1, self.count - 1), start, stop)
                 scale[j, 0] = self.at[j].scale
                 self.at[j].ops.axpy(&line, 1 if self.rounded else scale[j, 0], NULL, base + j * row_stride, &coming)
-        return out * scales if self.rounded else out
+        return out[:, :stop - start] * scales if self.rounded else out
 
     cdef bcd_line rows(self, Py_ssize_t j, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         cdef bcd_line line = self.at[j].line
         if line.indices == NULL:
             line.values = <const char *>line.values + start * self.at[j].value_size
-            line.size = stop - start
+            line.size = (self.span if stop == self.length else stop) - start
         return line
 
 

@@ -18,6 +18,9 @@ ctypedef fused index_t:
     int32_t
     int64_t
 
+cdef enum:
+    BAND = 16
+
 FORMATS = {
     ("d", 0): c.BCD_DENSE_F64, ("f", 0): c.BCD_DENSE_F32, ("b", 0): c.BCD_DENSE_I8, ("h", 0): c.BCD_DENSE_I16,
     ("d", 4): c.BCD_SPARSE_F64_I32, ("d", 8): c.BCD_SPARSE_F64_I64,
@@ -68,19 +71,26 @@ def constant(double value, tuple shape):
     return np.ndarray(shape, np.float64, (<char *>&value)[:sizeof(double)], 0, (0,) * len(shape))
 
 
+def rounded_span(length):
+    return -(-length // GRAIN) * GRAIN
+
+
 cdef class Lines:
-    """The rows of a 2-D array, each contiguous and less its `centre`; or compressed sparse lines."""
+    """The rows of a 2-D array, each contiguous and less its `centre`; or compressed sparse lines.
+
+    16-bit lines have a `length` too: zeros fill each to its `span`, so that it has no odd entries or cache lines.
+    """
 
     def __init__(self, values, centre=None, *, indices=None, starts=None, length=0):
         self.arrays = values, indices
         self.values = address(values)
         self.value_size = values.itemsize
         if indices is None:
-            self.count, self.length = values.shape
-            self.stride = values.strides[0]
+            self.count, self.span = values.shape
+            self.length, self.stride = length or self.span, values.strides[0]
             self.centre = constant(0, (self.count,)) if centre is None else centre
         else:
-            self.count, self.length = len(starts) - 1, length
+            self.count, self.length, self.span = len(starts) - 1, length, length
             self.indices, self.index_size, self.starts = address(indices), indices.itemsize, starts
         self.ops = &chosen.formats[<int>FORMATS[values.dtype.char, self.index_size]]
 
@@ -167,20 +177,29 @@ cdef class Lines:
                 steps[i] = self.ops.quantise(&line, &out[i, 0], &ahead)
 
 
-def transpose(const value_t[:, :] X, const Py_ssize_t[::1] which, value_t[:, :] out):
+def transpose(const value_t[:, :] X, const Py_ssize_t[::1] which, value_t[:, ::1] out):
     """out = X[:, which].T for a row-major X, in bands of rows that stay in cache."""
-    cdef Py_ssize_t band, i, j, source, fetched, n = X.shape[0]
+    cdef Py_ssize_t band, top, i, j, fetched, n = X.shape[0], stride = X.strides[0] // <Py_ssize_t>sizeof(value_t)
+    cdef const value_t *source
+    cdef value_t *target
+    cdef value_t held[BAND]  # the compiler cannot know that `out` is apart from X
     with nogil:
-        for band in range(0, n, 16):
-            fetched = -64
+        for band in range(n // BAND):
+            top, fetched = band * BAND, -64
             for j in range(which.shape[0]):
-                source = which[j]
-                if (source - fetched) * <Py_ssize_t>sizeof(value_t) >= 64:  # the hardware cannot guess these lines
-                    fetched = source
-                    for i in range(band + 16, min(band + 32, n)):
-                        c.BCD_PREFETCH(&X[i, source])
-                for i in range(band, min(band + 16, n)):
-                    out[j, i] = X[i, source]
+                source = &X[top, which[j]]
+                if (which[j] - fetched) * <Py_ssize_t>sizeof(value_t) >= 64 and top + 2 * BAND <= n:
+                    fetched = which[j]
+                    for i in range(BAND, 2 * BAND):  # the hardware cannot guess these lines
+                        c.BCD_PREFETCH(source + i * stride)
+                for i in range(BAND):
+                    held[i] = source[i * stride]
+                target = &out[j, top]
+                for i in range(BAND):
+                    target[i] = held[i]
+        for i in range(n - n % BAND, n):
+            for j in range(which.shape[0]):
+                out[j, i] = X[i, which[j]]
 
 
 def is_canonical(const index_t[::1] indices, const int64_t[::1] starts):

@@ -34,6 +34,7 @@ cdef class Model:
     cdef dict buffers
 
     cdef double measure(self, Py_ssize_t j, const char *residual, const bcd_line *ahead) noexcept nogil
+    cdef void learn(self, Py_ssize_t j, double first, double second) noexcept nogil
     cdef double pull(self, const State *state, Py_ssize_t j, const bcd_line *ahead) noexcept nogil
     cdef void push(self, const State *state, Py_ssize_t j, double step, const bcd_line *ahead) noexcept nogil
     cdef void move_fetching(self, Py_ssize_t j, double to, const bcd_line *ahead) noexcept nogil
@@ -60,6 +61,19 @@ cdef class Model:
 
     cdef inline double gradient(self, Py_ssize_t j, Py_ssize_t coming) noexcept nogil:
         return self.linear[j] + self.pull(&self.state, j, self.line(coming))
+
+    cdef inline double scaled(self, const State *state, Py_ssize_t j, double product) noexcept nogil:
+        """Column j times a state, from the product of its line with the residual."""
+        return self.at[j].scale * product + (state.shift[self.at[j].output] * self.moment[j] if self.centred else 0)
+
+    cdef inline void record(self, Py_ssize_t j, double to) noexcept nogil:
+        """All of a move but its work on the rows, for one output."""
+        cdef double step = to - self.w[j]
+        self.w[j] = to
+        if self.eager:
+            self.tracked[j] += step
+        if self.centred:
+            self.state.shift[0] -= step * self.moment[j] / self.total[0]
 
     cdef inline void move(self, Py_ssize_t j, double to) noexcept nogil:
         self.move_fetching(j, to, self.line(j))

@@ -33,14 +33,14 @@ cdef class Model:
         self.linear = <double *>self.keep("linear", linear)
         self.diagonal = <double *>self.keep("diagonal", np.empty(columns.count))
         self.tracked = <double *>self.keep("tracked", np.empty(columns.count))
-        shape = n_outputs, columns.length
-        self.state.residual = self.keep("residual", aligned(shape, columns.dtype))
+        shape = n_outputs, columns.span
+        self.state.residual = self.keep("residual", aligned(shape, columns.dtype, zeros=columns.rounded))
         self.scratch.residual = self.keep("scratch", np.zeros(shape, columns.dtype))
         self.scores = self.keep("scores", aligned(shape, columns.dtype))
-        self.keep("h", aligned(shape, columns.dtype))
+        self.keep("h", aligned(shape, columns.dtype, zeros=columns.rounded))
         self.state.shift = <double *>self.keep("shift", np.zeros(n_outputs))
         self.scratch.shift = <double *>self.keep("scratch shift", np.zeros(n_outputs))
-        self.row_bytes = columns.length * (4 if columns.rounded else 8)
+        self.row_bytes = columns.span * (4 if columns.rounded else 8)
 
     cdef char *keep(self, str name, array) except? NULL:
         self.buffers[name] = array
@@ -55,10 +55,10 @@ cdef class Model:
         cdef Py_ssize_t j, k
         self.value, self.unit, self.weights, self.probabilities = value, unit, weights, probabilities
         self.version += 1
-        self.buffers["residual"][...] = residual
+        self.buffers["residual"][:, :self.columns.length] = residual
         self.h = NULL
         if weights is not None:
-            self.buffers["h"][:len(weights)] = weights
+            self.buffers["h"][:len(weights), :self.columns.length] = weights
             self.h = first_byte(self.buffers["h"])
         self.h_stride = self.row_bytes if weights is not None and len(weights) > 1 else 0
         self.p = NULL if probabilities is None else first_byte(probabilities)
@@ -118,16 +118,21 @@ cdef class Model:
             self.diagonal[j] = max(c, 0)
             return 0
         x.ops.moments(&x.line, h, residual, sums, ahead)
-        c = self.unit * x.scale * x.scale * sums[1]
+        self.learn(j, sums[0], sums[1])
+        return sums[2]
+
+    cdef void learn(self, Py_ssize_t j, double first, double second) noexcept nogil:
+        """Keep the moment and the curvature that go with the weighted sums of a line and of its squares."""
+        cdef Column *x = self.at + j
+        cdef double c = self.unit * x.scale * x.scale * second
         if self.centred:
-            self.moment[j] = x.scale * (self.unit * sums[0] if self.total[x.output] > 0 else 1)
+            self.moment[j] = x.scale * (self.unit * first if self.total[x.output] > 0 else 1)
             # The floor covers cancellation: too much curvature only shortens a step.
             c = max(
                 c - self.moment[j] / self.total[x.output] * self.moment[j],
                 c * (1e-5 if self.columns.rounded else 1e-13),
             )
         self.diagonal[j] = c
-        return sums[2]
 
     cdef double pull(self, const State *state, Py_ssize_t j, const bcd_line *ahead) noexcept nogil:
         """Column j times a state. The line `ahead` is fetched meanwhile."""
@@ -142,7 +147,7 @@ cdef class Model:
             product = x.ops.dot(&x.line, NULL, residual, ahead)
         if self.p != NULL:
             product -= x.ops.dot(&x.line, self.h + x.output * self.h_stride, state.shared, &x.line)
-        return x.scale * product + (state.shift[x.output] * self.moment[j] if self.centred else 0)
+        return self.scaled(state, j, product)
 
     cdef void push(self, const State *state, Py_ssize_t j, double step, const bcd_line *ahead) noexcept nogil:
         """Add a step in coordinate j to a state."""
@@ -158,14 +163,12 @@ cdef class Model:
     cdef void move_fetching(self, Py_ssize_t j, double to, const bcd_line *ahead) noexcept nogil:
         cdef Column *x = self.at + j
         cdef double step = to - self.w[j]
-        self.w[j] = to
-        if not self.eager:
+        if self.eager:
+            x.ops.axpy_both(&x.line, step * x.scale, self.h, self.state.residual, self.scores, ahead)
+            self.record(j, to)
+        else:
+            self.w[j] = to
             self.push(&self.state, j, step, ahead)
-            return
-        x.ops.axpy_both(&x.line, step * x.scale, self.h, self.state.residual, self.scores, ahead)
-        self.tracked[j] += step
-        if self.centred:
-            self.state.shift[0] -= step * self.moment[j] / self.total[0]
 
     cdef void wipe(self, Py_ssize_t j) noexcept nogil:
         """Clear what pushing coordinate j left in the scratch state."""

@@ -8,11 +8,23 @@ cdef extern from "primitives.h" nogil:
         int64_t size
         double centre
 
+    enum:
+        BCD_BUNCH
+        BCD_WITH_V
+        BCD_WITH_ONE
+        BCD_SUMS
+
     ctypedef struct bcd_format:
         double (*dot)(const bcd_line *, const void *, const void *, const bcd_line *) noexcept nogil
         void (*axpy)(const bcd_line *, double, const void *, void *, const bcd_line *) noexcept nogil
         void (*moments)(const bcd_line *, const void *, const void *, double *, const bcd_line *) noexcept nogil
         void (*axpy_both)(const bcd_line *, double, const void *, void *, void *, const bcd_line *) noexcept nogil
+        void (*bunch_dot)(
+            const bcd_line *, const void *, const void *, bint, double (*)[BCD_SUMS], const bcd_line *
+        ) noexcept nogil
+        void (*bunch_axpy)(
+            const bcd_line *, const double *, const void *, void *, void *, const bcd_line *
+        ) noexcept nogil
         double (*quantise)(const bcd_line *, int16_t *, const bcd_line *) noexcept nogil
         void (*tally)(
             const bcd_line *, const double *, double, double, double *, int64_t, const bcd_line *

@@ -42,9 +42,9 @@ cdef class Position:
         """Move to a guess if it is better, with the intercepts following."""
         cdef Py_ssize_t i, k, n = self.n
         self.model.coef[:len(coef)] = coef
-        moved = np.zeros((1, self.model.n_outputs, n), self.model.columns.dtype)
+        moved = np.zeros((1, self.model.n_outputs, self.model.columns.span), self.model.columns.dtype)
         self.model.columns.combine((self.model.coef - self.coef)[None, :], moved, 0, n)
-        change, shifts = moved[0].astype(np.float64, copy=False), np.zeros(self.model.n_outputs)
+        change, shifts = moved[0, :, :n].astype(np.float64, copy=False), np.zeros(self.model.n_outputs)
         cdef double *dz = entries(change)
         cdef double *shift = entries(shifts)
         cdef const double *h = entries(self.h)

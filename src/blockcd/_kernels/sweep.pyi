@@ -1,6 +1,7 @@
 from enum import IntEnum
 
 from .blocks import Blocks
+from .bunch import Bunch
 from .model import Model
 from .terms import Terms
 
@@ -12,6 +13,7 @@ class Outcome(IntEnum):
 class Descent:
     model: Model
     terms: Terms
+    bunch: Bunch | None
     blocks: Blocks
     error: float
     objective: float

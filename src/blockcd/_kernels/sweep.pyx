@@ -6,9 +6,10 @@ from libc.math cimport INFINITY, fabs, log, sqrt
 from libc.stdint cimport uint64_t
 
 from .blocks cimport Blocks
+from .bunch cimport Bunch, pays
 from .model cimport Model
 from .order cimport PERMUTED, RANDOM, Order, arrange
-from .primitives cimport BCD_PREFETCH, bcd_line
+from .primitives cimport BCD_BUNCH, BCD_PREFETCH, bcd_line
 from .prox cimport clip, norm, shrink
 from .subspace cimport Subspace
 from .terms cimport Terms
@@ -43,6 +44,7 @@ cdef class Descent:
     cdef readonly Model model
     cdef readonly Terms terms
     cdef readonly Blocks blocks
+    cdef readonly Bunch bunch
     cdef readonly double error, objective, work, sweep_work, forecast
     cdef readonly Py_ssize_t sweeps, n_active
     cdef public double gain, floor, patience, iterative_work, step_work
@@ -64,6 +66,7 @@ cdef class Descent:
     def __init__(self, Model model, Terms terms, int order, uint64_t seed):
         self.model, self.terms, self.order, self.random = model, terms, <Order>order, seed
         self.blocks = Blocks(model, terms) if terms.grouped else None
+        self.bunch = Bunch(model) if pays(model, terms.grouped) else None
         self.subspace = Subspace(model, terms)
         self.lists = np.zeros(3 * terms.n_blocks + 1, np.intp)
         self.members, self.visits = &self.lists[0], &self.lists[terms.n_blocks]
@@ -113,6 +116,8 @@ cdef class Descent:
                     self.forecast = span * distance / log(earlier / fall) if fall < earlier else INFINITY
                     if not self.forecast * self.sweep_work <= self.patience:
                         outcome = SLOW
+            if self.bunch is not None:
+                self.bunch.halves.close()  # here, where Ctrl-C cannot come between
         return outcome
 
     cdef void sweep(self, double alpha, double tight) noexcept nogil:
@@ -217,25 +222,37 @@ cdef class Descent:
             self.terms.prefetch(self.terms.first(j))
             BCD_PREFETCH(&self.falls_by_block[j])
             BCD_PREFETCH(&self.due[j])
+            if self.bunch is not None and i % BCD_BUNCH == 0:
+                self.bunch.open(self.visits + i, count - i, self.is_likely(b, b, alpha))
             if alpha * self.terms.strength(b) > 0:
                 awake = self.update_group(b, coming, alpha)
             else:
                 awake = False
                 for j in range(self.terms.first(b), self.terms.first(b + 1)):
-                    awake |= self.update(j, coming, alpha, self.awake[b])
+                    awake |= self.update(j, coming, alpha, self.is_likely(b, j, alpha))
             self.awake[b] = awake
             if counted:
                 self.falls_by_block[b] = 0.3 * self.falls_by_block[b] + (self.tally.fall - fall)
+        if self.bunch is not None:
+            self.bunch.close()
+
+    cdef inline bint is_likely(self, Py_ssize_t b, Py_ssize_t j, double alpha) noexcept nogil:
+        """Whether coordinate j, of block b, is expected to move."""
+        return self.awake[b] or (self.sweeps == 0 and alpha * self.terms.l1[j] == 0)
 
     cdef inline bint update(self, Py_ssize_t j, Py_ssize_t coming, double alpha, bint likely) noexcept nogil:
         """Minimise over one coordinate, which may be `likely` to move; return whether it is active."""
         cdef double w = self.model.w[j], l1 = alpha * self.terms.l1[j], l2 = alpha * self.terms.l2[j]
         cdef bcd_line ahead = self.model.line(coming)[0], rest = self.model.line(j)[0]
-        if ahead.indices == NULL and (likely or (l1 == 0 and self.sweeps == 0)):  # keep memory busy during the move
+        if ahead.indices == NULL and likely:  # keep memory busy during the move
             ahead.size //= 2
             rest = ahead
             rest.values = <const char *>ahead.values + ahead.size * self.model.at[j].value_size
-        cdef double g = self.model.linear[j] + self.model.pull(&self.model.state, j, &ahead)
+        cdef double g
+        if self.bunch is None:
+            g = self.model.linear[j] + self.model.pull(&self.model.state, j, &ahead)
+        else:
+            g = self.bunch.gradient(j)
         self.work += 6 if self.model.is_gram else self.model.at[j].cost
         self.subspace.seen[j] = g
         if w == 0 and fabs(g) <= l1:
@@ -251,7 +268,10 @@ cdef class Descent:
         if step == 0:
             self.due[j] = self.drift + fabs(v - (c + l2) * w)
             return lower < w < upper
-        self.model.move_fetching(j, to, &rest)
+        if self.bunch is None:
+            self.model.move_fetching(j, to, &rest)
+        else:
+            self.bunch.move(j, to)
         self.subspace.seen[j] = g + c * step
         self.tally.change += step * (g + 0.5 * c * step)
         self.work += self.model.at[j].cost

@@ -81,22 +81,22 @@ def softplus_slack(labels, scores, dual, double rounding):
     return out
 
 
-def inner_products(A, B=None):
-    """A @ B.T in float64, or A @ A.T."""
+def inner_products(A, B=None, out=None):
+    """A @ B.T in float64, added to `out` if that is given; or A @ A.T."""
     cdef bint symmetric = B is None
     B = A if symmetric else B
     cdef Py_ssize_t a, b, m = len(A), k = len(B), n = A.shape[1]
     if table().products == NULL or m < 2 or not k * n or A.strides[1] != 8 or B.strides[1] != 8:
-        return A @ B.T
+        return A @ B.T if out is None else np.add(out, A @ B.T, out)
+    out, room = np.zeros((m, k)) if out is None else out, aligned((BCD_PRODUCTS_ROOM,))
     cdef const double[:, :] left = A, right = B
+    cdef double[:, :] sums = out
     cdef bcd_vectors rows = bcd_vectors(&left[0, 0], m, left.strides[0] // 8)
     cdef bcd_vectors columns = bcd_vectors(&right[0, 0], k, right.strides[0] // 8)
-    result, room = np.zeros((m, k)), aligned((BCD_PRODUCTS_ROOM,))
-    cdef double *out = entries(result)
     cdef double *panels = entries(room)
     with nogil:
-        table().products(&rows, &columns, n, symmetric, out, k, panels)
+        table().products(&rows, &columns, n, symmetric, &sums[0, 0], sums.strides[0] // 8, panels)
         for a in range(m if symmetric else 0):
             for b in range(a):
-                out[a * k + b] = out[b * k + a]
-    return result
+                sums[b, a] = sums[a, b]
+    return out

@@ -97,9 +97,9 @@ class Design(ABC):
 
 
 def combine(columns: Columns, coefs: Floats, n_outputs: int) -> Floats:
-    """(m, coordinates) -> (m, outputs, rows)"""
+    """(m, coordinates) -> (m, outputs, rows), for exact columns."""
     n = columns.length
-    scores: Floats = np.zeros((len(coefs), n_outputs, n), columns.dtype)
+    scores: Floats = np.zeros((len(coefs), n_outputs, n))
     # Short pieces of a column would waste the reads that bring them in.
     ranges = [(0, n)] if columns.sparse else _threads.pieces(n, columns.cost * len(coefs), n // 1000)
     _threads.each(lambda start, stop: columns.combine(coefs, scores, start, stop), ranges)

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _threads
 from .. import _validation as check
 from .._kernels.columns import Columns, aligned
-from .._kernels.lines import Lines, transpose
+from .._kernels.lines import Lines, rounded_span, transpose
 from .._kernels.vectors import inner_products
 from .._types import Array, Floats, Indices
 from .base import Design, InPlace, Store, Survey, check_shape, combine
@@ -101,7 +101,7 @@ class Dense(Design):
         return out[:, places]
 
     def correlate_by_tiles(self, vectors: Floats) -> Floats:
-        (n, d), out = self.shape, np.empty((len(vectors), self.shape[1]))
+        (n, d), out = self.shape, np.zeros((len(vectors), self.shape[1]))
         in_place = self.in_place
 
         def scan(start: int, stop: int) -> None:
@@ -109,10 +109,9 @@ class Dense(Design):
             width = stop - start if in_place else CACHED // height + 1
             for left in range(start, stop, width):
                 features = slice(left, min(left + width, stop))
-                out[:, features] = inner_products(vectors[:, :height], self.tile(slice(height), features).T)
-                for top in range(height, n, height):
+                for top in range(0, n, height):
                     rows = slice(top, top + height)
-                    out[:, features] += inner_products(vectors[:, rows], self.tile(rows, features).T)
+                    inner_products(vectors[:, rows], self.tile(rows, features).T, out[:, features])
 
         most = min(out.size // 1024, d // 128, 8)  # NumPy keeps the GIL for a product of under 500 entries
         _threads.each(scan, _threads.pieces(d, self.scan_cost * (1 + len(vectors) / 12), most))
@@ -245,7 +244,7 @@ class RowMajor(Dense):
         return _threads.total(accumulate, self.bands()) - vector.sum() * self.centre
 
     def read(self, features: Indices) -> tuple[Lines, Indices]:
-        columns = np.empty((len(features), len(self.X)), self.X.dtype)
+        columns = aligned((len(features), len(self.X)), self.X.dtype)
         transpose(self.X, features, columns)
         return Lines(columns, self.centre[features]), np.arange(len(features))
 
@@ -281,10 +280,10 @@ class RowMajor(Dense):
 class Copies(Store):
     """Copies each column when it is first asked for. Pages of the buffer cost memory only once written."""
 
-    def __init__(self, design: Dense, dtype: Any) -> None:
-        n, d = design.shape
+    def __init__(self, design: Dense, dtype: Any, span: int) -> None:
+        d = design.shape[1]
         self.design, self.used = design, 0
-        self.buffer = np.empty((0, n), dtype)
+        self.buffer = np.empty((0, span), dtype)
         self.slots, self.steps, self.centre = np.full(d, -1, np.intp), np.ones(d), np.zeros(d)
 
     @abstractmethod
@@ -293,21 +292,21 @@ class Copies(Store):
     def fetch(self, features: Indices, scale: Floats, outputs: Indices) -> Columns:
         new = distinct(features[self.slots[features] < 0])
         first, self.used = self.used, self.used + len(new)
+        n, d = self.design.shape
         if self.used > len(self.buffer):
-            n, d = self.design.shape
-            grown = aligned((min(d, 8 * self.used), n), self.buffer.dtype)
+            grown = aligned((min(d, 8 * self.used), self.buffer.shape[1]), self.buffer.dtype)
             grown[:first] = self.buffer[:first]
             self.buffer = grown
         self.slots[new] = np.arange(first, self.used)
-        ranges = _threads.pieces(len(new), 0.6 * len(new) * self.buffer.shape[1], len(new) // 64)
+        ranges = _threads.pieces(len(new), 0.6 * len(new) * n, len(new) // 64)
         _threads.each(lambda a, b: self.copy(new[a:b], slice(first + a, first + b)), ranges)
         slots = self.slots[features]
-        return Columns(Lines(self.buffer, self.centre), slots, scale * self.steps[slots], outputs)
+        return Columns(Lines(self.buffer, self.centre, length=n), slots, scale * self.steps[slots], outputs)
 
 
 class Transposed(Copies):
     def __init__(self, design: Dense) -> None:
-        super().__init__(design, design.X.dtype)
+        super().__init__(design, design.X.dtype, len(design.X))
 
     def copy(self, features: Indices, slots: slice) -> None:
         transpose(self.design.X, features, self.buffer[slots])
@@ -318,7 +317,7 @@ class Rounded(Copies):
     """16-bit columns. Sweeps of a large working set are bound by memory, and these read a quarter of it."""
 
     def __init__(self, design: Dense) -> None:
-        super().__init__(design, np.int16)
+        super().__init__(design, np.int16, rounded_span(len(design.X)))
 
     def copy(self, features: Indices, slots: slice) -> None:
         n, d = self.design.shape

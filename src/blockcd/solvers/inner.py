@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _threads
 from .._kernels.face import Face
 from .._kernels.sweep import Descent, Outcome
 from .._types import Floats
@@ -25,8 +26,11 @@ class Goal(NamedTuple):
 
 
 def sweep(descent: Descent, alpha: float, goal: Goal, monitor: Monitor, most: int) -> int:
-    before = descent.sweeps
-    outcome = descent.run(alpha, *goal, most)
+    before, bunch = descent.sweeps, descent.bunch
+    if bunch and bunch.halves.invite(descent.model.columns.cost):
+        outcome = _threads.assisted(lambda: descent.run(alpha, *goal, most), bunch.halves.assist, bunch.halves.dismiss)
+    else:
+        outcome = descent.run(alpha, *goal, most)
     monitor.passes += descent.sweeps - before
     return outcome
 

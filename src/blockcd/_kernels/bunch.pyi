@@ -1,0 +1,4 @@
+from .halves import Halves
+
+class Bunch:
+    halves: Halves
