@@ -10,6 +10,7 @@ unpenalised columns, and a factor then brings it inside the constraints of the L
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -53,14 +54,11 @@ class Point:
     escaping: bool = False  # that step does not shrink: there may be no minimiser
     scores: Floats | None = None
     dual: Floats | None = None
-    known_pressure: Floats | None = None
 
-    @property
+    @cached_property
     def pressure(self) -> Floats:
         """`Terms.pressure` of the gradient. Most points of a path never need it."""
-        if self.known_pressure is None:
-            self.known_pressure = self.ws.whole.pressure(self.gradient)
-        return self.known_pressure
+        return self.ws.whole.pressure(self.gradient)
 
     def on(self, ws: WorkingSet) -> Floats:
         """The coefficients on another working set, less any that it lacks."""

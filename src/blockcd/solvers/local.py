@@ -1,7 +1,7 @@
 """Solvers for a problem restricted to a working set."""
 
 from functools import partial
-from math import sqrt
+from math import log, sqrt
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from ..problem import Form
 from . import inner
 from .inner import Goal
 from .monitor import Monitor, Options
+
+Knot = tuple[float, Floats]  # an alpha of a path, and the coefficients there
 
 HASTY_STEPS = 12  # if Newton's method needs more small steps, its models are being left too early
 
@@ -52,11 +54,14 @@ class Local:
         """The scores according to the model's own columns, if it keeps them."""
         return None
 
-    def jump(self, coef: Floats, alpha: float) -> None:
-        """Move to a guess at the next point of a path."""
-        # Along a path the loss falls by alpha times what the penalty gains.
-        self.model.value -= alpha * (self.terms.value(coef) - self.terms.value(self.coef))
-        self.model.move_to(coef)
+    def predict(self, terms: Terms, before: Knot, last: Knot, alpha: float) -> None:
+        """Extend the line through the last two points of a path. Between its kinks a lasso path is that line."""
+        ratio = (alpha - last[0]) / (last[0] - before[0]) if last[0] != before[0] else 0
+        if 0 < ratio <= 2:
+            coef = terms.extrapolate(last[1], before[1], ratio)
+            # Along a path the loss falls by alpha times what the penalty gains.
+            self.model.value -= 0.5 * (alpha + last[0]) * (terms.value(coef) - terms.value(self.coef))
+            self.model.move_to(coef)
 
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
         self.descent.restart()
@@ -123,8 +128,10 @@ class Newton(Local):
     def rough_scores(self) -> Floats:
         return self.at.scores
 
-    def jump(self, coef: Floats, alpha: float) -> None:
-        self.at.jump(coef, alpha)
+    def predict(self, terms: Terms, before: Knot, last: Knot, alpha: float) -> None:
+        """Where a loss flattens out, coefficients grow as the logarithm of alpha."""
+        if before[0] > last[0] > alpha > 0 and (ratio := log(last[0] / alpha) / log(before[0] / last[0])) <= 2:
+            self.at.jump(terms.extrapolate(last[1], before[1], ratio), alpha)
 
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
         descent, family, best, strikes = self.descent, self.form.family, np.inf, 0

@@ -17,7 +17,7 @@ from ..penalty import strengths
 from ..problem import Form
 from .inner import Goal
 from .linear import conjugate_gradients
-from .local import Local
+from .local import Knot, Local
 from .monitor import Monitor, Options
 
 
@@ -114,7 +114,7 @@ class Streamed(Local):
     def point(self) -> tuple[Floats, Floats | None]:
         return self.coef.copy(), None if self.squared else self.intercept.copy()
 
-    def jump(self, coef: Floats, alpha: float) -> None:
+    def predict(self, terms: Terms, before: Knot, last: Knot, alpha: float) -> None:
         """A guess would cost a read of X."""
 
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:

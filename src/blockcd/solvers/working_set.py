@@ -45,7 +45,9 @@ class Struggle:
         )
         self.strikes = self.strikes + 1 if stuck else 0
         self.error, self.objective = min(self.error, verdict.error), min(self.objective, verdict.objective)
-        if solved or stuck:
+        if stuck:  # the sweeps may think far too well of the point, so press them before calling it stalled
+            self.tightness *= 1e-2
+        elif solved:
             self.tightness *= min(max(0.5 / verdict.error, 1e-2), 0.5)
 
 
@@ -189,7 +191,7 @@ class Course:
             else:
                 before = local.work
                 if len(history) >= 2:
-                    predict(local, ws, history[-2], history[-1], alpha)
+                    local.predict(ws.terms, history[-2], history[-1], alpha)
                 elif not trials and not (self.smooth.roomy and len(ws.coords) <= SMALLEST_SET):
                     self.approach(local, alpha, monitor)
                 local.minimise(alpha, goal, monitor)
@@ -254,12 +256,3 @@ def pivot(active: ActiveSet, local: Local, alpha: float, goal: Goal, monitor: Mo
     monitor.passes += active.steps - before
     if not solved:
         local.minimise(alpha, goal, monitor)
-
-
-def predict(
-    local: Local, ws: WorkingSet, before: tuple[float, Floats], last: tuple[float, Floats], alpha: float
-) -> None:
-    """Extend the line through the last two points. Between its kinks a lasso path is that line."""
-    ratio = (alpha - last[0]) / (last[0] - before[0]) if last[0] != before[0] else 0
-    if 0 < ratio <= 2:
-        local.jump(ws.terms.extrapolate(last[1], before[1], ratio), 0.5 * (alpha + last[0]))
