@@ -35,9 +35,9 @@
     ACROSS(floats, l, start + l, AS_FLOATS(pairs[a] << 16), STEP)          \
     ACROSS(floats, l, start + l + WIDTH, AS_FLOATS(pairs[a]), STEP)
 #else
-#define ACROSS_TWO(STEP)                                       \
-    ACROSS(doubles, l, start + l, AT(values) - centre, STEP)   \
-    ACROSS(doubles, l, start + l + WIDTH, AT(values) - centre, STEP)
+#define ACROSS_TWO(STEP)                            \
+    ACROSS(doubles, l, start + l, ENTRIES(i), STEP) \
+    ACROSS(doubles, l, start + l + WIDTH, ENTRIES(i), STEP)
 #endif
 
 #define FOR_WHOLE(STEP)                                                          \
@@ -77,6 +77,7 @@ static inline double NAMED(fold)(const REAL *lane) {
     return sum;
 }
 
+#ifndef NARROW
 static void NAMED(bunch_dot)(const bcd_line *lines, const void *weights, const void *vector, int own,
                              double out[BCD_BUNCH][BCD_SUMS], const bcd_line *next) {
     OPEN_BUNCH
@@ -100,5 +101,6 @@ static void NAMED(bunch_axpy)(const bcd_line *lines, const double *factors, cons
     else if (h) UPDATE(AT(v) += AT(h) * t);
     else UPDATE(AT(v) += t);
 }
+#endif
 
 #undef ACROSS_TWO

@@ -37,10 +37,9 @@
         STEP_AT(REAL, lane + l, from + l, ENTRY(i), STEP)
 #define BY_NUMBERS(lane, from, STEP) IN_LANES(lane, from, 2, STEP)
 #define ENTRY(i) ((REAL)values[i] - centre)
+#define ENTRIES(i) (NAMED(load)(values + i) - centre)
 
-#if defined(NARROW) /* compilers widen numbers better than vectors */
-#define BY_VECTORS(lane, from, STEP) BY_NUMBERS(lane, from, STEP)
-#elif defined(PAIRED) /* see `store_pair`. These lines have no leftover entries. */
+#ifdef PAIRED /* see `store_pair`. These lines have no leftover entries. */
 #define BY_VECTORS(lane, from, STEP)                                                \
     EACH_VECTOR(l, 1) {                                                             \
         const words pairs = *(const words *)(values + from + 2 * l);                \
@@ -48,7 +47,7 @@
         STEP_AT(floats, lane + l + WIDTH, from + l + WIDTH, AS_FLOATS(pairs), STEP) \
     }
 #else
-#define BY_VECTORS(lane, from, STEP) EACH_VECTOR(l, 2) STEP_AT(doubles, lane + l, from + l, AT(values) - centre, STEP)
+#define BY_VECTORS(lane, from, STEP) EACH_VECTOR(l, 2) STEP_AT(doubles, lane + l, from + l, ENTRIES(i), STEP)
 #endif
 
 /* Runs STEP over a line, and fetches what AIM chose. Entries that do not fill a vector share one more lane. */
@@ -151,19 +150,11 @@ static double NAMED(quantise)(const bcd_line *line, int16_t *restrict out, const
             store_pair(out + start + i + 2 * l, last[i + l], last[i + l + PAIRS]);
     return peak / (32766 * 65536.0);
 }
-
-static void NAMED(tally)(const bcd_line *line, const double *restrict shift, double h, double v, double *out,
-                         int64_t stride, const bcd_line *next) {
-    OPEN(line);
-    AIM(next);
-    double *restrict first = out, *restrict second = out + stride, *restrict product = out + 2 * stride;
-    FOR_ENTRIES(const real t = x - AT(shift); AT(first) += h * t; AT(second) += h * t * t;
-                AT(product) += v * t);
-}
 #endif
 
-#ifndef NARROW
 #include "bunch.h"
+#ifndef PAIRED
+#include "scan.h"
 #endif
 
 #undef FORMAT

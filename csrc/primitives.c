@@ -42,6 +42,9 @@
 #else
 #define VECTOR_BYTES 16
 #endif
+#if VECTOR_BYTES > 16
+#include <immintrin.h>
+#endif
 
 /* GCC and Clang have vector types, which are surer than their vectorisers. Elsewhere these are single numbers. */
 #ifdef __GNUC__
@@ -69,6 +72,30 @@ static inline void store_pair(int16_t *pair, double first, double second) {
     const uint32_t word = (high & 0xFFFF0000u) | low;
     memcpy(pair, &word, sizeof word);
 }
+
+/* One vector of doubles from each format. Compilers widen badly by themselves, 8-bit numbers most of all. */
+static inline doubles load_f64(const double *x) { return *(const doubles *)x; }
+#if defined(__GNUC__) && VECTOR_BYTES == 64
+static inline doubles load_f32(const float *x) { return _mm512_cvtps_pd(_mm256_loadu_ps(x)); }
+static inline doubles load_i8(const int8_t *x) {
+    int64_t eight;
+    memcpy(&eight, x, sizeof eight);
+    return _mm512_cvtepi32_pd(_mm256_cvtepi8_epi32(_mm_set_epi64x(0, eight)));
+}
+#elif defined(__GNUC__) && VECTOR_BYTES == 32
+static inline doubles load_f32(const float *x) { return _mm256_cvtps_pd(_mm_loadu_ps(x)); }
+static inline doubles load_i8(const int8_t *x) {
+    int32_t four;
+    memcpy(&four, x, sizeof four);
+    return _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(_mm_cvtsi32_si128(four)));
+}
+#elif defined(__GNUC__)
+static inline doubles load_f32(const float *x) { return (doubles){x[0], x[1]}; }
+static inline doubles load_i8(const int8_t *x) { return (doubles){x[0], x[1]}; }
+#else
+static inline doubles load_f32(const float *x) { return *x; }
+static inline doubles load_i8(const int8_t *x) { return *x; }
+#endif
 
 #define FORMAT f64
 #define VALUE double
@@ -118,7 +145,7 @@ static inline void store_pair(int16_t *pair, double first, double second) {
 
 #define SWEPT(f) .dot = dot_##f, .axpy = axpy_##f, .moments = moments_##f
 #define DENSE(f) SWEPT(f), .axpy_both = axpy_both_##f
-#define EXACT(f) DENSE(f), .quantise = quantise_##f, .tally = tally_##f
+#define EXACT(f) DENSE(f), .quantise = quantise_##f, .scan_columns = scan_columns_##f, .scan_rows = scan_rows_##f
 #define BUNCH(f) .bunch_dot = bunch_dot_##f, .bunch_axpy = bunch_axpy_##f
 #define SPARSE(f) SWEPT(f), .tally = tally_##f, .dot_panel = dot_panel_##f
 

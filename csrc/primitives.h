@@ -37,10 +37,14 @@ typedef struct {
     /* Dense only. Rounds x to a line of BCD_DENSE_I16, and returns the factor that restores it. Rounded zeros
        fill it to a multiple of BCD_GRAIN. Only this table can read it, in parts that end at such multiples. */
     double (*quantise)(const bcd_line *x, int16_t *out, const bcd_line *next);
-    /* Adds a row to column statistics: with t = x - shift, the three rows of `out`, `stride` apart, gather the
-       sums of h t, h t^2 and v t. A sparse row has no shift, and keeps a column's three sums side by side. */
-    void (*tally)(const bcd_line *x, const double *shift, double h, double v, double *out, int64_t stride,
-                  const bcd_line *next);
+    /* Dense, but not 16 bits. out[a] gets the `moments` of each of BCD_BUNCH lines: `all` three, or only the last. */
+    void (*scan_columns)(const bcd_line *x, const double *h, const double *v, int all, double out[BCD_BUNCH][3]);
+    /* The same formats. Adds BCD_BUNCH rows to column statistics: with t = x - shift, the three rows of `out` gather
+       the sums of h t, h t^2 and v t. With a NULL shift, `out` is one row and gathers the sums of v x. */
+    void (*scan_rows)(const bcd_line *x, const double *shift, const double *h, const double *v, double *out);
+
+    /* Sparse only. Adds a row to the sums of h x, h x^2 and v x, which lie side by side for each column. */
+    void (*tally)(const bcd_line *x, double h, double v, double *out, const bcd_line *next);
     /* Sparse only. out = x' V for a row-major V with BCD_PANEL columns. */
     void (*dot_panel)(const bcd_line *x, const double *V, double *out);
 } bcd_format;

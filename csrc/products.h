@@ -6,8 +6,6 @@
 #if VECTOR_BYTES == 16
 #define products NULL
 #else
-#include <immintrin.h>
-
 #ifdef __GNUC__
 #define APART __attribute__((noinline))
 #else

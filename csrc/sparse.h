@@ -71,10 +71,8 @@ static void NAMED(moments)(const bcd_line *x, const void *weights, const void *v
     out[2] = product;
 }
 
-static void NAMED(tally)(const bcd_line *x, const double *shift, double h, double v, double *out, int64_t stride,
-                         const bcd_line *next) {
+static void NAMED(tally)(const bcd_line *x, double h, double v, double *out, const bcd_line *next) {
     OPEN_SPARSE(x);
-    (void)shift, (void)stride;
     FETCH_START(next)
     for (int64_t i = 0; i < n; i++) {
         double *sums = out + 3 * (int64_t)rows[i];

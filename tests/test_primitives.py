@@ -62,6 +62,36 @@ def test_scans(value, index):
         close(total, v + [1, 2, 3] @ A)
 
 
+@pytest.mark.parametrize("value", [np.float64, np.float32, np.int8])
+@pytest.mark.parametrize("count", [*range(1, 11), 37])
+def test_dense_scans_take_every_line_once(value, count):
+    rng = np.random.default_rng(count)
+    stored, centre = rng.uniform(-127, 127, (count, 21)).astype(value), rng.standard_normal(count)
+    lines, A = Lines(stored, centre), stored - centre[:, None]
+    v, h, a = rng.standard_normal(21), rng.random(count), rng.standard_normal(count) * (rng.random(count) < 0.4)
+
+    whole, parts, cut = np.empty((3, count)), np.empty((3, count)), count // 3
+    lines.survey(None, v, whole, 0, count)
+    close(whole, np.array([A.sum(axis=1), (A**2).sum(axis=1), A @ v]))
+    lines.survey(None, v, parts, cut, count)
+    lines.survey(None, v, parts, 0, cut)
+    np.testing.assert_array_equal(parts, whole)
+
+    chosen, dots = rng.permutation(count)[cut:], np.zeros(count)
+    lines.dots(v, chosen, dots)
+    close(dots, np.isin(np.arange(count), chosen) * (A @ v))
+
+    dots, total = np.zeros(count), v.copy()
+    lines.exchange(v, dots, a, total, cut, count)
+    close(dots, (np.arange(count) >= cut) * (A @ v))
+    close(total, v + a[cut:] @ A[cut:])
+
+    for weights, w in ((h, h), (None, np.ones(count))):
+        sums = np.zeros((3, 21))
+        lines.tally(v, weights, a, sums)
+        close(sums, np.array([w @ (A - v), w @ (A - v) ** 2, a @ (A - v)]))
+
+
 @pytest.mark.parametrize(("value", "index"), [*DENSE, (np.int16, None), *SPARSE])
 def test_weighted_products(value, index):
     for lines, A, h, v in examples(value, index):

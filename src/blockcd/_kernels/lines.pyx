@@ -102,6 +102,8 @@ cdef class Lines:
     def dots(self, const double[::1] v, const Py_ssize_t[::1] which, double[::1] out):
         """out[j] = x_j . v for each chosen j"""
         cdef Py_ssize_t i, count = which.shape[0]
+        if self.indices == NULL:
+            return scan_columns(self, &which[0], 0, count, NULL, &v[0], out[None, :])
         cdef bcd_line line, ahead = self.at(which[0])
         with nogil:
             for i in range(count):
@@ -122,6 +124,8 @@ cdef class Lines:
 
     def accumulate(self, const double[::1] v, double[::1] out):
         """out += sum of v[i] x_i"""
+        if self.indices == NULL:
+            return scan_rows(self, NULL, NULL, &v[0], &out[0])
         cdef Py_ssize_t i
         cdef bcd_line line, ahead = self.at(0)
         with nogil:
@@ -133,15 +137,19 @@ cdef class Lines:
         self, const double[::1] v, double[::1] dots, const double[::1] a, double[::1] total, Py_ssize_t start,
         Py_ssize_t stop,
     ):
-        """dots[j] = x_j . v and total += a[j] x_j, in one read."""
-        cdef Py_ssize_t j
-        cdef bcd_line line, ahead = self.at(start)
+        """dots[j] = x_j . v and total += a[j] x_j, in one read of dense lines."""
+        cdef Py_ssize_t i, k
+        cdef Bunch bunch
+        cdef double[c.BCD_BUNCH][3] sums
+        cdef double[c.BCD_BUNCH] factors
         with nogil:
-            for j in range(start, stop):
-                line, ahead = ahead, self.at(min(j + 1, stop - 1))
-                dots[j] = self.ops.dot(&line, NULL, &v[0], &ahead)
-                if a[j] != 0:
-                    self.ops.axpy(&line, a[j], NULL, &total[0], &line)
+            for i in range(bunches(stop - start)):
+                gather(self, NULL, start, stop, i, &bunch)
+                self.ops.scan_columns(bunch.lines, NULL, &v[0], False, sums)
+                for k in range(c.BCD_BUNCH):
+                    dots[bunch.places[k]] = sums[k][2]
+                if pick(&bunch, &a[0], factors):
+                    self.ops.scan_rows(bunch.lines, NULL, NULL, factors, &total[0])
 
     def survey(self, const double[::1] h, const double[::1] v, double[:, :] out, Py_ssize_t start, Py_ssize_t stop):
         """out[:, j] = the sums of h x_j, h x_j^2 and v x_j, where lines are columns."""
@@ -151,6 +159,8 @@ cdef class Lines:
         cdef double sums[3]
         if h is not None:
             weights = &h[0]
+        if self.indices == NULL:
+            return scan_columns(self, NULL, start, stop, weights, &v[0], out)
         with nogil:
             for j in range(start, stop):
                 line, ahead = ahead, self.at(min(j + 1, stop - 1))
@@ -162,10 +172,12 @@ cdef class Lines:
         cdef Py_ssize_t i
         cdef bcd_line line, ahead = self.at(0)
         cdef bint weighted = h is not None
+        if self.indices == NULL:
+            return scan_rows(self, &shift[0], &h[0] if weighted else NULL, &v[0], &out[0, 0])
         with nogil:
             for i in range(self.count):
                 line, ahead = ahead, self.at(min(i + 1, self.count - 1))
-                self.ops.tally(&line, &shift[0], h[i] if weighted else 1, v[i], &out[0, 0], out.shape[1], &ahead)
+                self.ops.tally(&line, h[i] if weighted else 1, v[i], &out[0, 0], &ahead)
 
     def quantise(self, const Py_ssize_t[::1] which, int16_t[:, ::1] out, double[::1] steps):
         """Round each chosen line to 16 bits in out[i], which reads as the line divided by steps[i]."""
@@ -175,6 +187,72 @@ cdef class Lines:
             for i in range(count):
                 line, ahead = ahead, self.at(which[min(i + 1, count - 1)])
                 steps[i] = self.ops.quantise(&line, &out[i, 0], &ahead)
+
+
+# Dense scans read a line from each quarter of their range at once, so that four streams run on through memory.
+# The last line fills any gap, so a line's sums never depend on the range.
+cdef struct Bunch:
+    bcd_line[c.BCD_BUNCH] lines
+    Py_ssize_t[c.BCD_BUNCH] places
+    Py_ssize_t size  # without the filling
+
+
+cdef inline Py_ssize_t bunches(Py_ssize_t count) noexcept nogil:
+    return (count + c.BCD_BUNCH - 1) // c.BCD_BUNCH
+
+
+cdef inline void gather(
+    Lines lines, const Py_ssize_t *which, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t i, Bunch *bunch
+) noexcept nogil:
+    """The i-th bunch of which[start:stop], or of that range of lines if `which` is NULL."""
+    cdef Py_ssize_t k, j
+    bunch.size = 0
+    for k in range(c.BCD_BUNCH):
+        j = start + i + k * bunches(stop - start)
+        bunch.size += j < stop
+        j = min(j, stop - 1)
+        bunch.places[k] = j if which == NULL else which[j]
+        bunch.lines[k] = lines.at(bunch.places[k])
+
+
+cdef inline bint pick(const Bunch *bunch, const double *values, double *out) noexcept nogil:
+    """Each line's value, where NULL stands for ones, and 0 for the filling. Returns whether any is not 0."""
+    cdef Py_ssize_t k
+    cdef bint found = False
+    for k in range(c.BCD_BUNCH):
+        out[k] = 0 if k >= bunch.size else 1 if values == NULL else values[bunch.places[k]]
+        found |= out[k] != 0
+    return found
+
+
+cdef scan_columns(
+    Lines lines, const Py_ssize_t *which, Py_ssize_t start, Py_ssize_t stop, const double *h, const double *v,
+    double[:, :] out,
+):
+    """Set out[:, j] to the three sums of `survey`, or if it has one row to the last."""
+    cdef Py_ssize_t i, k, row, rows = out.shape[0]
+    cdef Bunch bunch
+    cdef double[c.BCD_BUNCH][3] sums
+    with nogil:
+        for i in range(bunches(stop - start)):
+            gather(lines, which, start, stop, i, &bunch)
+            lines.ops.scan_columns(bunch.lines, h, v, rows == 3, sums)
+            for k in range(bunch.size):
+                for row in range(rows):
+                    out[row, bunch.places[k]] = sums[k][3 - rows + row]
+
+
+cdef scan_rows(Lines lines, const double *shift, const double *h, const double *v, double *out):
+    """Add the three sums of `tally`, or with no shift the last."""
+    cdef Py_ssize_t i
+    cdef Bunch bunch
+    cdef double[c.BCD_BUNCH] weights, factors
+    with nogil:
+        for i in range(bunches(lines.count)):
+            gather(lines, NULL, 0, lines.count, i, &bunch)
+            pick(&bunch, h, weights)
+            pick(&bunch, v, factors)
+            lines.ops.scan_rows(bunch.lines, shift, weights, factors, out)
 
 
 def transpose(const value_t[:, :] X, const Py_ssize_t[::1] which, value_t[:, ::1] out):

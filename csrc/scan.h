@@ -1,0 +1,58 @@
+/* Scans of a whole matrix, BCD_BUNCH dense lines at a time. Included by dense.h.
+
+   Memory delivers four streams half as fast again as one. Nothing is fetched ahead: the hardware foresees a scan,
+   and hints only slow it. */
+
+/* Runs STEP on whole vectors, and LAST on the entries left over. */
+#define FOR_ALL(STEP, LAST)                                                          \
+    do {                                                                             \
+        const int64_t n = lines->size, whole = n - n % WIDTH;                        \
+        const VALUE *starts[BCD_BUNCH];                                              \
+        REAL centres[BCD_BUNCH];                                                     \
+        EACH_LINE(a) starts[a] = lines[a].values, centres[a] = lines[a].centre;      \
+        for (int64_t start = 0; start < whole; start += WIDTH)                       \
+            EACH_VECTOR(l, 1) ACROSS(doubles, l, start + l, ENTRIES(i), STEP)        \
+        FOR_REST(LAST)                                                               \
+    } while (0)
+
+#define ADD_MOMENTS(SUM, weight, all)               \
+    EACH_LINE(a) {                                  \
+        if (all) SUM(a, 0) += weight * x[a];        \
+        if (all) SUM(a, 1) += weight * x[a] * x[a]; \
+        SUM(a, 2) += x[a] * AT(v);                  \
+    }
+#define EACH_MOMENT(all) EACH_LINE(a) UNROLLED for (int b = all ? 0 : 2; b < 3; b++)
+
+#define MOMENTS(weight, all)                                                          \
+    do {                                                                              \
+        REAL lanes[BCD_BUNCH][3][WIDTH];                                              \
+        EACH_MOMENT(all) out[a][b] = 0;                                               \
+        EACH_MOMENT(all) ROLLED for (int k = 0; k < WIDTH; k++) lanes[a][b][k] = 0;   \
+        FOR_ALL(ADD_MOMENTS(IN_LANE, weight, all), ADD_MOMENTS(IN_OUT, weight, all)); \
+        EACH_MOMENT(all) out[a][b] += NAMED(fold)(lanes[a][b]);                       \
+    } while (0)
+
+static void NAMED(scan_columns)(const bcd_line *lines, const double *h, const double *v, int all,
+                                double out[BCD_BUNCH][3]) {
+    if (!all) MOMENTS(1, 0);
+    else if (h) MOMENTS(AT(h), 1);
+    else MOMENTS(1, 1);
+}
+
+#define GATHER(sums, term) { real sum = AT(sums); EACH_LINE(a) sum += term; AT(sums) = sum; }
+#define GATHER_LAST GATHER(product, factors[a] * x[a])
+#define GATHER_ALL                           \
+    EACH_LINE(a) x[a] -= AT(shift);          \
+    GATHER(first, weights[a] * x[a])         \
+    GATHER(second, weights[a] * x[a] * x[a]) \
+    GATHER_LAST
+
+static void NAMED(scan_rows)(const bcd_line *lines, const double *restrict shift, const double *h, const double *v,
+                             double *out) {
+    double weights[BCD_BUNCH], factors[BCD_BUNCH];
+    double *restrict first = out, *restrict second = shift ? first + lines->size : NULL;
+    double *restrict product = shift ? second + lines->size : out;
+    EACH_LINE(a) weights[a] = shift ? h[a] : 0, factors[a] = v[a];
+    if (shift) FOR_ALL(GATHER_ALL, GATHER_ALL);
+    else FOR_ALL(GATHER_LAST, GATHER_LAST);
+}
