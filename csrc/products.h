@@ -35,12 +35,13 @@ enum { SLOTS = VECTOR_BYTES / 8, SPAN = 3 * SLOTS, ABREAST = SLOTS, DEPTH = 512,
     if (registers > 1) second##j = SIMD(fmadd)(SIMD(load)(row + SLOTS), x, second##j); \
     if (registers > 2) third##j = SIMD(fmadd)(SIMD(load)(row + 2 * SLOTS), x, third##j);
 
-/* A narrow tile waits for B to come from memory, and a full one for its panel to come from the second cache. */
-#define ADD_ROWS(registers)                                                                           \
-    for (int64_t i = 0; i < n; i++, row += SPAN) {                                                    \
-        if (registers < 3) BCD_PREFETCH((const char *)((uintptr_t)(b[i & (ABREAST - 1)] + i) + ahead)); \
+/* A narrow tile, or the first on a `fresh` part of X, waits for B to come from memory. Others wait for their panel
+   to come from the second cache. */
+#define ADD_ROWS(registers, fresh)                                                                        \
+    for (int64_t i = 0; i < n; i++, row += SPAN) {                                                        \
+        if (fresh) BCD_PREFETCH((const char *)((uintptr_t)(b[i & (ABREAST - 1)] + i) + ahead));           \
         else for (int k = 0; k < SPAN; k += 8) BCD_PREFETCH((const double *)((uintptr_t)row + 1536) + k); \
-        EACH_COLUMN(ADD_COLUMN, registers)                                                            \
+        EACH_COLUMN(ADD_COLUMN, registers)                                                                \
     }
 
 #define OPEN_COLUMN(j, zero) vector first##j = zero, second##j = zero, third##j = zero;
@@ -53,12 +54,13 @@ enum { SLOTS = VECTOR_BYTES / 8, SPAN = 3 * SLOTS, ABREAST = SLOTS, DEPTH = 512,
 /* `row` is a panel that holds `count` vectors side by side. What lies `ahead` bytes after b is read next.
    Inlined, its sums may not all get registers. */
 static APART void tile(const double *row, int64_t count, const double *const b[ABREAST], int64_t n, int64_t ahead,
-                       double sums[ABREAST][SPAN]) {
+                       int fresh, double sums[ABREAST][SPAN]) {
     vector x;
     EACH_COLUMN(OPEN_COLUMN, SIMD(setzero)())
-    if (count > 2 * SLOTS) ADD_ROWS(3)
-    else if (count > SLOTS) ADD_ROWS(2)
-    else ADD_ROWS(1)
+    if (count > 2 * SLOTS && !fresh) ADD_ROWS(3, 0)
+    else if (count > 2 * SLOTS) ADD_ROWS(3, 1)
+    else if (count > SLOTS) ADD_ROWS(2, 1)
+    else ADD_ROWS(1, 1)
     EACH_COLUMN(STORE_COLUMN, sums)
 }
 
@@ -75,27 +77,30 @@ static void pack(const double *A, int64_t stride, int64_t count, int64_t n, doub
 
 static void products(const bcd_vectors *A, const bcd_vectors *B, int64_t length, int lower, double *out,
                      int64_t out_stride, double *room) {
+    /* Short vectors of B are taken far apart, so that each place in a tile reads one unbroken stream. */
+    const int spread = !lower && length <= DEPTH;
+    const int64_t gap = spread ? (B->count + ABREAST - 1) / ABREAST : 1;
+    const int64_t advance = spread ? 1 : ABREAST, stop = spread ? gap : B->count;
     for (int64_t top = 0; top < length; top += DEPTH)
         for (int64_t first = 0; first < A->count; first += GROUP) {
             const int64_t n = least(DEPTH, length - top), count = least(GROUP, A->count - first);
             pack(A->values + first * A->stride + top, A->stride, count, n, room);
-            for (int64_t j = lower ? first : 0; j < B->count; j += ABREAST) {
+            for (int64_t j = lower ? first : 0; j < stop; j += advance) {
                 const double *b[ABREAST];
                 double sums[ABREAST][SPAN];
-                for (int k = 0; k < ABREAST; k++) b[k] = B->values + least(j + k, B->count - 1) * B->stride + top;
+                int64_t width = ABREAST;
+                while (j + (width - 1) * gap >= B->count) width--;
+                for (int k = 0; k < ABREAST; k++) b[k] = B->values + (j + least(k, width - 1) * gap) * B->stride + top;
                 for (int64_t a = 0; a < count && !(lower && first + a >= j + ABREAST); a += SPAN) {
                     const int64_t height = least(SPAN, (lower ? least(count, j + ABREAST - first) : count) - a);
-                    tile(room + a * n, height, b, n, ABREAST * 8 * B->stride, sums);
-                    const int64_t width = least(ABREAST, B->count - j), i = first + a;
+                    const int64_t i = first + a;
+                    tile(room + a * n, height, b, n, advance * 8 * B->stride, !lower && !a, sums);
                     if (lower)
                         for (int64_t k = 0; k < width; k++)
                             for (int64_t r = 0; r < height; r++) out[(j + k) * out_stride + i + r] += sums[k][r];
-                    else if (width == ABREAST)
-                        for (int64_t r = 0; r < height; r++)
-                            for (int k = 0; k < ABREAST; k++) out[(i + r) * out_stride + j + k] += sums[k][r];
                     else
-                        for (int64_t r = 0; r < height; r++)
-                            for (int k = 0; k < width; k++) out[(i + r) * out_stride + j + k] += sums[k][r];
+                        for (int64_t k = 0; k < width; k++)
+                            for (int64_t r = 0; r < height; r++) out[(i + r) * out_stride + j + k * gap] += sums[k][r];
                 }
             }
         }
