@@ -2,7 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml setup.py $(wildcard csrc/* src/blockcd/_kernels/*.pyx src/blockcd/_kernels/*.pxd)
+CYTHON := $(wildcard src/blockcd/*.pxd src/blockcd/*/*.pxd src/blockcd/*/*.pyx)
+SOURCES := pyproject.toml setup.py $(wildcard csrc/*) $(CYTHON)
 
 .PHONY: example test sanitize lint clean
 
@@ -22,11 +23,12 @@ sanitize: $(VENV)/built $(VENV)/tools $(VENV)/builders
 # cython-lint looks for pycodestyle on the path.
 lint: $(VENV)/built $(VENV)/tools
 	$(BIN)/ruff check .
-	PATH="$(abspath $(BIN)):$$PATH" cython-lint src/blockcd/_kernels/*.pyx src/blockcd/_kernels/*.pxd
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(CYTHON)
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 clean:
-	rm -rf $(VENV) build src/*.egg-info src/blockcd/_kernels/*.so
+	rm -rf $(VENV) build src/*.egg-info src/blockcd/*/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

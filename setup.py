@@ -8,7 +8,6 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-KERNELS = Path("src/blockcd/_kernels")
 RUNTIME = "blockcd._kernels._cython"  # one copy of Cython's support code, in place of one in each kernel
 CHECKED = os.environ.get("BLOCKCD_CHECKED") == "1"  # bounds checks and sanitizers
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined", "-g"]
@@ -54,12 +53,12 @@ class Build(build_ext):
 sources = sorted(path.as_posix() for path in Path("csrc").glob("*.[ch]"))
 extensions = [
     Extension(
-        f"blockcd._kernels.{path.stem}",
+        ".".join(path.with_suffix("").parts[1:]),
         [path.as_posix()],
         include_dirs=["csrc"],
         depends=sources if path.stem == "lines" else ["csrc/primitives.h", "csrc/handover.h"],
     )
-    for path in sorted(KERNELS.glob("*.pyx"))
+    for path in sorted(Path("src").rglob("*.pyx"))
 ]
 directives = {
     "language_level": 3,
@@ -67,6 +66,7 @@ directives = {
     "initializedcheck": CHECKED,
     "wraparound": False,
     "cdivision": True,
+    "infer_types": True,
     "auto_pickle": False,
 }
 setup(

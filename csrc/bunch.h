@@ -92,13 +92,12 @@ static void NAMED(bunch_dot)(const bcd_line *lines, const void *weights, const v
 #define UPDATE(STEP) do { FOR_WHOLE(COMBINED(STEP)) FOR_REST(COMBINED(STEP)) } while (0)
 
 static void NAMED(bunch_axpy)(const bcd_line *lines, const double *factors, const void *weights, void *vector,
-                              void *scores, const bcd_line *next) {
+                              const bcd_line *next) {
     OPEN_BUNCH
     const REAL *restrict h = weights;
-    REAL *restrict v = vector, *restrict z = scores, f[BCD_BUNCH];
+    REAL *restrict v = vector, f[BCD_BUNCH];
     EACH_LINE(a) f[a] = (REAL)factors[a];
-    if (z) UPDATE(AT(v) += AT(h) * t; AT(z) += t);
-    else if (h) UPDATE(AT(v) += AT(h) * t);
+    if (h) UPDATE(AT(v) += AT(h) * t);
     else UPDATE(AT(v) += t);
 }
 #endif

@@ -98,15 +98,6 @@ static void NAMED(axpy)(const bcd_line *line, double factor, const void *weights
     else FOR_ENTRIES(AT(v) += a * x);
 }
 
-static void NAMED(axpy_both)(const bcd_line *line, double factor, const void *weights, void *vector, void *scores,
-                             const bcd_line *next) {
-    OPEN(line);
-    AIM(next);
-    const REAL a = (REAL)factor, *restrict h = weights;
-    REAL *restrict v = vector, *restrict z = scores;
-    FOR_ENTRIES(AT(v) += AT(h) * (a * x); AT(z) += a * x);
-}
-
 static void NAMED(moments)(const bcd_line *line, const void *weights, const void *vector, double *out,
                            const bcd_line *next) {
     OPEN(line);

@@ -144,14 +144,13 @@ static inline doubles load_i8(const int8_t *x) { return *x; }
 #include "sigmoid.h"
 
 #define SWEPT(f) .dot = dot_##f, .axpy = axpy_##f, .moments = moments_##f
-#define DENSE(f) SWEPT(f), .axpy_both = axpy_both_##f
-#define EXACT(f) DENSE(f), .quantise = quantise_##f, .scan_columns = scan_columns_##f, .scan_rows = scan_rows_##f
+#define EXACT(f) SWEPT(f), .quantise = quantise_##f, .scan_columns = scan_columns_##f, .scan_rows = scan_rows_##f
 #define BUNCH(f) .bunch_dot = bunch_dot_##f, .bunch_axpy = bunch_axpy_##f
 #define SPARSE(f) SWEPT(f), .tally = tally_##f, .dot_panel = dot_panel_##f
 
 const bcd_table JOIN(bcd, BCD_ISA) = {
     QUOTE(BCD_ISA),
-    {{EXACT(f64), BUNCH(f64)}, {EXACT(f32)}, {EXACT(i8)}, {DENSE(i16), BUNCH(i16)},
+    {{EXACT(f64), BUNCH(f64)}, {EXACT(f32)}, {EXACT(i8)}, {SWEPT(i16), BUNCH(i16)},
      {SPARSE(f64_i32)}, {SPARSE(f64_i64)}, {SPARSE(f32_i32)}, {SPARSE(f32_i64)}},
     sigmoid,
     softplus,

@@ -25,15 +25,13 @@ typedef struct {
     /* out = {sum of h x, sum of h x^2, sum of x v} */
     void (*moments)(const bcd_line *x, const void *h, const void *v, double *out, const bcd_line *next);
 
-    /* Dense only. v += a h x and z += a x, where h is not NULL. */
-    void (*axpy_both)(const bcd_line *x, double a, const void *h, void *v, void *z, const bcd_line *next);
     /* Dense float64 and 16 bits only: widening the others would cost more than a bunch saves. x and next are
        BCD_BUNCH lines each. out[a] gets the sums of x_a h x_b at each b > a, and of x_a v at BCD_WITH_V.
        With `own` it also gets those of h x_a^2 at a, and of h x_a at BCD_WITH_ONE. */
     void (*bunch_dot)(const bcd_line *x, const void *h, const void *v, int own, double out[BCD_BUNCH][BCD_SUMS],
                       const bcd_line *next);
-    /* The same formats. v += h t, where t is the sum of a_k x_k. If neither h nor z is NULL, z += t too. */
-    void (*bunch_axpy)(const bcd_line *x, const double *a, const void *h, void *v, void *z, const bcd_line *next);
+    /* The same formats. v += h t, where t is the sum of a_k x_k. */
+    void (*bunch_axpy)(const bcd_line *x, const double *a, const void *h, void *v, const bcd_line *next);
     /* Dense only. Rounds x to a line of BCD_DENSE_I16, and returns the factor that restores it. Rounded zeros
        fill it to a multiple of BCD_GRAIN. Only this table can read it, in parts that end at such multiples. */
     double (*quantise)(const bcd_line *x, int16_t *out, const bcd_line *next);

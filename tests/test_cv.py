@@ -17,8 +17,8 @@ from sklearn.preprocessing import StandardScaler
 
 import blockcd as bc
 from blockcd import _folds, _threads
-from blockcd.design.dense import Dense
-from blockcd.solvers.monitor import Options
+from blockcd._matrix.dense import Dense
+from blockcd._solver.options import Options
 
 rng = np.random.default_rng(0)
 X = rng.standard_normal((60, 8)) * np.geomspace(0.1, 10, 8)
@@ -163,6 +163,6 @@ def test_wide_ridge_folds_share_the_products_of_their_rows(order, outlier, monke
         assert -score == pytest.approx(expected, rel=1e-4)
     if not outlier:  # wrong products would only be slow, since the certificate is taken from X
         assert sum(point.n_passes for point in result.path) < 100
-        part = _folds.training_problem(problem, train, Options()).form.design
+        part = _folds.training_problem(problem, train, Options())._canonical.matrix
         centred = wide[train] - np.average(wide[train], axis=0, weights=weights[train])
         assert_allclose(part.row_products(np.ones(600)), centred @ centred.T, atol=1e-9)

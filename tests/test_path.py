@@ -6,8 +6,8 @@ from optimality import assert_optimal
 from oracle import LOSSES, SMOOTH_LOSSES, STORAGES, Case, all_options, sample
 
 import blockcd as bc
-from blockcd.certificate import Verdict
-from blockcd.solvers.working_set import Struggle
+from blockcd._solver.certificate import Certificate
+from blockcd._solver.path import Attempt
 
 INF = np.inf
 FREE = [0, 1, 2, INF, 0.5, 1] * 2
@@ -115,7 +115,7 @@ def test_progress_bar_only_on_request(progress, capsys):
 
 
 def test_a_near_miss_is_no_stall_until_the_sweeps_have_been_pressed():
-    struggle, near_miss = Struggle(), Verdict(objective=1.0, gap=1.1e-6, error=1.1, violators=0, no_minimiser=False)
-    while struggle.strikes < 3:
-        struggle.note(near_miss, solved=True)
-    assert struggle.tightness < 1e-4  # their estimate of the gap can be a few hundred times too small
+    attempt, near_miss = Attempt(), Certificate(objective=1.0, gap=1.1e-6, error=1.1, violators=0, no_minimiser=False)
+    while attempt.stall.count < 3:
+        attempt.fail(near_miss, solved=True)
+    assert attempt.tightness < 1e-4  # their estimate of the gap can be a few hundred times too small

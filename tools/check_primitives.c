@@ -21,7 +21,7 @@ static double h[ROWS], v[ROWS * BCD_PANEL];
 static double draw(void) { return (float)(2.0 * rand() / RAND_MAX - 1); }
 
 static int is_sparse(void) { return format >= BCD_SPARSE_F64_I32; }
-static int is_rounded(void) { return format == BCD_DENSE_I16; }
+static int is_quantised(void) { return format == BCD_DENSE_I16; }
 
 static void expect(const char *what, double found, double wanted, double tolerance) {
     if (fabs(found - wanted) <= tolerance) return;
@@ -65,23 +65,22 @@ static bcd_line make_line(void) {
         else indices.i32[i] = row[i];
     }
     step = 1, rows = 2 * size + BCD_GRAIN;
-    return is_rounded() ? round_line(&table->formats[BCD_DENSE_F64], &line) : line;
+    return is_quantised() ? round_line(&table->formats[BCD_DENSE_F64], &line) : line;
 }
 
 static void check_common(const bcd_format *ops, const bcd_line *line, int weighted) {
-    const double unit = is_rounded() ? 1e-4 : 1e-13; /* rounding error in a term of about 100 */
-    double v64[ROWS], z64[ROWS], moved[ROWS], moments[3];
+    const double unit = is_quantised() ? 1e-4 : 1e-13; /* rounding error in a term of about 100 */
+    double v64[ROWS], moved[ROWS], moments[3];
     long double dot = 0, first = 0, second = 0, product = 0; /* one running total rounds more than lanes do */
-    float h32[ROWS], v32[ROWS], z32[ROWS];
+    float h32[ROWS], v32[ROWS];
     for (int i = 0; i < rows; i++) h32[i] = (float)h[i], v32[i] = (float)v[i], v64[i] = moved[i] = v[i];
-    for (int i = 0; i < rows; i++) z64[i] = z32[i] = 0;
     for (int i = 0; i < size; i++) {
         const double hx = (weighted ? h[row[i]] : 1) * x[i];
         dot += hx * v[row[i]], first += hx, second += hx * x[i], product += x[i] * v[row[i]];
         moved[row[i]] += 0.75 * hx;
     }
-    const void *weights = !weighted ? NULL : is_rounded() ? (void *)h32 : (void *)h;
-    void *vector = is_rounded() ? (void *)v32 : (void *)v64;
+    const void *weights = !weighted ? NULL : is_quantised() ? (void *)h32 : (void *)h;
+    void *vector = is_quantised() ? (void *)v32 : (void *)v64;
 
     expect("dot", step * ops->dot(line, weights, vector, line), dot, size * unit);
     ops->moments(line, weights, vector, moments, line);
@@ -90,29 +89,22 @@ static void check_common(const bcd_format *ops, const bcd_line *line, int weight
     expect("second moment", step * step * moments[1], second, 100 * size * unit * fmax(1, size / SHORT));
     expect("product", step * moments[2], product, size * unit);
     ops->axpy(line, 0.75 * step, weights, vector, line);
-    for (int i = 0; i < rows; i++) expect("axpy", is_rounded() ? v32[i] : v64[i], moved[i], unit);
-
-    if (!weighted || is_sparse()) return;
-    ops->axpy_both(line, -0.75 * step, weights, vector, is_rounded() ? (void *)z32 : (void *)z64, line);
-    for (int i = 0; i < rows; i++) {
-        expect("v after axpy_both", is_rounded() ? v32[i] : v64[i], v[i], unit);
-        expect("z after axpy_both", is_rounded() ? z32[i] : z64[i], i < size ? -0.75 * x[i] : 0, unit);
-    }
+    for (int i = 0; i < rows; i++) expect("axpy", is_quantised() ? v32[i] : v64[i], moved[i], unit);
 }
 
 /* The bunch is one line, less a different centre each time where the format has centres. */
 static void check_bunch(const bcd_format *ops, const bcd_line *line, int weighted, int own) {
-    const double unit = (is_rounded() ? 1e-4 : 1e-13) * size * fmax(1, size / SHORT);
-    double v64[ROWS], z64[ROWS], sums[BCD_BUNCH][BCD_SUMS], shift[BCD_BUNCH], factors[BCD_BUNCH];
-    float h32[ROWS], v32[ROWS], z32[ROWS];
+    const double unit = (is_quantised() ? 1e-4 : 1e-13) * size * fmax(1, size / SHORT);
+    double v64[ROWS], sums[BCD_BUNCH][BCD_SUMS], shift[BCD_BUNCH], factors[BCD_BUNCH];
+    float h32[ROWS], v32[ROWS];
     bcd_line lines[BCD_BUNCH];
-    for (int i = 0; i < rows; i++) h32[i] = (float)h[i], v64[i] = v32[i] = (float)v[i], z64[i] = z32[i] = 0;
+    for (int i = 0; i < rows; i++) h32[i] = (float)h[i], v64[i] = v32[i] = (float)v[i];
     for (int a = 0; a < BCD_BUNCH; a++) {
-        lines[a] = *line, shift[a] = is_rounded() ? 0 : a, factors[a] = step * (a - 2) / 4;
+        lines[a] = *line, shift[a] = is_quantised() ? 0 : a, factors[a] = step * (a - 2) / 4;
         lines[a].centre -= shift[a];
     }
-    const void *weights = !weighted ? NULL : is_rounded() ? (void *)h32 : (void *)h;
-    void *vector = is_rounded() ? (void *)v32 : (void *)v64, *scores = is_rounded() ? (void *)z32 : (void *)z64;
+    const void *weights = !weighted ? NULL : is_quantised() ? (void *)h32 : (void *)h;
+    void *vector = is_quantised() ? (void *)v32 : (void *)v64;
 
     ops->bunch_dot(lines, weights, vector, own, sums, lines);
     for (int a = 0; a < BCD_BUNCH; a++)
@@ -125,26 +117,24 @@ static void check_bunch(const bcd_format *ops, const bcd_line *line, int weighte
             if (b < BCD_BUNCH) expect("bunch_dot", step * step * sums[a][b], wanted, 100 * unit);
             else expect("bunch_dot", step * sums[a][b], wanted, unit);
         }
-    ops->bunch_axpy(lines, factors, weights, vector, weighted && own ? scores : NULL, lines);
+    ops->bunch_axpy(lines, factors, weights, vector, lines);
     for (int i = 0; i < rows; i++) {
         double t = 0;
         for (int a = 0; a < BCD_BUNCH && i < size; a++) t += (x[i] + shift[a]) * (a - 2) / 4;
-        const double tolerance = is_rounded() ? 1e-4 : 1e-13;
-        expect("v after bunch_axpy", is_rounded() ? v32[i] : v64[i], v[i] + (weighted ? h[i] : 1) * t, tolerance);
-        expect("z after bunch_axpy", is_rounded() ? z32[i] : z64[i], weighted && own ? t : 0, tolerance);
+        const double tolerance = is_quantised() ? 1e-4 : 1e-13;
+        expect("v after bunch_axpy", is_quantised() ? v32[i] : v64[i], v[i] + (weighted ? h[i] : 1) * t, tolerance);
     }
 }
 
 static void check_tally(const bcd_format *ops, const bcd_line *line) {
     double sums[3 * ROWS], t[ROWS] = {0};
-    for (int i = 0; i < size; i++) t[row[i]] = is_sparse() ? x[i] : x[i] - h[i];
+    for (int i = 0; i < size; i++) t[row[i]] = x[i];
     for (int i = 0; i < 3 * rows; i++) sums[i] = 1;
-    ops->tally(line, h, 0.5, -2, sums, rows, line);
-    const int step = is_sparse() ? 3 : 1, apart = is_sparse() ? 1 : rows;
+    ops->tally(line, 0.5, -2, sums, line);
     for (int i = 0; i < rows; i++) {
-        expect("tally of h t", sums[i * step], 1 + 0.5 * t[i], 1e-13);
-        expect("tally of h t^2", sums[i * step + apart], 1 + 0.5 * t[i] * t[i], 1e-11);
-        expect("tally of v t", sums[i * step + 2 * apart], 1 - 2 * t[i], 1e-13);
+        expect("tally of h t", sums[3 * i], 1 + 0.5 * t[i], 1e-13);
+        expect("tally of h t^2", sums[3 * i + 1], 1 + 0.5 * t[i] * t[i], 1e-11);
+        expect("tally of v t", sums[3 * i + 2], 1 - 2 * t[i], 1e-13);
     }
 }
 
@@ -159,14 +149,13 @@ static void check_panel(const bcd_format *ops, const bcd_line *line) {
 }
 
 static void check_format(const bcd_format *ops) {
-    if (is_rounded() && size % BCD_GRAIN) return;
+    if (is_quantised() && size % BCD_GRAIN) return;
     const bcd_line line = make_line();
     check_common(ops, &line, 0);
     check_common(ops, &line, 1);
     for (int k = 0; ops->bunch_dot && k < 4; k++) check_bunch(ops, &line, k % 2, k / 2);
-    if (is_rounded()) return;
-    check_tally(ops, &line);
-    if (is_sparse()) check_panel(ops, &line);
+    if (is_quantised()) return;
+    if (is_sparse()) check_tally(ops, &line), check_panel(ops, &line);
     else round_line(ops, &line);
 }
 

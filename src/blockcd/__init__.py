@@ -18,28 +18,11 @@ if TYPE_CHECKING:
     from . import datasets as datasets
     from . import plot as plot
     from . import theory as theory
-    from .estimators import (
-        ElasticNet,
-        ElasticNetCV,
-        GroupLasso,
-        GroupLassoClassifier,
-        GroupLassoCV,
-        HuberElasticNet,
-        Lasso,
-        LassoCV,
-        LinearSVC,
-        LogisticRegression,
-        LogisticRegressionCV,
-        MultiTaskElasticNet,
-        MultiTaskLasso,
-        PoissonRegressor,
-        Ridge,
-        enet_path,
-        lasso_path,
-    )
+    from .estimators import *  # noqa: F403
 
 __version__ = "0.1.0"
 
+# ruff: noqa: F405 (the estimators come from `__getattr__`)
 __all__ = [
     "CVResult",
     "ConvergenceWarning",

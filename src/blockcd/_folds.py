@@ -7,35 +7,26 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn import config_context, get_config
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 
 from . import _jobs, _predict, _threads
 from . import _validation as check
+from ._matrix import Matrix
+from ._solver.options import Options
 from ._types import Array, Floats, Indices
-from .design import Design, Tiled
-from .design.dense import TILE, Dense
 from .path import follow, with_progress
-from .problem import Problem, by_output
+from .problem import Problem
 from .result import Path, Solution
-from .solvers.monitor import Options
 
 THREADED_ENTRIES = 100_000  # a path on a smaller X spends most of its time holding the GIL
 
-CLASSIFIERS = {
-    "logistic": _predict.LogisticClassifier,
-    "multinomial": _predict.LogisticClassifier,
-    "hinge": _predict.Classifier,
-    "squared_hinge": _predict.Classifier,
-}
-# Scikit-learn's name for minus the mean of a loss, and the factor between the two.
-LOSS_SCORES = {
-    "squared": ("neg_mean_squared_error", 2),
-    "poisson": ("neg_mean_poisson_deviance", 2),
-    "logistic": ("neg_log_loss", 1),
-    "multinomial": ("neg_log_loss", 1),
+MODELS = {  # by what a datafit's scores predict
+    "value": _predict.Regressor,
+    "count": _predict.CountRegressor,
+    "class": _predict.Classifier,
+    "probability": _predict.LogisticClassifier,
 }
 
 
@@ -48,10 +39,15 @@ def row_weights(problem: Problem) -> Floats:
     return np.ones(problem.shape[0]) if problem.sample_weight is None else problem.sample_weight
 
 
+def classifies(problem: Problem) -> bool:
+    return problem._canonical.datafit.response in ("class", "probability")
+
+
 def split(problem: Problem, cv: Any, y: Array, **params: Any) -> list[Fold]:
     """The folds, all checked before any is fitted. A count gives stratified folds for a classification loss."""
-    classify = problem.form.family.name in CLASSIFIERS
-    pairs = check_cv(cv, y, classifier=classify).split(problem.X, y, **params)
+    classify = classifies(problem)
+    X = problem.X if hasattr(problem.X, "__getitem__") else np.empty((len(y), 0))  # a splitter wants rows
+    pairs = check_cv(cv, y, classifier=classify).split(X, y, **params)
     n, weights = problem.shape[0], row_weights(problem)
     folds = [Fold(*(as_rows(f"fold {i} of cv", rows, n) for rows in pair)) for i, pair in enumerate(pairs)]
     if not folds:
@@ -77,51 +73,27 @@ def as_rows(name: str, rows: Any, n: int) -> Indices:
     return np.sort(rows.astype(np.intp) % n)
 
 
-def take_rows(X: Any, rows: Indices) -> Any:
-    """Some rows of X, stored as X is."""
-    if isinstance(X, np.ndarray) and X.flags.f_contiguous:
-        return X.T.take(rows, axis=1).T
-    return X[rows]
-
-
-def in_memory(problem: Problem) -> bool:
-    return not isinstance(problem.form.design, Tiled)
-
-
 def training_problem(problem: Problem, rows: Indices, options: Options) -> Problem:
     """The problem on some rows. Where X must not be copied, the other rows get zero weight."""
-    if options.memory is not None or not in_memory(problem):
+    matrix = problem._canonical.matrix
+    if options.memory is not None or not matrix.has_rows:
         return problem.replace(sample_weight=row_weights(problem) * np.bincount(rows, minlength=problem.shape[0]))
     vectors = {name: getattr(problem, name) for name in ("y", "sample_weight", "offset")}
     parts = {name: vector[rows] for name, vector in vectors.items() if vector is not None}
-    part = problem.replace(X=take_rows(problem.X, rows), **parts)
-    design, whole = part.form.design, problem.form.design
-    if isinstance(design, Dense) and isinstance(whole, Dense) and 3 * len(rows) >= 2 * problem.shape[0]:
-        design.origin = whole, rows
+    part = problem.replace(X=matrix.take_rows(rows), **parts)
+    part._canonical.matrix.inherit(matrix, rows)
     return part
 
 
-def path_scores(design: Design, path: Path, rows: Indices) -> Iterator[tuple[Indices, Floats]]:
+def path_scores(matrix: Matrix, path: Path, rows: Indices) -> Iterator[tuple[Indices, Floats]]:
     """Bands of the rows, each with X w + b of shape (alphas, outputs, rows). Only the support is read."""
-    X, coefs, intercepts = design.X, path.coefs, path.intercepts.reshape(-1, 1)
-    d = design.shape[1]
-    whole = not isinstance(design, Tiled) and coefs.nnz > len(intercepts) * d / 4  # then choosing columns is the cost
-    support = np.arange(d) if whole else np.unique(coefs.indices % d)
-    coefs = coefs.toarray().reshape(-1, d) if whole else coefs.reshape(-1, d).tocsc()[:, support].toarray()
-    if isinstance(design, Tiled):
-        scores = design.multiply(support, coefs, rows) + intercepts + coefs @ design.centre[support, None]
-        yield rows, scores.reshape(len(path), -1, len(rows))
-        return
-    dense = isinstance(X, np.ndarray)
-    X = X if dense or whole else X[:, support]
-    if sp.issparse(X):
-        X = X.tocsr()
-    height = TILE // (len(coefs) + dense * len(support)) + 1
-    for top in range(0, len(rows), height):
-        _threads.checkpoint()
-        band = rows[top : top + height]
-        scores = np.asarray((X[np.ix_(band, support)] if dense and not whole else X[band]) @ coefs.T).T + intercepts
-        yield band, scores.reshape(len(path), -1, len(band))
+    entries, intercepts = path.coefs.tocoo(), path.intercepts.reshape(-1, 1)
+    outputs, features = np.divmod(entries.col, matrix.shape[1])
+    used = np.bincount(features, minlength=matrix.shape[1]) > 0
+    coefs = np.zeros((len(path), len(intercepts) // len(path), used.sum()))
+    coefs[entries.row, outputs, (used.cumsum() - 1)[features]] = entries.data
+    for band, scores in matrix.predict_rows(rows, np.flatnonzero(used), coefs.reshape(len(intercepts), -1)):
+        yield band, (scores + intercepts).reshape(len(path), -1, len(band))
 
 
 class Scorer:
@@ -131,16 +103,17 @@ class Scorer:
     """
 
     def __init__(self, problem: Problem, scoring: Any, y: Array, params: dict[str, Any]) -> None:
-        loss = problem.form.family.name
-        own_name, self.factor = LOSS_SCORES.get(loss, (f"neg_{loss}_loss", 1))
+        datafit = problem._canonical.datafit
+        own_name, factor = datafit.score or (f"neg_{datafit.name}_loss", 1.0)
+        self.factor: float = factor
         if not (scoring is None or isinstance(scoring, str) or callable(scoring)):
             raise TypeError(f"scoring must be None, the name of a scikit-learn scorer or a callable, not {scoring!r}")
         self.name = own_name if scoring is None else scoring if isinstance(scoring, str) else name_of(scoring)
         self.y, self.params = y, {name: value for name, value in params.items() if value is not None}
-        self.classes = np.unique(y) if loss in CLASSIFIERS else None
-        self.model = CLASSIFIERS.get(loss, _predict.CountRegressor if loss == "poisson" else _predict.Regressor)
+        self.classes = np.unique(y) if classifies(problem) else None
+        self.model = MODELS[datafit.response]
         # The usual scores are computed for the whole path at once. A call to a scorer takes a millisecond.
-        usual = scoring in (None, own_name) or (scoring == "accuracy" and loss in CLASSIFIERS)
+        usual = scoring in (None, own_name) or (scoring == "accuracy" and classifies(problem))
         self.scorer = None if usual else get_scorer(scoring)
         self.config = get_config()  # worker threads and processes do not inherit it
 
@@ -148,14 +121,14 @@ class Scorer:
         if self.scorer is not None:
             return self.by_scorer(problem, path, rows)
         weights = np.asarray(self.params.get("sample_weight", np.ones(len(self.y))), float).ravel()
-        form, total = problem.form, np.zeros(len(path))
-        for band, scores in path_scores(form.design, path, rows):
-            scores += -form.base[:, None] if form.offset is None else form.offset[:, band]
+        datafit, total = problem._canonical.datafit, np.zeros(len(path))
+        for band, scores in path_scores(problem._canonical.matrix, path, rows):
+            scores += -datafit.base[:, None] if datafit.offset is None else datafit.offset[:, band]
             if self.name == "accuracy" and self.classes is not None:
                 best = scores.argmax(axis=1) if scores.shape[1] > 1 else scores[:, 0] > 0
                 values = best == self.classes.searchsorted(self.y[band].ravel())
             else:
-                values = -self.factor * form.family.evaluate(form.target[:, band], scores)[0].mean(axis=1)
+                values = -self.factor * datafit.held_out(scores, band)
             total += values @ weights[band]
         return total / weights[rows].sum()
 
@@ -166,8 +139,9 @@ class Scorer:
             for name, value in self.params.items()
         }
         model._offset = None if problem.offset is None else problem.offset[rows]
-        model._scored = not in_memory(problem)
-        inputs = self.scored(problem, path, rows) if model._scored else [take_rows(problem.X, rows)] * len(path)
+        matrix = problem._canonical.matrix
+        model._scored = not matrix.has_rows
+        inputs = self.scored(problem, path, rows) if model._scored else [matrix.take_rows(rows)] * len(path)
         assert self.scorer is not None
         with config_context(**self.config):
             for result, X in zip(path, inputs, strict=True):
@@ -181,9 +155,9 @@ class Scorer:
 
     def scored(self, problem: Problem, path: Path, rows: Indices) -> list[Floats]:
         """What each point's model would compute from some rows of X."""
-        ((_, scores),) = path_scores(problem.form.design, path, rows)
+        ((_, scores),) = path_scores(problem._canonical.matrix, path, rows)
         if problem.offset is not None:
-            scores += by_output(problem.offset[rows], len(rows), scores.shape[1])
+            scores += check.by_output(problem.offset[rows], len(rows), scores.shape[1])
         return [one.T if self.classes is not None or len(problem.coef_shape) == 2 else one[0] for one in scores]
 
 
@@ -216,8 +190,9 @@ class Plan:
         """Fit each problem along its alphas, on all the rows and in every fold."""
         parts = [None, *range(len(self.folds))]
         tasks = [partial(self.fit, problem, alphas, part) for problem, alphas in grids for part in parts]
-        large = grids[0][0].form.design.entries >= THREADED_ENTRIES
-        running = _jobs.run(tasks, self.n_jobs, self.options.n_threads, large, in_turn=not in_memory(grids[0][0]))
+        matrix = grids[0][0]._canonical.matrix
+        large = matrix.entries >= THREADED_ENTRIES
+        running = _jobs.run(tasks, self.n_jobs, self.options.n_threads, large, in_turn=not matrix.in_memory)
         try:
             done = list(with_progress(running, len(tasks), self.progress, "cross-validation"))
         finally:

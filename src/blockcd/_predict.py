@@ -14,12 +14,10 @@ from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from . import _validation as check
+from ._matrix import as_matrix, is_lazy
+from ._matrix.sparse import Sparse, well_formed
 from ._types import Array, Floats
-from .design import Tiled, as_design, is_lazy
-from .design.dense import TILE
-from .design.sparse import well_formed
-from .design.tile import require_finite
-from .problem import by_output, column_names
+from .problem import column_names
 
 
 @contextmanager
@@ -39,25 +37,10 @@ def familiar_errors(X: Any) -> Iterator[None]:
 def multiplier(X: Any) -> Callable[[Floats], Any]:
     """Check the type and the shape of X. The function that is returned checks its values, and gives X @ coefs.T."""
     if is_lazy(X):
-        from .design.chunked import lazy_product  # it imports Dask
+        from ._matrix.chunked import lazy_product  # it imports Dask
 
         return partial(lazy_product, X)
-    if sp.issparse(X):
-        return partial(product, well_formed("X", X))
-    design = as_design(X)
-    return design.predict if isinstance(design, Tiled) else partial(product, design.X)
-
-
-def product(X: Any, coefs: Floats) -> Floats:
-    if sp.issparse(X):
-        require_finite(X)
-        return X @ coefs.T
-    scores, height = np.empty((len(X), len(coefs))), TILE // X.shape[1] + 1
-    for top in range(0, len(X), height):  # narrow types are widened a band at a time
-        band = X[top : top + height]
-        require_finite(band, top)
-        scores[top : top + height] = band @ coefs.T
-    return scores
+    return (Sparse(well_formed("X", X)) if sp.issparse(X) else as_matrix(X)).predict  # any sparse form will do
 
 
 class LinearModel(BaseEstimator):
@@ -89,7 +72,7 @@ class LinearModel(BaseEstimator):
         offset = self._offset if offset is None else offset
         if offset is None:
             return scores
-        shifts = by_output(check.finite("offset", offset), scores.shape[0], len(np.atleast_2d(coef)))
+        shifts = check.by_output(check.finite("offset", offset), scores.shape[0], len(np.atleast_2d(coef)))
         return scores + shifts.T.reshape(scores.shape)
 
 

@@ -1,4 +1,4 @@
-"""Names for array types."""
+"""Names for array types, and facts of float64."""
 
 from typing import Any
 
@@ -8,3 +8,11 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Array = NDArray[Any]
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-300  # keeps a divisor from zero
+
+
+def constant(value: float, shape: tuple[int, ...]) -> Floats:
+    """`np.broadcast_to` of a number, at a fifth of its cost."""
+    return np.ndarray(shape, np.float64, np.float64(value).tobytes(), 0, (0,) * len(shape))

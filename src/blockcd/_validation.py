@@ -76,6 +76,14 @@ def vector(name: str, value: Any, length: int, per: str) -> Floats:
     return array.reshape(length)
 
 
+def by_output(offset: Floats, n: int, n_outputs: int) -> Floats:
+    """Offsets as (outputs, rows)."""
+    if offset.shape not in ((n,), (n, 1), (n, n_outputs)):
+        wanted = f"({n},)" if n_outputs == 1 else f"({n},) or ({n}, {n_outputs})"
+        raise ValueError(f"offset must have shape {wanted}, not {offset.shape}")
+    return np.broadcast_to(offset.reshape(n, -1).T, (n_outputs, n)).copy()
+
+
 def magnitude(name: str, size: float) -> None:
     if size != 0 and not SMALLEST <= size <= LARGEST:
         raise ValueError(

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, make_interp_spline
 
 from . import _validation as check
+from ._matrix import resident
+from ._matrix.dense import report_column
 from ._types import Floats, Indices
-from .design import resident
-from .design.dense import report_column
 from .problem import column_names, normalised
 
 __all__ = ["SplineBasis"]

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _threads, solvers
-from . import _validation as check
+from ._solver.options import Options
 from ._types import Floats
 from .path import as_alphas, as_options, check_eps, grid
 from .problem import Problem
 from .result import Path, Result, Stored
-from .solvers.monitor import Options
+
+__all__ = ["CVResult", "cross_validate"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,7 +129,7 @@ def cross_validate(
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a blockcd.Problem, which has rows to hold out, not {type(problem).__name__}")
     settings = as_options(options)
-    y = problem.y if len(problem.coef_shape) == 2 and problem.form.family.of_residual else problem.y.ravel()
+    y = problem.y if problem.y.size > len(problem.y) or problem.coef_shape[:-1] == (1,) else problem.y.ravel()
     folds = _folds.split(problem, cv, y, **({} if groups is None else {"groups": groups}))
     scorer = _folds.Scorer(problem, scoring, y, {"sample_weight": problem.sample_weight})
     plan = _folds.Plan(folds, scorer, settings, n_jobs, progress)
@@ -142,6 +143,5 @@ def shared_grid(problem: Problem, alphas: Any, eps: float | None, options: Optio
     check_eps(eps)
     if not isinstance(alphas, int | np.integer):
         return as_alphas(alphas)
-    check.room("this number of alphas", 1e3 * check.integer("alphas", alphas, 1))
     with _threads.limit(options.n_threads):
-        return grid(problem, solvers.smooth_part(problem, 1, options), int(alphas), eps)[0]
+        return grid(problem, alphas, eps, options, points=1)[0]

@@ -7,12 +7,12 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from . import _validation as check
+from ._solver.options import as_seed
 from ._types import Array, Floats
 from .functions import sigmoid
 from .penalty import Penalty
 from .problem import Problem
 from .quadratic import QuadraticProblem
-from .solvers.monitor import as_seed
 
 __all__ = ["elastic_net", "ridge_logistic", "tridiagonal"]
 

@@ -8,23 +8,23 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _threads, solvers
+from . import _solver, _threads, solvers
 from . import _validation as check
-from ._kernels.terms import Terms
+from ._solver.certificate import Point
+from ._solver.dual import rows
+from ._solver.grid import largest_alpha
+from ._solver.options import Options
+from ._solver.primal.smooth import Smooth
 from ._types import Floats
-from .certificate import Point
-from .losses import Hinge
-from .penalty import strengths
 from .problem import Problem
 from .quadratic import QuadraticProblem
 from .result import Path, Solution
-from .solvers.monitor import Options
-from .solvers.smooth import Smooth
-from .solvers.working_set import Course
+
+__all__ = ["solve_path"]
 
 T = TypeVar("T")
 
-RIDGE_SHARE = 1e-3  # ridge has no alpha at which all is zero; its grid starts as if l1 were this share of l2
+WIDE_EPS, TALL_EPS = 1e-2, 1e-3  # deeper than the first, a wide model would interpolate
 
 
 def solve_path(
@@ -74,17 +74,14 @@ def follow(
     """The alphas and their solutions, with no warning."""
     solvers.check_problem(problem)
     check_eps(eps)
-    smooth = start = None
+    known: list[Any] = []
     if isinstance(alphas, int | np.integer):
-        count = check.integer("alphas", alphas, 1)
-        check.room("this number of alphas", 1e3 * count)
-        smooth = solvers.smooth_part(problem, count, options)
-        values, start = grid(problem, smooth, count, eps)
+        values, *known = grid(problem, alphas, eps, options)
     else:
         values, penalty = as_alphas(alphas), problem.penalty
         check.not_huge("alphas times the penalty", float(values.max()) * max(penalty.l1, penalty.l2, penalty.group))
     order = np.argsort(-values, kind="stable")
-    found = solvers.solutions(problem, values[order], options, smooth, start if options.x0 is None else None)
+    found = solvers.solutions(problem, values[order], options, *known)
     solutions = list(with_progress(found, len(values), progress, "path"))
     return values, [solutions[i] for i in np.argsort(order)]
 
@@ -103,45 +100,18 @@ def as_alphas(alphas: Any) -> Floats:
 
 
 def grid(
-    problem: Problem | QuadraticProblem, smooth: Smooth, count: int, eps: float | None
-) -> tuple[Floats, Point | None]:
-    """A geometric grid, and the fit at its top if that is known."""
-    if eps is None:
-        eps = 1e-2 if problem.shape[1] > problem.shape[0] else 1e-3
-    if smooth.standard.unpenalised and not (problem.penalty.l1 or problem.penalty.l2 or problem.penalty.group):
+    problem: Problem | QuadraticProblem, count: Any, eps: float | None, options: Options, points: int | None = None
+) -> tuple[Floats, Smooth, Point | None]:
+    """A geometric grid; the smooth part that found it, set up for so many points; and its first fit, if known."""
+    check.room("this number of alphas", 1e3 * check.integer("alphas", count, 1))
+    if not (problem.penalty.l1 or problem.penalty.l2 or problem.penalty.group):
         raise ValueError("penalty is zero, so a path has nothing to scale: give it l1, l2 or group")
-    threshold, l2 = strengths(smooth.terms)
-    if isinstance(problem, Problem) and isinstance(problem.form.family, Hinge):
-        return np.geomspace(1, eps, count) * solvers.rows.largest_alpha(problem.form), None
-
-    null = null_fit(smooth, threshold > 0 if threshold.any() else l2 > 0, problem.coef_shape)
-    pressure = null.pressure
-    if not threshold.any():
-        pressure = Terms(RIDGE_SHARE * l2, *smooth.terms.arrays[1:]).pressure(null.gradient)
-    top = float(pressure.max(initial=0, where=pressure < np.inf))
-    fitted = smooth.standard.nonnegative and null.loss <= 1e-26 * smooth.standard.null_loss
-    if top == 0 or fitted:  # there is no signal, so any grid will do
-        top = 1.0
-    if ((threshold == 0) & (l2 > 0)).any():
-        return top * np.geomspace(1, eps, count), None
-    return top * (1 + 1e-9) * np.geomspace(1, eps, count), null
-
-
-def null_fit(smooth: Smooth, held: Any, shape: tuple[int, ...]) -> Point:
-    """The best fit of the intercept and the free columns, with the `held` coordinates nearest to zero."""
-    start = smooth.start(*smooth.place(None), 1.0)
-    if not len(smooth.free) and start.decrement <= 1e-24 * start.loss:
-        return start
-    l1, l2, lower, upper, gamma, starts = smooth.terms.arrays
-    nearest = np.clip(0, lower, upper)
-    fixed = Terms(0 * l1, 0 * l2, np.where(held, nearest, lower), np.where(held, nearest, upper),
-                  None if gamma is None else 0 * gamma, starts)  # fmt: skip
-    restricted = smooth.with_terms(fixed, Options(tol=1e-10, memory=smooth.options.memory))
-    course = Course(restricted, np.ones(1), None, shape)
-    list(course)
-    point = course.anchor
-    ws = smooth.working_set(smooth.support(point))
-    return smooth.examine(ws, [(point.on(ws), point.intercept)], 1.0)[0]
+    shares = np.geomspace(1, eps or (WIDE_EPS if problem.shape[1] > problem.shape[0] else TALL_EPS), count)
+    smooth = _solver.smooth_part(problem._canonical, points or count, options)
+    if isinstance(problem, Problem) and not problem._canonical.datafit.smooth:
+        return shares * rows.largest_alpha(problem._canonical), smooth, None
+    top, start = largest_alpha(smooth)
+    return top * shares, smooth, start
 
 
 def with_progress(items: Iterable[T], total: int, progress: bool | None, label: str) -> Iterable[T]:

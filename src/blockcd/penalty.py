@@ -1,15 +1,18 @@
-"""The penalty as the user states it, and as the solver holds it."""
+"""The penalty as the user states it."""
 
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _validation as check
-from ._kernels.lines import constant
-from ._kernels.terms import Terms
-from ._types import Array, Floats, Indices
+from ._regulariser import Layout, Regulariser, SparseGroup
+from ._types import Array, Floats
+
+__all__ = ["Penalty"]
+
+LARGEST_BOUND = 1e140  # one that forces a larger coefficient would overflow its square
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +44,8 @@ class Penalty:
     lower: Any = None
     upper: Any = None
 
+    _regulariser: ClassVar[type[Regulariser]] = SparseGroup
+
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {name: check.number(name, getattr(self, name)) for name in ("l1", "l2", "group")}
         if self.groups is not None:
@@ -69,7 +74,7 @@ class Penalty:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format("Penalty", state)
-        Penalty.__init__(self, **state["arguments"])
+        type(self).__init__(self, **state["arguments"])
 
     def __repr__(self) -> str:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -78,7 +83,7 @@ class Penalty:
             for name, value in values.items()
             if isinstance(value, np.ndarray) or value
         ]
-        return f"Penalty({', '.join(shown)})"
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
 def _labels(groups: ArrayLike) -> Array:
@@ -117,57 +122,10 @@ def _entries(name: str, value: ArrayLike) -> Floats:
     return array
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The solver's coordinates: columns sorted by group, each repeated for every output, times `scale`."""
-
-    n_features: int
-    n_outputs: int
-    order: Indices | None
-    scale: Floats | None
-    penalty: Penalty
-
-    def locate(self, coords: Indices) -> tuple[Indices, Indices]:
-        """The column and the output of each coordinate."""
-        places, outputs = coords, np.zeros(len(coords), np.intp)
-        if self.n_outputs > 1:
-            places, outputs = np.divmod(coords, self.n_outputs)
-        return places if self.order is None else self.order[places], outputs
-
-    def factors(self, features: Indices) -> Floats:
-        """What turns a coordinate into the caller's coefficient, and a column of X into the coordinate's."""
-        return np.ones(len(features)) if self.scale is None else 1 / self.scale[features]
-
-    def unscale(self, features: Indices, values: Floats) -> Floats:
-        """The caller's coefficients. One that sat on a bound does so exactly."""
-        scale = 1 if self.scale is None else self.scale[features]
-        coefs = values / scale
-        for bound, clip in ((self.penalty.lower, np.maximum), (self.penalty.upper, np.minimum)):
-            if bound is not None:
-                bound = bound[features] if bound.ndim else bound
-                coefs = np.where(values == bound * scale, bound, clip(coefs, bound))
-        return coefs
-
-    def flatten(self, values: Floats) -> Floats:
-        """From (..., outputs, columns) to (..., coordinates)."""
-        values = values if self.order is None else values[..., self.order]
-        return values.swapaxes(-1, -2).reshape(*values.shape[:-2], -1)
-
-    def gradient(self, products: Floats) -> Floats:
-        """The gradient in the coordinates, from that in the caller's coefficients."""
-        return np.ascontiguousarray(self.flatten(products if self.scale is None else products / self.scale))
-
-    def repeat(self, value: Any) -> Floats:
-        """A number or one value per column, for each coordinate. A number takes no memory."""
-        if not getattr(value, "ndim", 0):
-            return constant(value, (self.n_features * self.n_outputs,))
-        return np.repeat(value if self.order is None else value[self.order], self.n_outputs)
-
-
 def expand(
     penalty: Penalty, n_features: int, n_outputs: int = 1, scale: Floats | None = None, blocks: bool = False
-) -> tuple[Terms, Layout]:
-    """Lay a penalty out on coordinates. Groups become blocks if they are penalised, or if `blocks` asks."""
+) -> tuple[Regulariser, Layout]:
+    """Lay a penalty out on coordinates. Groups, or else columns, become blocks if penalised or if `blocks` asks."""
     for name in ("groups", "weights", "lower", "upper"):
         _check_length(name, getattr(penalty, name), n_features, "column")
     weights = 1.0 if penalty.weights is None else penalty.weights
@@ -176,7 +134,7 @@ def expand(
     excluded = np.isinf(weights)
 
     order = gamma = starts = None
-    if penalty.group > 0 or penalty.group_weights is not None or (blocks and penalty.groups is not None):
+    if penalty.group > 0 or penalty.group_weights is not None or blocks:
         labels = np.arange(n_features) if penalty.groups is None else penalty.groups
         _, member, sizes = np.unique(labels, return_inverse=True, return_counts=True)
         _check_length("group_weights", penalty.group_weights, len(sizes), "group")
@@ -199,35 +157,16 @@ def expand(
     if scale is not None:
         lower, upper = (bound if np.all(np.isinf(bound)) else bound * scale for bound in (lower, upper))
     if penalty.lower is not None or penalty.upper is not None:  # bounds that force a coefficient to be huge
-        check.not_huge("lower", float(np.max(lower)), 1e140)
-        check.not_huge("upper", -float(np.min(upper)), 1e140)
+        check.not_huge("lower", float(np.max(lower)), LARGEST_BOUND)
+        check.not_huge("upper", -float(np.min(upper)), LARGEST_BOUND)
     if penalty.weights is not None:
         check.not_huge("weights times l1 or l2", max(penalty.l1, penalty.l2) * float(np.max(weights)))
 
-    layout = Layout(n_features, n_outputs, order, scale, penalty)
+    layout = Layout(n_features, n_outputs, order, scale, penalty.lower, penalty.upper)
     l1, l2 = (layout.repeat(strength * weights if strength else 0) for strength in (penalty.l1, penalty.l2))
-    return Terms(l1, l2, layout.repeat(lower), layout.repeat(upper), gamma, starts), layout
+    return penalty._regulariser(l1, l2, layout.repeat(lower), layout.repeat(upper), gamma, starts, penalty), layout
 
 
 def _check_length(name: str, value: Array | None, length: int, per: str) -> None:
     if value is not None and value.ndim == 1 and len(value) != length:
         raise ValueError(f"{name} must have one value per {per} ({length}), but it has {len(value)}")
-
-
-def strengths(terms: Terms) -> tuple[Floats, Floats]:
-    """For each coordinate, its L1 and group terms together, and its L2 term."""
-    l1, l2, _, _, gamma, starts = terms.arrays
-    return l1 if starts is None else l1 + np.repeat(gamma, np.diff(starts)), l2
-
-
-def unpenalised(terms: Terms) -> Indices:
-    """The coordinates that are free of all three terms."""
-    threshold, l2 = strengths(terms)
-    if any(values.strides == (0,) and values[0] > 0 for values in (threshold, l2)):
-        return np.zeros(0, np.intp)
-    return np.flatnonzero((threshold == 0) & (l2 == 0))
-
-
-def no_terms(size: int) -> Terms:
-    """No penalty and no bounds."""
-    return Terms(np.zeros(size), np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf))

@@ -1,6 +1,6 @@
 """What is being solved. All validation and conversion of data happens here, once."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,43 +8,17 @@ from numpy.typing import ArrayLike
 
 from . import _threads
 from . import _validation as check
-from ._kernels.terms import Terms
-from ._types import Floats
-from .design import Design, as_design
-from .losses import Family, Hinge, Huber, Loss, Squared, family_of
-from .penalty import Layout, Penalty, expand
+from ._canonical import Canonical
+from ._datafit import Datafit
+from ._matrix import Matrix, as_matrix
+from ._types import EPS, Floats
+from .losses import Huber, Loss, as_datafit
+from .penalty import Penalty, expand
 
+__all__ = ["Problem"]
 
-@dataclass(frozen=True)
-class Form:
-    """A problem as the solvers see it.
-
-    Scores are (X - centre) w + b + offset, of shape (outputs, rows). The caller's intercept is
-    base + b - centre . w.
-    """
-
-    design: Design
-    family: Family
-    target: Floats
-    offset: Floats | None
-    weights: Floats | None  # they sum to 1; None if all are equal
-    fit_intercept: bool
-    base: Floats
-    terms: Terms
-    layout: Layout
-    mean: Floats
-    variance: Floats
-    first_intercept: Floats  # b at the null point, where w = 0
-    null_loss: float
-    null_gradient: Floats | None  # the loss's gradient there, where the survey of X could measure it
-
-    @property
-    def row_weight(self) -> Floats | float:
-        return 1 / self.design.shape[0] if self.weights is None else self.weights
-
-    def average(self, values: Floats) -> Floats:
-        """The weighted mean over rows, which are the last axis."""
-        return values.sum(axis=-1) / values.shape[-1] if self.weights is None else values @ self.weights
+LARGEST_UNIT = 1e20  # X beyond it, or below its reciprocal, changes units so that squared gradients stay in range
+OFFSET_ALLOWANCE = 100  # times the null loss without offsets: the most that they may add to the yardstick of "nearly 0"
 
 
 class Problem:
@@ -79,11 +53,10 @@ class Problem:
         offset: ArrayLike | None = None,
         standardize: bool = False,
     ) -> None:
-        family = family_of(loss)
-        penalty = as_penalty(penalty)
-        design = as_design(X, by_rows=isinstance(family, Hinge), keep_csr=not (penalty.l1 or penalty.group))
-        n = design.shape[0]
-        self.X, self.loss, self.penalty = design.X, loss, penalty
+        datafit, penalty = as_datafit(loss), as_penalty(penalty)
+        matrix = as_matrix(X, by_rows=not datafit.smooth, keep_csr=not (penalty.l1 or penalty.group))
+        n = matrix.shape[0]
+        self.X, self.loss, self.penalty = matrix.X, loss, penalty
         self.feature_names = column_names(X)
         self.fit_intercept = check.flag("fit_intercept", fit_intercept)
         self.standardize = check.flag("standardize", standardize)
@@ -93,67 +66,60 @@ class Problem:
         self.sample_weight = None if sample_weight is None else check.vector("sample_weight", sample_weight, n, "row")
         self.offset = None if offset is None else check.finite("offset", offset)
         with _threads.limit(None):
-            self.form = self._formulate(design, family)
+            datafit = datafit.bind(self.y, normalised(self.sample_weight), self.offset, self.fit_intercept)
+            self._canonical = self._formulate(matrix, datafit)
 
-    def _formulate(self, design: Design, family: Family) -> Form:
-        n, d = design.shape
-        weights = normalised(self.sample_weight)
-        shares = np.full(n, 1 / n) if weights is None else weights
-        target, n_outputs = family.prepare(self.y, slice(None) if weights is None else weights > 0)
+    def _formulate(self, matrix: Matrix, datafit: Datafit) -> Canonical:
+        """Evaluate the null point, and measure X and the gradient there in one read."""
+        (n, d), n_outputs, offset, penalty = matrix.shape, datafit.n_outputs, datafit.offset, self.penalty
         check.room("this number of outputs", 4 * 8.0 * n_outputs * d)
-        offset = None if self.offset is None else by_output(self.offset, n, n_outputs)
-        if isinstance(family, Hinge):
-            check_hinge(self.penalty)
-        if family.of_residual and offset is not None:
-            target, offset = target - offset, None
-        check.magnitude("y", float(np.abs(target).max()))
-        base = first = np.zeros(n_outputs)
-        if self.fit_intercept:
-            first = family.first_intercept(target, shares, offset)
-        if family.of_residual:  # a large mean of y would otherwise round every residual
-            target, base, first = target - first[:, None], first, base
-
-        scores = first[:, None] + (np.zeros((n_outputs, n)) if offset is None else offset)
+        guess = self.fit_intercept and not datafit.of_residual
+        intercept = datafit.guess_intercept(offset) if guess else np.zeros(n_outputs)
+        scores = intercept[:, None] + (np.zeros((n_outputs, n)) if offset is None else offset)
         with np.errstate(all="ignore"):
-            values, dual, _ = family.evaluate(target, scores)
-        if not (np.isfinite(values).all() and np.isfinite(dual).all()):
+            null_loss, u, _ = datafit.evaluate(scores)
+        if not (np.isfinite(null_loss) and np.isfinite(u).all()):
             raise ValueError("the loss is not finite at zero coefficients: check y, offset and loss")
-        family.verify(target, scores)
-        null_loss = float((values @ shares).sum())
-        if family.open_ended and offset is not None:  # it is the yardstick for "nearly 0", which an offset inflates
-            null_loss = min(null_loss, 100 * (1 + float((family.evaluate(target, 0 * scores)[0] @ shares).sum())))
-        survey = design.survey(weights, shares * dual[0], self.fit_intercept)
-        size = float(max(np.sqrt(survey.variance.max()), survey.mean.max(), -survey.mean.min()))
+        datafit.verify(scores)
+        if datafit.exponential_tail and offset is not None:
+            null_loss = min(null_loss, OFFSET_ALLOWANCE * (1 + datafit.evaluate(0 * scores)[0]))
+        slopes = datafit.shares * u[0]
+        mean, variance, product = matrix.statistics(datafit.weights, slopes, self.fit_intercept)
+        size = float(max(np.sqrt(variance.max()), mean.max(), -mean.min()))
         check.magnitude("X", size)
 
-        penalty, scale = self.penalty, None
+        scale = None
         if self.standardize:
-            scale = np.where(survey.variance > 0, np.sqrt(survey.variance), 1)
-        elif size and not 1e-20 < size < 1e20:  # a change of units keeps squared gradients in range
+            scale = np.where(variance > 0, np.sqrt(variance), 1)
+        elif size and not 1 / LARGEST_UNIT < size < LARGEST_UNIT and penalty._regulariser.homogeneous:
             unit = 2.0 ** round(np.log2(size))
             scale = np.full(d, unit)
             l1, l2, group = penalty.l1 / unit, penalty.l2 / unit**2, penalty.group / unit
             check.not_huge("l1, l2 or group beside X", max(l1, l2, group))
             penalty = replace(penalty, l1=l1, l2=l2, group=group)
-        terms, layout = expand(penalty, d, n_outputs, scale)
-        balanced = not self.fit_intercept or abs(dual[0] @ shares) <= 1e-14 * (np.abs(dual[0]) @ shares)
-        return Form(
-            design, family, target, offset, weights, self.fit_intercept, base, terms, layout,
-            survey.mean, survey.variance, first, null_loss,
-            survey.product[None] if n_outputs == 1 and balanced else None,
+        regulariser, layout = expand(penalty, d, n_outputs, scale)
+        shape = (n_outputs, d) if n_outputs > 1 or (self.y.ndim == 2 and datafit.quadratic) else (d,)
+        balanced = not self.fit_intercept or abs(slopes.sum()) <= 50 * EPS * np.abs(slopes).sum()
+        canonical = Canonical(
+            matrix, datafit, regulariser, layout, shape, self.fit_intercept, mean, variance, intercept, null_loss,
+            product[None] if n_outputs == 1 and balanced else None,
         )  # fmt: skip
+        if not (datafit.smooth or canonical.has_dual):
+            raise ValueError(
+                f"penalty: the {datafit.name} loss needs l2 > 0 on every column, with no l1, group or bounds, and X in "
+                "memory. The squared_hinge loss takes any penalty"
+            )
+        return canonical
 
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of X."""
-        return self.form.design.shape
+        return self._canonical.matrix.shape
 
     @property
     def coef_shape(self) -> tuple[int, ...]:
         """(d,), or (K, d) for several outputs."""
-        n_outputs, d = self.form.layout.n_outputs, self.shape[1]
-        tasks = self.y.ndim == 2 and isinstance(self.form.family, Squared)
-        return (n_outputs, d) if n_outputs > 1 or tasks else (d,)
+        return self._canonical.coef_shape
 
     def _arguments(self) -> dict[str, Any]:
         names = "X", "y", "loss", "penalty", "fit_intercept", "sample_weight", "offset", "standardize"
@@ -178,8 +144,9 @@ class Problem:
         n, d = self.shape
         options = [name for name in ("fit_intercept", "standardize") if getattr(self, name)]
         options += [name for name in ("sample_weight", "offset") if getattr(self, name) is not None]
-        storage = "sparse" if self.form.design.sparse else "dense"
-        return f"Problem({', '.join([f'{n} x {d} {storage}', self.form.family.name, repr(self.penalty), *options])})"
+        storage = "sparse" if self._canonical.matrix.sparse else "dense"
+        parts = f"{n} x {d} {storage}", self._canonical.datafit.name, repr(self.penalty), *options
+        return f"Problem({', '.join(parts)})"
 
 
 def as_penalty(penalty: Any) -> Penalty:
@@ -204,19 +171,3 @@ def normalised(sample_weight: Floats | None) -> Floats | None:
         return None
     weights = sample_weight / top
     return weights / weights.sum()
-
-
-def by_output(offset: Floats, n: int, n_outputs: int) -> Floats:
-    if offset.shape not in ((n,), (n, 1), (n, n_outputs)):
-        wanted = f"({n},)" if n_outputs == 1 else f"({n},) or ({n}, {n_outputs})"
-        raise ValueError(f"offset must have shape {wanted}, not {offset.shape}")
-    return np.broadcast_to(offset.reshape(n, -1).T, (n_outputs, n)).copy()
-
-
-def check_hinge(penalty: Penalty) -> None:
-    free = penalty.weights is not None and (penalty.weights == 0).any()
-    if penalty.l2 == 0 or penalty.l1 or penalty.group or free or not (penalty.lower is penalty.upper is None):
-        raise ValueError(
-            "penalty: the hinge loss needs l2 > 0 on every column, with no l1, group or bounds. "
-            "The squared_hinge loss takes any penalty"
-        )

@@ -1,6 +1,5 @@
 """Problems given by their Hessian."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,28 +7,17 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from . import _validation as check
+from ._canonical import CanonicalQuadratic
 from ._kernels.lines import Lines
-from ._kernels.terms import Terms
 from ._lanczos import top_eigenvalue
-from ._types import Floats
-from .design.dense import as_dense
-from .design.sparse import as_csc, lines_of
-from .penalty import Layout, Penalty, expand
+from ._matrix.dense import as_dense
+from ._matrix.sparse import as_csc, lines_of
+from .penalty import Penalty, expand
 from .problem import as_penalty
 
+__all__ = ["QuadraticProblem"]
+
 LARGEST_FACTORISED = 2000  # a larger H is checked for negative curvature only where the solver goes
-
-
-@dataclass(frozen=True)
-class QuadraticForm:
-    """constant + sum over outputs of w'Hw/2 - c'w, plus the penalty, in the solver's coordinates."""
-
-    lines: Lines  # of H
-    diagonal: Floats
-    c: Floats  # (outputs, columns)
-    constant: float
-    terms: Terms
-    layout: Layout
 
 
 class QuadraticProblem:
@@ -56,7 +44,8 @@ class QuadraticProblem:
         self.c, self.penalty = check.vector("c", c, H.shape[0], "row of H"), as_penalty(penalty)
         check.magnitude("c", float(np.abs(self.c).max()))
         lines = lines_of(H) if sp.issparse(H) else Lines(H if H.strides[1] == 8 else H.T)
-        self.form = QuadraticForm(lines, H.diagonal(), self.c[None], 0.0, *expand(penalty, len(self.c)))
+        regulariser, layout = expand(penalty, len(self.c))
+        self._canonical = CanonicalQuadratic(lines, H.diagonal(), self.c[None], 0.0, regulariser, layout, self.c.shape)
 
     @property
     def shape(self) -> tuple[int, int]:

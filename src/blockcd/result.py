@@ -1,7 +1,7 @@
 """What a solver returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
@@ -9,6 +9,10 @@ import scipy.sparse as sp
 
 from . import _validation as check
 from ._types import Array, Floats, Indices
+
+__all__ = ["ConvergenceWarning", "Path", "Result"]
+
+FORMAT = 2  # format 1 had no `info`
 
 Status = Literal["converged", "max_passes", "stalled", "no_minimiser", "stopped"]
 
@@ -21,16 +25,35 @@ class Stored:
     """Pickles the fields of a dataclass, with a format version."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": 1, **vars(self)}
+        return {"format": FORMAT, **vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check.stored_format(type(self).__name__, state)
+        check.stored_format(type(self).__name__, state, FORMAT)
         vars(self).update({name: value for name, value in state.items() if name != "format"})
+
+
+class Info(Mapping[str, Any]):
+    """A read-only mapping that can be pickled."""
+
+    def __init__(self, **entries: Any) -> None:
+        self._entries = entries
+
+    def __getitem__(self, key: str) -> Any:
+        return self._entries[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return repr(self._entries)
 
 
 @dataclass(frozen=True, eq=False)
 class Trace(Stored):
-    """The course of a fit. Entry 0 is the start, and each pass adds one."""
+    """The history of a fit. Entry 0 is the start, and each pass adds one."""
 
     objective: Floats
     passes: Indices
@@ -62,6 +85,9 @@ class Result(Stored):
         "converged", "max_passes", "stalled" (at rounding level), "no_minimiser" or "stopped" (by the callback).
     n_passes : int
     trace : Trace or None
+    info : read-only mapping
+        What ran: "solver", any "fallback", the "shortcuts" that it took, the options that it "ignored", its "rounds",
+        its "scans" of X and its largest "working_set". It is empty in a result that release 0.1.0 stored.
     """
 
     coef: Floats
@@ -71,6 +97,10 @@ class Result(Stored):
     status: Status
     n_passes: int
     trace: Trace | None = None
+    info: Mapping[str, Any] = field(default_factory=Info, kw_only=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"info": Info()} | state)
 
     @property
     def converged(self) -> bool:
@@ -94,10 +124,11 @@ class Solution(NamedTuple):
     status: Status
     n_passes: int
     trace: Trace | None
+    info: Info
 
     def expand(self, shape: tuple[int, ...]) -> Result:
         coef, intercept = densify(self.places, self.values, self.intercept, shape)
-        return Result(coef, intercept, self.objective, self.gap, self.status, self.n_passes, self.trace)
+        return Result(coef, intercept, self.objective, self.gap, self.status, self.n_passes, self.trace, info=self.info)
 
 
 def densify(places: Array, values: Floats, intercept: Floats, shape: tuple[int, ...]) -> tuple[Floats, Any]:
@@ -130,10 +161,13 @@ class Path(Stored, Sequence[Result]):
         parts = dict(zip(Solution._fields, map(list, zip(*solutions, strict=True)), strict=True))
         self._places, self._values = np.concatenate(parts["places"]), np.concatenate(parts["values"])
         self._starts = np.cumsum([0, *map(len, parts["places"])])
-        self._statuses, self._traces = parts["status"], parts["trace"]
+        self._statuses, self._traces, self._infos = parts["status"], parts["trace"], parts["info"]
         self.intercepts = np.array(parts["intercept"]).reshape(len(alphas), *coef_shape[:-1])
         self.objectives, self.gaps = np.array(parts["objective"]), np.array(parts["gap"])
         self.n_passes = np.array(parts["n_passes"])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_infos": [Info()] * len(state["alphas"])} | state)
 
     @property
     def coefs(self) -> Any:
@@ -152,7 +186,7 @@ class Path(Stored, Sequence[Result]):
         return Solution(
             self._places[entries], self._values[entries], self.intercepts[i : i + 1].reshape(-1),
             float(self.objectives[i]), float(self.gaps[i]), self._statuses[i], int(self.n_passes[i]),
-            self._traces[i],
+            self._traces[i], self._infos[i],
         )  # fmt: skip
 
     @overload

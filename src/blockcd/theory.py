@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from . import _threads, solvers
 from . import _validation as check
+from ._solver.options import ORDERS, Options
+from ._textbook.composite import Composite, composite
 from ._types import Floats
 from .problem import Problem
 from .quadratic import QuadraticProblem
-from .solvers.monitor import ORDERS, Options
-from .solvers.textbook_problem import Composite, composite
 
 __all__ = ["Bound", "Constants", "Perturbed", "Report", "add_ridge", "constants", "pass_bound", "report"]
 
@@ -210,10 +210,10 @@ def add_ridge(problem: Problem | QuadraticProblem, eps: float, radius: float | N
 def _radius(problem: Problem | QuadraticProblem) -> float:
     """If the loss is never negative, then threshold * |x*| <= penalty(x*) <= F(x) at any x."""
     F = composite(problem)
-    l1, _, lower, upper, gamma, starts = F.terms.arrays
-    thresholds = np.minimum.reduceat(np.where(lower < upper, l1, np.where(lower == 0, np.inf, 0)), starts[:-1]) + gamma
-    threshold = float(thresholds[: len(gamma) - F.intercept].min())
-    if not (0 < threshold < np.inf and isinstance(problem, Problem) and problem.form.family.nonnegative):
+    R = F.R
+    l1 = np.where(R.lower < R.upper, R.l1, np.where(R.lower == 0, np.inf, 0))
+    threshold = float((np.minimum.reduceat(l1, R.starts[:-1]) + R.group)[: R.n_blocks - F.intercept].min())
+    if not (0 < threshold < np.inf and isinstance(problem, Problem) and problem._canonical.datafit.lower_bound >= 0):
         raise ValueError(
             "radius is needed: only a built-in loss with an L1 or group term on every column bounds the minimiser"
         )
@@ -222,14 +222,14 @@ def _radius(problem: Problem | QuadraticProblem) -> float:
 
 
 def _constants(F: Composite) -> Constants:
-    l1, l2, lower, upper, gamma, starts = F.terms.arrays
-    p, smooth = F.terms.n_blocks, (l1 == 0) & np.isinf(lower) & np.isinf(upper)
-    mu = np.minimum.reduceat(np.where(lower < upper, l2, np.inf), starts[:-1])  # a fixed coordinate has any mu
-    beta = np.where(gamma > 0, np.inf, np.maximum.reduceat(np.where(smooth, l2, np.inf), starts[:-1]))
+    R, p = F.R, F.R.n_blocks
+    smooth = (R.l1 == 0) & np.isinf(R.lower) & np.isinf(R.upper) & R.piecewise_quadratic
+    mu = np.minimum.reduceat(np.where(R.lower < R.upper, R.l2, np.inf), R.starts[:-1])  # a fixed coordinate has any mu
+    beta = np.where(R.group > 0, np.inf, np.maximum.reduceat(np.where(smooth, R.l2, np.inf), R.starts[:-1]))
     L, L_blocks = np.inf, np.full(p, np.inf)
     if F.curvature is not None:
         L, L_blocks = float(F.lipschitz(blockwise=False)[0]), F.lipschitz(blockwise=True)
-    return Constants(p, F.terms.size, F.terms.widest, L, L_blocks, mu, beta, F.quadratic)
+    return Constants(p, R.size, R.widest, L, L_blocks, mu, beta, F.quadratic)
 
 
 def _results(c: Constants, F: Composite, order: str) -> list[tuple[str, str, float | None, str]]:

@@ -1,13 +1,12 @@
+from .._regulariser.base cimport Regulariser
 from .model cimport Model
-from .terms cimport Terms
 
 
 cdef class Blocks:
     cdef Model model
-    cdef Terms terms
-    cdef readonly object kinds, offsets, factors, versions
+    cdef Regulariser R
     cdef signed char[::1] kind
-    cdef const Py_ssize_t[::1] offset, coordinate
+    cdef Py_ssize_t[::1] offset, coordinate
     cdef long[::1] version
     cdef double[::1] factor, workspace
     cdef double *g
@@ -17,7 +16,7 @@ cdef class Blocks:
     cdef double *step
     cdef double *before
     cdef double curved  # step' H step of the last update
-    cdef double braked  # the same under the diagonal bound, if one shortened the step
+    cdef double bounded  # the same under the diagonal bound, if one shortened the step
 
     cdef bint update(self, Py_ssize_t block, Py_ssize_t coming, double alpha) noexcept nogil
     cdef bint move(self, Py_ssize_t block, double alpha) noexcept nogil

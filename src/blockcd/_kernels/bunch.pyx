@@ -7,7 +7,7 @@ products of its columns with each other keep the gradients up to date.
 
 from .primitives cimport BCD_BUNCH, BCD_WITH_ONE, BCD_WITH_V
 
-cdef Py_ssize_t SHORTEST = 3000  # rows
+cdef Py_ssize_t SHORTEST = 3000  # rows: the residual of fewer stays in the nearest cache
 
 
 cdef bint pays(Model model, bint grouped) noexcept:
@@ -26,7 +26,6 @@ cdef class Bunch:
         cdef Py_ssize_t a, j
         self.close()
         self.call.h, self.call.v = self.model.h, self.model.state.residual
-        self.call.z = self.model.scores if self.model.eager else NULL
         self.call.updates, self.call.own, self.call.likely, self.place = False, False, likely, -1
         for a in range(BCD_BUNCH):
             j = coords[min(a, count - 1)]

@@ -4,7 +4,8 @@ from libc.math cimport sqrt
 from libc.string cimport memcpy, memmove
 from scipy.linalg.cython_blas cimport drot, dtrsv
 
-from .prox cimport clip
+from .._regulariser.base cimport Piece
+from .._regulariser.prox cimport clip
 
 
 cdef struct Factor:
@@ -15,13 +16,13 @@ cdef struct Factor:
     double *step
 
 
-cdef inline void walk_down(Factor *f, double *x, const double *lower, const double *upper) noexcept nogil:
+cdef inline void walk_down(Factor *f, double *x, const Piece *face) noexcept nogil:
     """Each Newton step ends at the optimum or at a wall. The coordinate that met the wall stays there, and leaves.
 
     Slight damping turns a singular Hessian into a long step along its null space, which is how a support larger
     than the rank sheds coordinates.
     """
-    cdef double reach, distance, budget = 1e9
+    cdef double reach, distance, budget = 1e9  # operations, so that Ctrl-C need not wait
     cdef Py_ssize_t i, j, blocked
     cdef int one = 1
     while f.size > 0 and budget > 0:
@@ -31,17 +32,17 @@ cdef inline void walk_down(Factor *f, double *x, const double *lower, const doub
         reach, blocked = 1, -1
         for i in range(f.size):
             j = f.members[i]
-            distance = (upper[j] if f.step[i] > 0 else lower[j]) - x[j]
+            distance = (face[j].upper if f.step[i] > 0 else face[j].lower) - x[j]
             if f.step[i] != 0 and distance / f.step[i] < reach:
                 reach, blocked = distance / f.step[i], i
         for i in range(f.size):
             j = f.members[i]
-            x[j] = clip(x[j] + reach * f.step[i], lower[j], upper[j])
+            x[j] = clip(x[j] + reach * f.step[i], face[j].lower, face[j].upper)
             f.descent[i] *= 1 - reach
         if blocked < 0:
             return
         j = f.members[blocked]
-        x[j] = upper[j] if f.step[blocked] > 0 else lower[j]
+        x[j] = face[j].upper if f.step[blocked] > 0 else face[j].lower
         remove(f, blocked)
         budget -= 2.0 * f.size * f.size
 

@@ -2,18 +2,9 @@
 
 import numpy as np
 
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
-
+from .._buffers cimport first_byte
+from .costs cimport COLUMN_READ, DENSE_ENTRY, QUANTISED_ENTRY, SPARSE_ENTRY
 from .lines cimport Lines
-
-
-cdef char *first_byte(array) except? NULL:
-    """The data of a C-contiguous array, which the caller keeps alive."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
-    cdef char *data = <char *>view.buf
-    PyBuffer_Release(&view)
-    return data
 
 
 def aligned(shape, dtype=np.float64, bint zeros=False):
@@ -28,25 +19,35 @@ def aligned(shape, dtype=np.float64, bint zeros=False):
 cdef class Columns:
     """Coordinate j adds scale[j] * lines[slots[j]] to the scores of outputs[j].
 
-    Vectors that meet `rounded` (16-bit) columns are float32 and have `span` entries, and all others are float64.
-    A range of rows of rounded columns must start and stop at multiples of `lines.GRAIN`, or at the end.
+    Vectors that meet `quantised` (16-bit) columns are float32 and have `span` entries, and all others are float64.
+    A range of rows of quantised columns must start and stop at multiples of `lines.GRAIN`, or at the end.
     """
 
     def __init__(self, Lines lines, const Py_ssize_t[:] slots, const double[:] scale, const Py_ssize_t[:] outputs):
         self.length, self.span, self.owners = lines.length, lines.span, (lines,)
         self.sparse = lines.indices != NULL
-        self.rounded = lines.value_size == 2
+        self.quantised = lines.value_bits == 16
         self.hold(np.empty((slots.shape[0], sizeof(Column)), np.uint8))
 
         cdef Py_ssize_t j
         cdef bcd_line line
-        cdef double per_entry = 0.7 if self.sparse else 0.12 if self.rounded else 0.25
+        cdef double per_entry = SPARSE_ENTRY if self.sparse else QUANTISED_ENTRY if self.quantised else DENSE_ENTRY
         for j in range(self.count):
             line = lines.at(slots[j])
             self.at[j] = Column(
-                line, lines.ops, scale[j], outputs[j], slots[j], lines.value_size, lines.index_size,
-                20 + per_entry * line.size,
+                line, lines.ops, scale[j], outputs[j], slots[j], lines.value_bits, lines.index_size,
+                COLUMN_READ + per_entry * line.size,
             )
+
+    @staticmethod
+    def of(Lines lines):
+        """All of the lines as they are, for one output."""
+        return Columns(lines, np.arange(lines.count), np.ones(lines.count), np.zeros(lines.count, np.intp))
+
+    def with_intercepts(self, Py_ssize_t count):
+        """These, and then a column of ones for each of so many outputs."""
+        other = Columns(Lines(np.ones((1, self.length))), np.zeros(count, np.intp), np.ones(count), np.arange(count))
+        return self.like(np.concatenate([self.records, other.records]), self.owners + other.owners)
 
     def hold(self, records):
         self.records, self.count = records, len(records)
@@ -55,19 +56,16 @@ cdef class Columns:
     def like(self, records, owners):
         cdef Columns other = Columns.__new__(Columns)
         other.length, other.span, other.owners = self.length, self.span, owners
-        other.sparse, other.rounded = self.sparse, self.rounded
+        other.sparse, other.quantised = self.sparse, self.quantised
         other.hold(records)
         return other
 
     def take(self, which):
         return self.like(self.records[which], self.owners)
 
-    def join(self, Columns other):
-        return self.like(np.concatenate([self.records, other.records]), self.owners + other.owners)
-
     @property
     def dtype(self):
-        return np.float32 if self.rounded else np.float64
+        return np.float32 if self.quantised else np.float64
 
     @property
     def outputs(self):
@@ -80,7 +78,7 @@ cdef class Columns:
             total += self.at[j].cost
         return total
 
-    def combine(self, const double[:, :] coefs, scores, Py_ssize_t start, Py_ssize_t stop):
+    def matvec(self, const double[:, :] coefs, scores, Py_ssize_t start, Py_ssize_t stop):
         """scores[m] += X coefs[m], for scores of shape (m, outputs, n). Dense columns may give a range of rows."""
         cdef char *base = first_byte(scores)
         cdef Py_ssize_t point_stride = scores.strides[0], row_stride = self.span * scores.itemsize
@@ -103,7 +101,13 @@ cdef class Columns:
                             base + m * point_stride + x.output * row_stride + start * itemsize, &coming,
                         )
 
-    def correlate(self, vectors):
+    def scores(self, coef, Py_ssize_t n_outputs):
+        """X coef, as (outputs, rows) in float64."""
+        out = aligned((1, n_outputs, self.span), self.dtype, zeros=True)
+        self.matvec(coef[None, :], out, 0, self.length)
+        return out[0, :, :self.length].astype(np.float64, copy=False)
+
+    def rmatvec(self, vectors):
         """Each column times its output's row of `vectors`."""
         out = np.empty(self.count)
         cdef double[::1] products = out
@@ -130,13 +134,13 @@ cdef class Columns:
             for j in range(self.count):
                 line, coming = self.rows(j, start, stop), self.rows(min(j + 1, self.count - 1), start, stop)
                 scale[j, 0] = self.at[j].scale
-                self.at[j].ops.axpy(&line, 1 if self.rounded else scale[j, 0], NULL, base + j * row_stride, &coming)
-        return out[:, :stop - start] * scales if self.rounded else out
+                self.at[j].ops.axpy(&line, 1 if self.quantised else scale[j, 0], NULL, base + j * row_stride, &coming)
+        return out[:, :stop - start] * scales if self.quantised else out
 
     cdef bcd_line rows(self, Py_ssize_t j, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         cdef bcd_line line = self.at[j].line
         if line.indices == NULL:
-            line.values = <const char *>line.values + start * self.at[j].value_size
+            line.values = <const char *>line.values + start * self.at[j].value_bits // 8
             line.size = (self.span if stop == self.length else stop) - start
         return line
 

@@ -1,8 +1,8 @@
+from .._regulariser import Regulariser
 from .._types import Floats
 from .model import Model
 from .passes import Passes
 from .scores import Scores
-from .terms import Terms
 
 class Exact(Passes):
-    def __init__(self, scores: Scores, terms: Terms, model: Model, squares: Floats, magnitude: float) -> None: ...
+    def __init__(self, scores: Scores, R: Regulariser, model: Model, squares: Floats, magnitude: float) -> None: ...

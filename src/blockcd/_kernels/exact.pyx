@@ -5,17 +5,25 @@ import numpy as np
 from libc.math cimport INFINITY, fabs, sqrt
 from scipy.linalg.cython_lapack cimport dpotrf, dpotrs
 
+from .._regulariser.base cimport Piece, Regulariser
 from .model cimport Model
 from .passes cimport Passes, prox_block
 from .scores cimport POISSON, SQUARED, Scores
-from .terms cimport Terms
 
 from .._validation import room
 
 cdef enum:
     WIDEST = 256  # a wider block never has its Hessian formed
-    NEWTON_STEPS = 500
+    NEWTON_STEPS = 500  # on one block. This and the next only end a loop that has gone wrong
     INNER_STEPS = 1_000_000
+    PATIENCE = 1000  # inner steps without a shorter one, beyond four times those so far
+
+cdef double FIRST_DAMPING = 1e-3  # as a share of the Hessian at unit curvature
+cdef double EASING = 0.03  # the factor on the damping after a step that stands
+cdef double LEAST_DAMPING = 1e-10  # of the diagonal: it holds flat directions, such as a shift of all classes
+cdef double SINGULAR = 1e-7  # a pivot, as a share of the root of its diagonal
+# Squared lengths of a step, relative to the point: nothing; rounding; too short to test; noise if it does not halve
+cdef double NOTHING = 1e-30, ROUNDING = 1e-26, UNTESTABLE = 1e-24, NOISE = 1e-18
 
 
 cdef class Exact(Passes):
@@ -38,27 +46,27 @@ cdef class Exact(Passes):
     cdef double *H
     cdef double[::1] start, end, g, next_g, diagonal, damping, s, Hs, ahead, H_ahead, next_s, next_Hs
 
-    def __init__(self, Scores scores, Terms terms, Model model, squares, double magnitude):
-        sizes = np.diff(terms.starts)
-        super().__init__(scores, terms, squares[sizes.cumsum() - sizes])
+    def __init__(self, Scores scores, Regulariser R, Model model, squares, double magnitude):
+        sizes = np.diff(R.starts)
+        super().__init__(scores, R, squares[sizes.cumsum() - sizes])
         self.model, self.squares, self.magnitude = model, squares, magnitude
         self.quadratic = scores.kind <= SQUARED
         if not self.quadratic:  # the model reads the curvatures where the scores keep them up to date
             model.reset(0, 0, scores.curvatures, probabilities=scores.probabilities)
             model.h = <char *>&scores.h[0, 0]
-        self.coordinates = np.arange(terms.size, dtype=np.intp)
+        self.coordinates = np.arange(R.size, dtype=np.intp)
         # Each block of a quadratic loss keeps its Hessian. Those of other losses share one place.
         kept = np.where(self.quadratic & (sizes <= WIDEST), sizes * sizes, 0)
         room("the Hessians of these groups", 8.0 * kept.sum())
         self.offsets, self.known = (kept.cumsum() - kept).astype(np.intp), np.zeros(len(sizes), np.uint8)
-        self.factor = np.empty(min(terms.widest, WIDEST) ** 2)
+        self.factor = np.empty(min(R.widest, WIDEST) ** 2)
         self.matrices = np.empty(max(kept.sum(), len(self.factor)))
-        self.start, self.end, self.g, self.next_g, self.diagonal, self.damping = np.zeros((6, terms.widest))
-        self.s, self.Hs, self.ahead, self.H_ahead, self.next_s, self.next_Hs = np.zeros((6, terms.widest))
+        self.start, self.end, self.g, self.next_g, self.diagonal, self.damping = np.zeros((6, R.widest))
+        self.s, self.Hs, self.ahead, self.H_ahead, self.next_s, self.next_Hs = np.zeros((6, R.widest))
 
     cdef int update(self, Py_ssize_t block, Py_ssize_t coming) except -1 nogil:
-        self.block, self.first = block, self.terms.starts[block]
-        self.size = self.terms.starts[block + 1] - self.first
+        self.block, self.first = block, self.R.first(block)
+        self.size = self.R.width(block)
         if self.quadratic and self.size == self.scores.n_outputs:  # on one column a gradient step is exact
             return Passes.update(self, block, coming)
         self.scores.gradients(self.first, self.size, &self.g[0], coming)
@@ -73,10 +81,10 @@ cdef class Exact(Passes):
         That test needs no values of the loss, which would cancel long before its gradients do.
         """
         cdef Py_ssize_t i, j
-        cdef double weight = 1e-3, last = INFINITY, step, length, expected, found, ridge, size
+        cdef double weight = FIRST_DAMPING, last = INFINITY, step, length, expected, found, ridge, size
         for i in range(self.size if self.scores.kind >= POISSON else 0):  # keep a first trial within reason
             if self.squares[self.first + i] > 0:
-                weight = max(weight, 1e-3 * fabs(self.g[i]) / sqrt(self.squares[self.first + i]))
+                weight = max(weight, FIRST_DAMPING * fabs(self.g[i]) / sqrt(self.squares[self.first + i]))
         for _ in range(NEWTON_STEPS):
             self.propose(weight)
             self.scores.move(self.first, self.size, &self.end[0], coming)
@@ -86,18 +94,18 @@ cdef class Exact(Passes):
                 j, step = self.first + i, self.s[i]
                 length += self.squares[j] * step * step
                 expected += self.Hs[i] * step
-                ridge += self.alpha * self.terms.l2[j] * step * step
+                ridge += self.alpha * self.R.convexity[j] * step * step
                 size += self.diagonal[i] * self.end[i] * self.end[i]
-            if expected + ridge <= 1e-30 * size:
+            if expected + ridge <= NOTHING * size:
                 break
             if weight * length <= 0.5 * (expected + ridge):  # the step is short in its own right, not by damping
-                if expected + ridge <= (1e-26 if expected + ridge < last / 2 else 1e-18) * size:
+                if expected + ridge <= (ROUNDING if expected + ridge < last / 2 else NOISE) * size:
                     break
             self.scores.gradients(self.first, self.size, &self.next_g[0], coming)
             for i in range(self.size):
                 found += (self.next_g[i] - self.g[i]) * self.s[i]
-            if found <= 1.1 * expected + ridge or expected + ridge <= 1e-24 * size:
-                weight, last = 0.03 * weight, expected + ridge
+            if found <= 1.1 * expected + ridge or expected + ridge <= UNTESTABLE * size:
+                weight, last = EASING * weight, expected + ridge
                 for i in range(self.size):
                     self.g[i] = self.next_g[i]
             else:
@@ -121,8 +129,7 @@ cdef class Exact(Passes):
         for i in range(size):
             self.start[i] = self.scores.x[which[i]]
             self.diagonal[i] = max(self.diagonal[i] if self.H == NULL else self.H[i * size + i], 0.0)
-            # The second term holds directions in which the loss is flat, such as a shift of all classes.
-            self.damping[i] = 0 if self.quadratic else weight * self.squares[which[i]] + 1e-10 * self.diagonal[i]
+            self.damping[i] = weight * self.squares[which[i]] + LEAST_DAMPING * self.diagonal[i] if weight else 0
         return 0 if self.H != NULL and self.solve_directly() else self.solve_by_steps()
 
     cdef int multiply(self, const double *v, double *out) except -1 nogil:
@@ -143,24 +150,23 @@ cdef class Exact(Passes):
 
     cdef bint solve_directly(self) except -1 nogil:
         """The closed form, by Cholesky's method, if the penalty is at most a ridge and the system is regular."""
-        cdef Py_ssize_t i, j, k
+        cdef Py_ssize_t i, k
         cdef int size = self.size, one = 1, info
-        cdef double l2
-        if size == 1 or self.alpha * self.terms.gamma[self.block] > 0:
+        cdef Piece p
+        if size == 1 or self.alpha * self.R.radius(self.block) > 0:
             return False
         for i in range(size):
-            j = self.first + i
-            if self.alpha * self.terms.l1[j] > 0 or self.terms.upper[j] < INFINITY or self.terms.lower[j] > -INFINITY:
+            p = self.R.piece(self.first + i, self.start[i], 1, self.alpha)
+            if p.lower > -INFINITY or p.upper < INFINITY:
                 return False
-            l2 = self.alpha * self.terms.l2[j]
             for k in range(size):
                 self.factor[i * size + k] = self.H[i * size + k]
-            self.factor[i * size + i] += self.damping[i] + l2
-            self.s[i] = -self.g[i] - l2 * self.start[i]
+            self.factor[i * size + i] += self.damping[i] + p.curvature
+            self.s[i] = -self.g[i] - p.curvature * self.start[i]
         dpotrf(b"L", &size, &self.factor[0], &size, &info)
         self.scores.spend(0.1 * size * size * size)
         for i in range(size):
-            if info != 0 or self.factor[i * size + i] < 1e-7 * sqrt(self.diagonal[i]):
+            if info != 0 or self.factor[i * size + i] < SINGULAR * sqrt(self.diagonal[i]):
                 return False
         dpotrs(b"L", &size, &one, &self.factor[0], &size, &self.s[0], &size, &info)
         for i in range(size):
@@ -174,15 +180,15 @@ cdef class Exact(Passes):
         The momentum restarts when it points uphill (O'Donoghue and Candes 2015).
         """
         cdef Py_ssize_t i, count, size = self.size, run = 0, best_at = 0
-        cdef double stiffness = 1, best = INFINITY, metric, step, change, curved, uphill, scale, momentum
+        cdef double lipschitz = 1, best = INFINITY, metric, step, change, curved, uphill, scale, momentum
         for i in range(size):
             self.end[i] = self.start[i]
             self.s[i] = self.Hs[i] = self.ahead[i] = self.H_ahead[i] = 0
         for count in range(INNER_STEPS):
             for i in range(size):
-                self.c[i] = stiffness * (self.diagonal[i] + self.damping[i])
+                self.c[i] = lipschitz * (self.diagonal[i] + self.damping[i])
                 self.v[i] = self.c[i] * (self.start[i] + self.ahead[i]) - self.g[i] - self.H_ahead[i]
-            prox_block(self.terms, self.block, self.alpha, &self.start[0], &self.v[0], &self.c[0])
+            prox_block(self.R, self.block, self.alpha, &self.start[0], &self.v[0], &self.c[0])
             for i in range(size):
                 self.next_s[i] = self.v[i] - self.start[i]
             self.multiply(&self.next_s[0], &self.next_Hs[0])
@@ -193,8 +199,8 @@ cdef class Exact(Passes):
                 curved += step * (self.next_Hs[i] - self.H_ahead[i])
                 uphill -= metric * step * (self.next_s[i] - self.s[i])
                 scale += metric * (self.v[i] * self.v[i] + self.start[i] * self.start[i])
-            if curved > stiffness * change > 1e-28 * scale and stiffness < size:  # too long a step
-                stiffness = min(2 * stiffness, <double>size)
+            if curved > lipschitz * change > 100 * NOTHING * scale and lipschitz < size:  # too long a step
+                lipschitz = min(2 * lipschitz, <double>size)
                 continue
             run = 0 if uphill > 0 else run + 1
             momentum = run / (run + 3.0)
@@ -204,6 +210,6 @@ cdef class Exact(Passes):
                 self.end[i], self.s[i], self.Hs[i] = self.v[i], self.next_s[i], self.next_Hs[i]
             if change < best:
                 best, best_at = change, count
-            if size == 1 or change <= 1e-31 * scale or count > 4 * best_at + 1000:
+            if size == 1 or change <= 0.1 * NOTHING * scale or count > 4 * best_at + PATIENCE:
                 break
         return 0

@@ -8,7 +8,6 @@ cdef struct Call:  # of `bunch_axpy` if it `updates`, and otherwise of `bunch_do
     double factors[BCD_BUNCH]
     char *h
     char *v
-    char *z
     bint updates, own
     bint likely  # that an update follows the product, and fetches the back of the next lines
 
@@ -23,7 +22,7 @@ cdef struct Signal:
 
 
 cdef class Halves:
-    cdef Py_ssize_t middle, length, value_size, item_size
+    cdef Py_ssize_t middle, length, value_bits, item_size
     cdef double credit
     cdef Signal invited, present, posted
     cdef Call call

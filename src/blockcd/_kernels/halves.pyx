@@ -22,8 +22,8 @@ cdef double RISK = 0.05  # the share of the work that may be lost in waiting for
 
 cdef class Halves:
     def __init__(self, Columns columns):
-        self.length, self.value_size = columns.span, columns.at[0].value_size
-        self.item_size = 4 if columns.rounded else 8
+        self.length, self.value_bits = columns.span, columns.at[0].value_bits
+        self.item_size = 4 if columns.quantised else 8
         self.middle = self.length // (2 * BCD_GRAIN) * BCD_GRAIN
 
     def invite(self, double work):
@@ -90,12 +90,11 @@ cdef class Halves:
         cdef Py_ssize_t fetched = start + size // 2 if call.updates else start
         for a in range(BCD_BUNCH):
             lines[a] = call.lines[a]
-            lines[a].values, lines[a].size = <const char *>lines[a].values + start * self.value_size, size
-            ahead[a].values = call.coming[a] + fetched * self.value_size
+            lines[a].values, lines[a].size = <const char *>lines[a].values + start * self.value_bits // 8, size
+            ahead[a].values = call.coming[a] + fetched * self.value_bits // 8
             ahead[a].size = size // 2 if call.likely or call.updates else size
         cdef char *h = call.h + shift if call.h != NULL else NULL
-        cdef char *z = call.z + shift if call.z != NULL else NULL
         if call.updates:
-            call.ops.bunch_axpy(lines, call.factors, h, call.v + shift, z, ahead)
+            call.ops.bunch_axpy(lines, call.factors, h, call.v + shift, ahead)
         else:
             call.ops.bunch_dot(lines, h, call.v + shift, call.own, sums.of, ahead)

@@ -13,7 +13,7 @@ cdef class Lines:
     cdef const int64_t[::1] starts
     cdef const double[:] centre
     cdef Py_ssize_t stride
-    cdef readonly Py_ssize_t count, length, span, value_size, index_size
+    cdef readonly Py_ssize_t count, length, span, value_bits, index_size
     cdef object arrays
 
     cdef inline bcd_line at(self, Py_ssize_t j) noexcept nogil:
@@ -22,7 +22,7 @@ cdef class Lines:
             line.values, line.indices = self.values + j * self.stride, NULL
             line.size, line.centre = self.span, self.centre[j]
         else:
-            line.values = self.values + self.starts[j] * self.value_size
+            line.values = self.values + self.starts[j] * self.value_bits // 8
             line.indices = self.indices + self.starts[j] * self.index_size
             line.size, line.centre = self.starts[j + 1] - self.starts[j], 0
         return line

@@ -4,10 +4,13 @@ import os
 
 import numpy as np
 
-from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
+from cpython.buffer cimport PyBUF_STRIDES
 from libc.stdint cimport int8_t, int16_t, int32_t, int64_t
 
+from .._buffers cimport BCD_PREFETCH, first_byte
 from . cimport primitives as c
+
+from .._types import constant
 
 ctypedef fused value_t:
     double
@@ -19,7 +22,7 @@ ctypedef fused index_t:
     int64_t
 
 cdef enum:
-    BAND = 16
+    BAND = 16  # rows that are transposed together: two cache lines of each column
 
 FORMATS = {
     ("d", 0): c.BCD_DENSE_F64, ("f", 0): c.BCD_DENSE_F32, ("b", 0): c.BCD_DENSE_I8, ("h", 0): c.BCD_DENSE_I16,
@@ -58,20 +61,7 @@ def use_instruction_set(name):
 use_instruction_set(os.environ.get("BLOCKCD_ISA") or instruction_sets().pop())
 
 
-cdef const char *address(array) except? NULL:
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_STRIDES)
-    cdef const char *data = <const char *>view.buf
-    PyBuffer_Release(&view)
-    return data
-
-
-def constant(double value, tuple shape):
-    """`np.broadcast_to` of a number, at a fifth of its cost."""
-    return np.ndarray(shape, np.float64, (<char *>&value)[:sizeof(double)], 0, (0,) * len(shape))
-
-
-def rounded_span(length):
+def quantised_span(length):
     return -(-length // GRAIN) * GRAIN
 
 
@@ -83,15 +73,14 @@ cdef class Lines:
 
     def __init__(self, values, centre=None, *, indices=None, starts=None, length=0):
         self.arrays = values, indices
-        self.values = address(values)
-        self.value_size = values.itemsize
+        self.values, self.value_bits = first_byte(values, PyBUF_STRIDES), 8 * values.itemsize
         if indices is None:
             self.count, self.span = values.shape
             self.length, self.stride = length or self.span, values.strides[0]
             self.centre = constant(0, (self.count,)) if centre is None else centre
         else:
             self.count, self.length, self.span = len(starts) - 1, length, length
-            self.indices, self.index_size, self.starts = address(indices), indices.itemsize, starts
+            self.indices, self.index_size, self.starts = first_byte(indices), indices.itemsize, starts
         self.ops = &chosen.formats[<int>FORMATS[values.dtype.char, self.index_size]]
 
     @property
@@ -133,25 +122,7 @@ cdef class Lines:
                 line, ahead = ahead, self.at(min(i + 1, self.count - 1))
                 self.ops.axpy(&line, v[i], NULL, &out[0], &ahead)
 
-    def exchange(
-        self, const double[::1] v, double[::1] dots, const double[::1] a, double[::1] total, Py_ssize_t start,
-        Py_ssize_t stop,
-    ):
-        """dots[j] = x_j . v and total += a[j] x_j, in one read of dense lines."""
-        cdef Py_ssize_t i, k
-        cdef Bunch bunch
-        cdef double[c.BCD_BUNCH][3] sums
-        cdef double[c.BCD_BUNCH] factors
-        with nogil:
-            for i in range(bunches(stop - start)):
-                gather(self, NULL, start, stop, i, &bunch)
-                self.ops.scan_columns(bunch.lines, NULL, &v[0], False, sums)
-                for k in range(c.BCD_BUNCH):
-                    dots[bunch.places[k]] = sums[k][2]
-                if pick(&bunch, &a[0], factors):
-                    self.ops.scan_rows(bunch.lines, NULL, NULL, factors, &total[0])
-
-    def survey(self, const double[::1] h, const double[::1] v, double[:, :] out, Py_ssize_t start, Py_ssize_t stop):
+    def moments(self, const double[::1] h, const double[::1] v, double[:, :] out, Py_ssize_t start, Py_ssize_t stop):
         """out[:, j] = the sums of h x_j, h x_j^2 and v x_j, where lines are columns."""
         cdef Py_ssize_t j
         cdef bcd_line line, ahead = self.at(start)
@@ -215,21 +186,18 @@ cdef inline void gather(
         bunch.lines[k] = lines.at(bunch.places[k])
 
 
-cdef inline bint pick(const Bunch *bunch, const double *values, double *out) noexcept nogil:
-    """Each line's value, where NULL stands for ones, and 0 for the filling. Returns whether any is not 0."""
+cdef inline void pick(const Bunch *bunch, const double *values, double *out) noexcept nogil:
+    """Each line's value, where NULL stands for ones, and 0 for the filling."""
     cdef Py_ssize_t k
-    cdef bint found = False
     for k in range(c.BCD_BUNCH):
         out[k] = 0 if k >= bunch.size else 1 if values == NULL else values[bunch.places[k]]
-        found |= out[k] != 0
-    return found
 
 
 cdef scan_columns(
     Lines lines, const Py_ssize_t *which, Py_ssize_t start, Py_ssize_t stop, const double *h, const double *v,
     double[:, :] out,
 ):
-    """Set out[:, j] to the three sums of `survey`, or if it has one row to the last."""
+    """Set out[:, j] to the three sums of `moments`, or if it has one row to the last."""
     cdef Py_ssize_t i, k, row, rows = out.shape[0]
     cdef Bunch bunch
     cdef double[c.BCD_BUNCH][3] sums
@@ -269,7 +237,7 @@ def transpose(const value_t[:, :] X, const Py_ssize_t[::1] which, value_t[:, ::1
                 if (which[j] - fetched) * <Py_ssize_t>sizeof(value_t) >= 64 and top + 2 * BAND <= n:
                     fetched = which[j]
                     for i in range(BAND, 2 * BAND):  # the hardware cannot guess these lines
-                        c.BCD_PREFETCH(source + i * stride)
+                        BCD_PREFETCH(source + i * stride)
                 for i in range(BAND):
                     held[i] = source[i * stride]
                 target = &out[j, top]

@@ -1,5 +1,7 @@
+from .._buffers cimport BCD_PREFETCH
 from .columns cimport Column, Columns
-from .primitives cimport BCD_PREFETCH, bcd_line
+from .costs cimport GRAM_READ
+from .primitives cimport bcd_line
 
 
 cdef struct State:  # the Hessian times a step, in the space of scores
@@ -10,9 +12,8 @@ cdef struct State:  # the Hessian times a step, in the space of scores
 
 cdef class Model:
     cdef readonly Columns columns
-    cdef readonly object coef, weights, probabilities, moments, totals
+    cdef readonly object coef, weights, probabilities, moments, totals, shifts
     cdef public double value
-    cdef public bint eager
     cdef readonly bint centred, is_gram
     cdef readonly Py_ssize_t n_outputs
     cdef readonly double unit
@@ -24,11 +25,9 @@ cdef class Model:
     cdef double *diagonal
     cdef double *moment
     cdef double *total
-    cdef double *tracked
     cdef char *h
     cdef char *p
     cdef char *spread  # the softmax's diagonal
-    cdef char *scores
     cdef Py_ssize_t row_bytes, h_stride
     cdef State state, scratch
     cdef dict buffers
@@ -37,7 +36,6 @@ cdef class Model:
     cdef void learn(self, Py_ssize_t j, double first, double second) noexcept nogil
     cdef double pull(self, const State *state, Py_ssize_t j, const bcd_line *ahead) noexcept nogil
     cdef void push(self, const State *state, Py_ssize_t j, double step, const bcd_line *ahead) noexcept nogil
-    cdef void move_fetching(self, Py_ssize_t j, double to, const bcd_line *ahead) noexcept nogil
     cdef void wipe(self, Py_ssize_t j) noexcept nogil
     cdef void multiply(self, const Py_ssize_t *which, Py_ssize_t count, const double *v, double *out) noexcept nogil
     cdef void fill_hessian(
@@ -70,13 +68,16 @@ cdef class Model:
         """All of a move but its work on the rows, for one output."""
         cdef double step = to - self.w[j]
         self.w[j] = to
-        if self.eager:
-            self.tracked[j] += step
         if self.centred:
             self.state.shift[0] -= step * self.moment[j] / self.total[0]
 
-    cdef inline void move(self, Py_ssize_t j, double to) noexcept nogil:
-        self.move_fetching(j, to, self.line(j))
+    cdef inline double read_cost(self, Py_ssize_t j) noexcept nogil:
+        """Of one gradient. A move costs `at[j].cost`."""
+        return GRAM_READ if self.is_gram else self.at[j].cost
+
+    cdef inline void move(self, Py_ssize_t j, double to, const bcd_line *ahead) noexcept nogil:
+        self.push(&self.state, j, to - self.w[j], ahead)
+        self.w[j] = to
 
     cdef inline const bcd_line *line(self, Py_ssize_t j) noexcept nogil:
         return &self.at[j].line

@@ -9,25 +9,19 @@ class Model:
     probabilities: Floats | None
     moments: Floats
     totals: Floats
+    shifts: Floats
     value: float
     unit: float
-    eager: bool
     centred: bool
     is_gram: bool
     n_outputs: int
     def __init__(
-        self,
-        columns: Columns,
-        coef: Floats,
-        linear: Floats,
-        n_outputs: int,
-        centred: bool = False,
-        is_gram: bool = False,
+        self, columns: Columns, coef: Floats, linear: Floats, n_outputs: int, centred: bool = ..., is_gram: bool = ...
     ) -> None: ...
     def reset(
         self,
         value: float,
-        residual: Floats,
+        residual: Floats | float,
         weights: Floats | None = None,
         unit: float = 1,
         slopes: Floats | None = None,
@@ -36,10 +30,9 @@ class Model:
     def expand(
         self, value: float, u: Floats, h: Floats, weights: Floats | None, reference: Floats | None, softmax: bool
     ) -> None: ...
-    def penalise_sum(self, stiffness: float, shift: float) -> None: ...
+    def penalise_sum(self, rho: float, shift: float) -> None: ...
     def hessian(self, which: Indices, start: int, stop: int, out: Floats) -> None: ...
     def product(self, which: Indices, v: Floats) -> Floats: ...
     def gradients(self, which: Indices) -> Floats: ...
     def curvatures(self, which: Indices) -> Floats: ...
     def move_to(self, coef: Floats) -> None: ...
-    def displacement(self) -> Floats: ...

@@ -5,12 +5,16 @@ import numpy as np
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
-from .columns cimport entries, first_byte
+from .._buffers cimport entries, first_byte
+from .costs cimport CLEAR_BYTE
 from .vectors cimport row_mean
 
 from .columns import aligned
 
 cdef double UNKNOWN = -1
+cdef double LEAST_CURVATURE = 1e-30  # of a row, so that its reciprocal exists
+cdef double CANCELLED = 1e-13  # the share of a curvature that is kept where a difference may have lost all of it
+cdef double CANCELLED_QUANTISED = 1e-5  # the same in float32
 
 
 cdef class Model:
@@ -19,8 +23,6 @@ cdef class Model:
     Three variations share the loops. If `centred`, an intercept per output follows every move at its optimum;
     that is one scalar, so sparse columns stay sparse. With `probabilities` the Hessian is that of the softmax.
     If `is_gram`, the columns are those of the Hessian itself.
-
-    While `eager` is set, moves also keep the scores up to date. That needs dense columns, weights and one output.
     """
 
     def __init__(self, Columns columns, coef, linear, Py_ssize_t n_outputs, bint centred=False, bint is_gram=False):
@@ -32,15 +34,14 @@ cdef class Model:
         self.moment, self.total = entries(self.moments), entries(self.totals)
         self.linear = <double *>self.keep("linear", linear)
         self.diagonal = <double *>self.keep("diagonal", np.empty(columns.count))
-        self.tracked = <double *>self.keep("tracked", np.empty(columns.count))
         shape = n_outputs, columns.span
-        self.state.residual = self.keep("residual", aligned(shape, columns.dtype, zeros=columns.rounded))
+        self.state.residual = self.keep("residual", aligned(shape, columns.dtype, zeros=columns.quantised))
         self.scratch.residual = self.keep("scratch", np.zeros(shape, columns.dtype))
-        self.scores = self.keep("scores", aligned(shape, columns.dtype))
-        self.keep("h", aligned(shape, columns.dtype, zeros=columns.rounded))
-        self.state.shift = <double *>self.keep("shift", np.zeros(n_outputs))
+        self.keep("h", aligned(shape, columns.dtype, zeros=columns.quantised))
+        self.shifts = np.zeros(n_outputs)
+        self.state.shift = entries(self.shifts)
         self.scratch.shift = <double *>self.keep("scratch shift", np.zeros(n_outputs))
-        self.row_bytes = columns.span * (4 if columns.rounded else 8)
+        self.row_bytes = columns.span * (4 if columns.quantised else 8)
 
     cdef char *keep(self, str name, array) except? NULL:
         self.buffers[name] = array
@@ -71,9 +72,8 @@ cdef class Model:
             for k in range(self.n_outputs):
                 self.state.shift[k] = 0 if slopes is None else -slopes[k] / self.total[k]
                 self.value -= 0.5 * self.total[k] * self.state.shift[k] * self.state.shift[k]
-        memset(self.scores, 0, self.n_outputs * self.row_bytes)
         for j in range(self.columns.count):
-            self.diagonal[j], self.tracked[j] = UNKNOWN, self.w[j]
+            self.diagonal[j] = UNKNOWN
 
     def expand(self, double value, u, h, weights, reference, bint softmax):
         """`reset` to a mean loss with derivatives u and curvatures h, whose gradient is measured from `reference`."""
@@ -90,17 +90,17 @@ cdef class Model:
             for i in range(n):
                 share = equal if shares == NULL else shares[i]
                 r[k * n + i] = share * first[k * n + i]
-                c[k * n + i] = share * (second[k * n + i] if second[k * n + i] > 1e-30 else 1e-30)
+                c[k * n + i] = share * max(LEAST_CURVATURE, second[k * n + i])
             if self.centred:
                 slopes[k] = row_mean(first + k * n, NULL, shares, n)
         if reference is not None:
             residual -= reference
         # Where one class is all but certain, diag(p) - p p' cancels. A margin keeps it positive definite.
-        self.reset(value, residual, curvatures, 1, slopes, h * (1 - 1e-13) if softmax else None)
+        self.reset(value, residual, curvatures, 1, slopes, h * (1 - CANCELLED) if softmax else None)
 
-    def penalise_sum(self, double stiffness, double shift):
-        """After a reset, make the shift that of a term stiffness/2 (sum of scale * coef)^2, in place of centring."""
-        self.total[0], self.state.shift[0] = -1 / stiffness, shift
+    def penalise_sum(self, double rho, double shift):
+        """After a reset, make the shift that of a term rho/2 (sum of scale * coef)^2, in place of centring."""
+        self.total[0], self.state.shift[0] = -1 / rho, shift
 
     cdef double measure(self, Py_ssize_t j, const char *residual, const bcd_line *ahead) noexcept nogil:
         """Find a coordinate's curvature and moment. The same read gives its line's product with a residual."""
@@ -130,7 +130,7 @@ cdef class Model:
             # The floor covers cancellation: too much curvature only shortens a step.
             c = max(
                 c - self.moment[j] / self.total[x.output] * self.moment[j],
-                c * (1e-5 if self.columns.rounded else 1e-13),
+                c * (CANCELLED_QUANTISED if self.columns.quantised else CANCELLED),
             )
         self.diagonal[j] = c
 
@@ -160,16 +160,6 @@ cdef class Model:
             self.curvature(j)
             state.shift[x.output] -= step * self.moment[j] / self.total[x.output]
 
-    cdef void move_fetching(self, Py_ssize_t j, double to, const bcd_line *ahead) noexcept nogil:
-        cdef Column *x = self.at + j
-        cdef double step = to - self.w[j]
-        if self.eager:
-            x.ops.axpy_both(&x.line, step * x.scale, self.h, self.state.residual, self.scores, ahead)
-            self.record(j, to)
-        else:
-            self.w[j] = to
-            self.push(&self.state, j, step, ahead)
-
     cdef void wipe(self, Py_ssize_t j) noexcept nogil:
         """Clear what pushing coordinate j left in the scratch state."""
         cdef Column *x = self.at + j
@@ -198,7 +188,7 @@ cdef class Model:
                 self.push(&self.scratch, which[i], v[i], self.line(which[min(i + 1, count - 1)]))
         for i in range(count - 1, -1, -1):  # backwards: the last columns are still in cache
             out[i] = self.pull(&self.scratch, which[i], self.line(which[max(i - 1, 0)]))
-        if cost < 0.02 * self.n_outputs * self.row_bytes:
+        if cost < CLEAR_BYTE * self.n_outputs * self.row_bytes:
             for i in range(count):
                 self.wipe(which[i])
             return
@@ -246,32 +236,7 @@ cdef class Model:
                     coming = j + 1
                     while coming < count - 1 and coef[coming] == self.w[coming]:
                         coming += 1
-                    self.push(&self.state, j, coef[j] - self.w[j], self.line(min(coming, count - 1)))
-                    self.w[j] = coef[j]
-
-    def displacement(self):
-        """The change in the scores since the last reset. `eager` moves have already added their share."""
-        cdef Py_ssize_t i, k, j = 0, coming, n = self.columns.length, count = self.columns.count
-        cdef Column *x
-        out = np.empty((self.n_outputs, n))
-        cdef double *dz = entries(out)
-        with nogil:
-            while j < count:
-                x, coming = self.at + j, j + 1
-                while coming < count and self.w[coming] == self.tracked[coming]:
-                    coming += 1
-                if self.w[j] != self.tracked[j]:
-                    x.ops.axpy(
-                        &x.line, (self.w[j] - self.tracked[j]) * x.scale, NULL, self.scores + x.output * self.row_bytes,
-                        self.line(min(coming, count - 1)),
-                    )
-                self.tracked[j], j = self.w[j], coming
-            for k in range(self.n_outputs):
-                for i in range(k * n, k * n + n):
-                    dz[i] = self.state.shift[k] + (
-                        (<float *>self.scores)[i] if self.columns.rounded else (<double *>self.scores)[i]
-                    )
-        return out
+                    self.move(j, coef[j], self.line(min(coming, count - 1)))
 
 
 cdef inline void clear(const Column *x, char *row, Py_ssize_t row_bytes) noexcept nogil:

@@ -18,12 +18,11 @@ cdef extern from "primitives.h" nogil:
         double (*dot)(const bcd_line *, const void *, const void *, const bcd_line *) noexcept nogil
         void (*axpy)(const bcd_line *, double, const void *, void *, const bcd_line *) noexcept nogil
         void (*moments)(const bcd_line *, const void *, const void *, double *, const bcd_line *) noexcept nogil
-        void (*axpy_both)(const bcd_line *, double, const void *, void *, void *, const bcd_line *) noexcept nogil
         void (*bunch_dot)(
             const bcd_line *, const void *, const void *, bint, double (*)[BCD_SUMS], const bcd_line *
         ) noexcept nogil
         void (*bunch_axpy)(
-            const bcd_line *, const double *, const void *, void *, void *, const bcd_line *
+            const bcd_line *, const double *, const void *, void *, const bcd_line *
         ) noexcept nogil
         double (*quantise)(const bcd_line *, int16_t *, const bcd_line *) noexcept nogil
         void (*scan_columns)(const bcd_line *, const double *, const double *, bint, double (*)[3]) noexcept nogil
@@ -58,4 +57,3 @@ cdef extern from "primitives.h" nogil:
         ) noexcept nogil
 
     const bcd_table *bcd_supported(int i)
-    void BCD_PREFETCH(const void *address)

@@ -22,7 +22,7 @@ cdef class Scores:
     cdef double[:, ::1] z, u, h, p
     cdef const double[:, ::1] y
     cdef const double[::1] weights
-    cdef double unit, delta, work
+    cdef double unit, parameter, work
     cdef bint weighted, curved
 
     cdef int gradients(self, Py_ssize_t first, Py_ssize_t size, double *out, Py_ssize_t coming) except -1 nogil

@@ -23,7 +23,7 @@ class Scores:
         z: Floats,
         y: Floats | None,
         weights: Floats | None,
-        delta: float,
+        parameter: float,
         evaluate: Callable[[Floats], tuple[Floats, Floats]] | None,
         curved: bool,
     ) -> None: ...

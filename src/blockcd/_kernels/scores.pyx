@@ -6,8 +6,9 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, exp, fabs
 from libc.stdint cimport int32_t, int64_t
 
+from .._regulariser.prox cimport clip
+from .costs cimport CHECKPOINT, ROW_UPDATE
 from .lines cimport table
-from .prox cimport clip
 
 from .._threads import checkpoint
 from .columns import aligned
@@ -17,12 +18,13 @@ cdef class Scores:
     """Moves the coordinates x and their scores z in place, and holds the loss's derivatives u in each score.
 
     z is the residual for SQUARED and HUBER, and the gradient itself for GRAM. If `curved`, the second derivatives
-    times the row weights are held too. A CUSTOM loss gives both through `evaluate(z)`.
+    times the row weights are held too. A CUSTOM loss gives both through `evaluate(z)`. `parameter` is where
+    the Huber loss turns linear, or the Poisson loss quadratic.
     """
 
-    def __init__(self, Columns columns, Kind kind, x, z, y, weights, double delta, evaluate, bint curved):
+    def __init__(self, Columns columns, Kind kind, x, z, y, weights, double parameter, evaluate, bint curved):
         self.columns, self.kind, self.x, self.z, self.y = columns, kind, x, z, y
-        self.n_outputs, self.delta, self.evaluate = len(z), delta, evaluate
+        self.n_outputs, self.parameter, self.evaluate = len(z), parameter, evaluate
         self.weights, self.weighted = weights, weights is not None
         self.unit = 1 if self.weighted else 1.0 / columns.length
         self.u = z if kind <= SQUARED else aligned(z.shape)
@@ -77,7 +79,7 @@ cdef class Scores:
                 self.refresh_row(
                     (<const int32_t *>x.line.indices)[i] if x.index_size == 4 else (<const int64_t *>x.line.indices)[i]
                 )
-        return self.spend(10 * touched)
+        return self.spend(ROW_UPDATE * touched)
 
     cdef int refresh(self, const Column *coming) except -1 nogil:
         """Bring every row up to date."""
@@ -93,14 +95,14 @@ cdef class Scores:
         elif self.kind == LOGISTIC:
             table().sigmoid(
                 &self.z[0, 0], &self.y[0, 0], &self.u[0, 0], n,
-                coming.line.values, coming.value_size if coming.line.indices == NULL else 0,
+                coming.line.values, coming.value_bits // 8 if coming.line.indices == NULL else 0,
             )
             for i in range(n if self.curved else 0):
                 self.h[0, i] = self.share(i) * fabs(self.u[0, i]) * (1 - fabs(self.u[0, i]))
         else:
             for i in range(n):
                 self.refresh_row(i)
-        return self.spend(10 * n * self.n_outputs)
+        return self.spend(ROW_UPDATE * n * self.n_outputs)
 
     cdef void refresh_row(self, Py_ssize_t i) noexcept nogil:
         cdef double z = self.z[0, i], y = self.y[0, i], u, h
@@ -111,14 +113,14 @@ cdef class Scores:
             u = 1 / (1 + exp(-z))
             u, h = u - y, u * (1 - u)
         elif self.kind == HUBER:
-            u = clip(z, -self.delta, self.delta)
+            u = clip(z, -self.parameter, self.parameter)
             h = u == z
         elif self.kind == SQUARED_HINGE:
             h = 2 if y * z < 1 else 0
             u = h * (z - y)
-        else:  # as in losses.Poisson, the exponential goes on as a parabola
-            h = exp(min(z, 300.0))
-            u = h * (1 + max(z - 300, 0.0)) - y
+        else:  # as in the Poisson datafit, the exponential goes on as a parabola
+            h = exp(min(z, self.parameter))
+            u = h * (1 + max(z - self.parameter, 0.0)) - y
         self.u[0, i] = u
         if self.curved:
             self.h[0, i] = self.share(i) * h
@@ -138,9 +140,9 @@ cdef class Scores:
                 self.h[k, i] = self.share(i) * self.p[k, i]
 
     cdef int spend(self, double work) except -1 nogil:
-        """Count rough nanoseconds, and let Ctrl-C in after each twentieth of a second."""
+        """Count rough nanoseconds, and let Ctrl-C in now and then."""
         self.work += work
-        if self.work > 5e7:
+        if self.work > CHECKPOINT:
             self.work = 0
             with gil:
                 PyErr_CheckSignals()

@@ -1,14 +1,16 @@
+from .._regulariser.base cimport Regulariser
+from .._regulariser.face cimport Face
 from .model cimport Model
-from .terms cimport Terms
 
 
 cdef enum:
-    DEPTH = 3
+    DEPTH = 3  # steps that are kept: more save no further sweeps
 
 
 cdef class Subspace:
     cdef Model model
-    cdef Terms terms
+    cdef Regulariser R
+    cdef Face face
     cdef double[:, ::1] vectors
     cdef double *steps[DEPTH]  # the newest first; each is a change in coef followed by the change in the state
     cdef double *base
@@ -27,5 +29,5 @@ cdef class Subspace:
     cdef void transfer(self, double *vector, bint store) noexcept nogil
     cdef void measure(self) noexcept nogil
     cdef void expand_model(self) noexcept nogil
-    cdef bint newton_step(self, double alpha, double *amounts) noexcept nogil
+    cdef bint newton_step(self, double *amounts) noexcept nogil
     cdef double project(self) noexcept nogil

@@ -10,18 +10,20 @@ import numpy as np
 from libc.math cimport fabs
 from libc.string cimport memcpy
 
-from .prox cimport clip, norm
+from .._regulariser.base cimport Piece
+from .costs cimport ROUNDING, SUBSPACE_COORDINATE, SUBSPACE_ENTRY
 
 cdef double LONGEST = 30  # times a step: more would mostly amplify its rounding error
+cdef double DEPENDENT = 1e-6  # a step whose pivot is this share of its diagonal lies in the span of the others
 
 
 cdef class Subspace:
-    def __init__(self, Model model, Terms terms):
-        self.model, self.terms = model, terms
-        self.size = terms.size + (model.columns.length + 1) * model.n_outputs
+    def __init__(self, Model model, Regulariser R):
+        self.model, self.R, self.face = model, R, Face(R)
+        self.size = R.size + (model.columns.length + 1) * model.n_outputs
         if model.n_outputs > 1:
             self.size += model.columns.length
-        self.cost = 8.0 * self.size + 20 * terms.size
+        self.cost = SUBSPACE_ENTRY * self.size + SUBSPACE_COORDINATE * R.size
         self.vectors = np.zeros((DEPTH + 4, self.size))
         cdef Py_ssize_t a
         for a in range(DEPTH):
@@ -54,7 +56,8 @@ cdef class Subspace:
             return 0
 
         self.expand_model()
-        if not self.newton_step(alpha, amounts):
+        self.face.locate(self.base, alpha)
+        if not self.newton_step(amounts):
             return 0
         memcpy(self.now, self.base, self.size * sizeof(double))
         for a in range(self.count):
@@ -65,9 +68,9 @@ cdef class Subspace:
                 self.now[i] += amounts[a] * self.steps[a][i]
         self.transfer(self.now, False)
         smooth += self.project()
-        penalty = alpha * self.terms.total(self.base)
-        fall = penalty - alpha * self.terms.total(self.model.w) - smooth
-        if not fall >= -1e-15 * penalty:
+        penalty = self.R.total(self.base, alpha)
+        fall = penalty - self.R.total(self.model.w, alpha) - smooth
+        if not fall >= -ROUNDING * penalty:
             self.transfer(self.base, False)
             return 0
         self.model.value += smooth
@@ -76,14 +79,14 @@ cdef class Subspace:
         for i in range(self.size):
             newest[i] += self.now[i] - self.base[i]
         self.base, self.now = self.now, self.base
-        return max(fall - 1e-15 * penalty, 0)
+        return max(fall - ROUNDING * penalty, 0)
 
     cdef void transfer(self, double *vector, bint store) noexcept nogil:
         """Copy the model's coefficients and state to a vector, or back."""
-        cdef Py_ssize_t i, k = self.terms.size, n = self.model.columns.length, rows = n * self.model.n_outputs
+        cdef Py_ssize_t i, k = self.R.size, n = self.model.columns.length, rows = n * self.model.n_outputs
         cdef float *single = <float *>self.model.state.residual
         copy(vector, self.model.w, k, store)
-        if not self.model.columns.rounded:
+        if not self.model.columns.quantised:
             copy(vector + k, <double *>self.model.state.residual, rows, store)
         elif store:
             for i in range(rows):
@@ -98,7 +101,7 @@ cdef class Subspace:
     cdef void measure(self) noexcept nogil:
         """Find the weights under which the product of two changes in the state is that of the Hessian."""
         cdef Py_ssize_t i, output, n = self.model.columns.length, n_outputs = self.model.n_outputs
-        cdef double *metric = self.metric + self.terms.size
+        cdef double *metric = self.metric + self.R.size
         cdef double *shared = metric + (n + 1) * n_outputs
         cdef const char *row
         cdef double h = 1
@@ -107,7 +110,7 @@ cdef class Subspace:
             row = self.model.h + output * self.model.h_stride if self.model.h != NULL else NULL
             for i in range(n):
                 if row != NULL:
-                    h = (<const float *>row)[i] if self.model.columns.rounded else (<const double *>row)[i]
+                    h = (<const float *>row)[i] if self.model.columns.quantised else (<const double *>row)[i]
                 metric[output * n + i] = 1 / (h * self.model.unit) if h > 1e-200 else 0
                 if self.model.p != NULL:
                     shared[i] = (shared[i] if output else 0) - h
@@ -115,7 +118,7 @@ cdef class Subspace:
 
     cdef void expand_model(self) noexcept nogil:
         """The model's Hessian and slopes along the steps."""
-        cdef Py_ssize_t a, b, i, j, k = self.terms.size, n = self.model.columns.length
+        cdef Py_ssize_t a, b, i, j, k = self.R.size, n = self.model.columns.length
         cdef double sums[DEPTH][DEPTH]
         cdef double weighted
         for a in range(DEPTH):
@@ -142,46 +145,39 @@ cdef class Subspace:
                 self.hessian[a][b] = self.hessian[b][a] = sums[a][b]
                 self.slopes[a] += sums[a][b]
 
-    cdef bint newton_step(self, double alpha, double *amounts) noexcept nogil:
+    cdef bint newton_step(self, double *amounts) noexcept nogil:
         """Add the penalty on its present face, and solve by elimination. Dependent steps are left out."""
         cdef double H[DEPTH][DEPTH]
         cdef double radial[DEPTH]
         cdef double diagonal[DEPTH]
-        cdef const double *w = self.model.w
-        cdef Py_ssize_t a, b, c, j, block, first, stop, count = self.count
-        cdef double length, bend, slope, curvature, l1
+        cdef Py_ssize_t a, b, c, j, block, count = self.count
+        cdef double length, slope
+        cdef Piece *p
         for a in range(count):
             amounts[a] = -self.slopes[a]
             for b in range(count):
                 H[a][b] = self.hessian[a][b]
-        for block in range(self.terms.n_blocks):
-            first, stop = self.terms.first(block), self.terms.first(block + 1)
-            length, bend = 1, alpha * self.terms.strength(block)
-            if bend > 0:
-                length = norm(w + first, stop - first)
-                bend = bend / length if length > 0 else 0
+        for block in range(self.R.n_blocks):
             for a in range(count):
                 radial[a] = 0
-            for j in range(first, stop):
-                if w[j] == 0 and self.steps[0][j] == 0 and self.steps[1][j] == 0 and self.steps[DEPTH - 1][j] == 0:
+            for j in range(self.R.first(block), self.R.first(block + 1)):
+                if self.steps[0][j] == 0 and self.steps[1][j] == 0 and self.steps[DEPTH - 1][j] == 0:
                     continue
-                l1, curvature = alpha * self.terms.l1[j], alpha * self.terms.l2[j] + bend
-                slope = curvature * w[j] + (l1 if w[j] > 0 else -l1)
-                if length == 0 or (w[j] == 0 and l1 > 0) or not self.terms.lower[j] < w[j] < self.terms.upper[j]:
-                    slope = -self.seen[j]  # it will be put back, so it must not count
+                # A held coordinate will be put back, so the model's slope in it must not count.
+                p, slope = self.face.at + j, self.face.slope(j, self.base[j]) if self.face.is_free(j) else -self.seen[j]
                 for a in range(count):
                     amounts[a] -= slope * self.steps[a][j]
-                    radial[a] += w[j] * self.steps[a][j]
-                    for b in range(a + 1 if curvature > 0 else 0):
-                        H[a][b] += curvature * self.steps[a][j] * self.steps[b][j]
-            for a in range(count if bend > 0 else 0):
+                    radial[a] += p.radial * self.steps[a][j]
+                    for b in range(a + 1 if p.curvature != 0 else 0):
+                        H[a][b] += p.curvature * self.steps[a][j] * self.steps[b][j]
+            for a in range(count if self.R.radius(block) > 0 else 0):
                 for b in range(a + 1):
-                    H[a][b] -= bend * (radial[a] / length) * (radial[b] / length)
+                    H[a][b] -= radial[a] * radial[b]
 
         for a in range(count):
             diagonal[a] = H[a][a]
         for a in range(count):
-            if not H[a][a] > 1e-6 * fabs(diagonal[a]):
+            if not H[a][a] > DEPENDENT * fabs(diagonal[a]):
                 count = a
                 break
             for b in range(a + 1, count):
@@ -200,24 +196,14 @@ cdef class Subspace:
 
     cdef double project(self) noexcept nogil:
         """Put back the coordinates that left their face; return the change in the model's value."""
-        cdef Py_ssize_t j, block, first, stop
-        cdef double change = 0, to, step
-        cdef double *w = self.model.w
-        cdef bint asleep
-        for block in range(self.terms.n_blocks):
-            first, stop = self.terms.first(block), self.terms.first(block + 1)
-            asleep = self.terms.strength(block) > 0 and norm(self.base + first, stop - first) == 0
-            for j in range(first, stop):
-                if w[j] == self.base[j]:
-                    continue
-                to = 0 if asleep or (self.terms.l1[j] > 0 and w[j] * self.base[j] <= 0) else w[j]
-                to = clip(to, self.terms.lower[j], self.terms.upper[j])
-                if not self.terms.lower[j] < self.base[j] < self.terms.upper[j]:
-                    to = self.base[j]
-                if to != w[j]:
-                    step = to - w[j]
-                    change += step * (self.model.gradient(j, j) + 0.5 * step * self.model.curvature(j))
-                    self.model.move(j, to)
+        cdef Py_ssize_t j
+        cdef double change = 0, step
+        self.face.project(self.now)
+        for j in range(self.R.size):
+            step = self.now[j] - self.model.w[j]
+            if step != 0:
+                change += step * (self.model.gradient(j, j) + 0.5 * step * self.model.curvature(j))
+                self.model.move(j, self.now[j], self.model.line(j))
         return change
 
 

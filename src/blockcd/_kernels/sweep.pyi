@@ -1,9 +1,8 @@
 from enum import IntEnum
 
-from .blocks import Blocks
+from .._regulariser import Regulariser
 from .bunch import Bunch
 from .model import Model
-from .terms import Terms
 
 class Outcome(IntEnum):
     DONE = 0
@@ -12,22 +11,16 @@ class Outcome(IntEnum):
 
 class Descent:
     model: Model
-    terms: Terms
+    R: Regulariser
     bunch: Bunch | None
-    blocks: Blocks
     error: float
     objective: float
+    gain: float
     work: float
     sweep_work: float
-    iterative_work: float
-    step_work: float
     forecast: float
-    fall: float
-    gain: float
-    floor: float
-    patience: float
     sweeps: int
     n_active: int
-    def __init__(self, model: Model, terms: Terms, order: int, seed: int) -> None: ...
-    def restart(self, new_goal: bool = True) -> None: ...
-    def run(self, alpha: float, tight: float, loose: float, allowance: float, max_sweeps: int) -> int: ...
+    def __init__(self, model: Model, R: Regulariser, order: int, seed: int, floor: float = ...) -> None: ...
+    def restart(self, gained: float = ...) -> None: ...
+    def run(self, alpha: float, tol: float, forcing: float, allowance: float, /, *limits: float) -> int: ...

@@ -1,18 +1,28 @@
-"""Coordinate descent on a penalised quadratic model."""
+"""Coordinate descent on q(w) + R(w), for a quadratic model q and a regulariser R.
+
+A sweep minimises over each active block in turn. For one coordinate with gradient g and curvature c, that is the
+prox of R at v = c w - g. A block that stays at zero or at a bound is shrunk, as in LIBLINEAR: sweeps pass it by until
+the next unshrinking. Between sweeps comes a step in the span of the last few (see `subspace`).
+
+The violation of a coordinate, c |step|, is how far its gradient was from optimal. The violations of one sweep give
+an estimate of the duality gap, which only decides when to ask for the certificate.
+"""
 
 import numpy as np
 
 from libc.math cimport INFINITY, fabs, log, sqrt
 from libc.stdint cimport uint64_t
 
+from .._buffers cimport BCD_PREFETCH
+from .._regulariser.base cimport Regulariser
+from .._regulariser.prox cimport clip, norm, shrink
 from .blocks cimport Blocks
 from .bunch cimport Bunch, pays
+from .costs cimport BOOKKEEPING, CHECKPOINT, GROUP_UPDATE
 from .model cimport Model
 from .order cimport PERMUTED, RANDOM, Order, arrange
-from .primitives cimport BCD_BUNCH, BCD_PREFETCH, bcd_line
-from .prox cimport clip, norm, shrink
+from .primitives cimport BCD_BUNCH, bcd_line
 from .subspace cimport Subspace
-from .terms cimport Terms
 
 
 cpdef enum Outcome:
@@ -22,186 +32,188 @@ cpdef enum Outcome:
 
 cdef enum:
     WINDOW = 3  # sweeps over which the rate of convergence is measured
+    AHEAD = 3  # blocks between a prefetch and its use
+
+cdef double SWEEP_START = 100  # nanoseconds
+cdef double RESOLUTION = 1e-14  # of the objective: a smaller gain is rounding, and gives the subspace no slope
+cdef double RESOLUTION_QUANTISED = 1e-10  # of the whole gain, on 16-bit columns
+cdef double NOISE_QUANTISED = 1e-6  # their gradients are right to this share of the distance travelled
+cdef double DRIFT = 0.5  # a shrunk gradient is taken to move by this share of each sweep's largest violation
+cdef double UNSHRINK_EVERY = 3  # times the work of the last unshrinking
+cdef double UNSHRINK_BELOW = 0.005  # or at this share of the gain then: fast sweeps would polish the wrong support
+cdef double GREEDY_ABOVE = 0.2  # greedy epochs follow a sweep that gains this share of what the one before did,
+cdef double GREEDY_BLOCKS = 0.25, GREEDY_GAIN = 0.6  # if at most this share of the blocks gives this share of the gain
+cdef double GREEDY_UNTIL = 0.3  # and they last until their rate of gain falls to this share of that of the others
+cdef double MEMORY = 0.3  # the weight of a block's earlier gains beside its last
+cdef double FREE_GAP = 10  # the gap of a coordinate with no penalty, for each unit of violation times step
 
 
 cdef struct Tally:  # what one sweep saw
     double change  # in the model's value
-    double fall  # in the objective, at least
-    double quadratic  # the duality gap through the L2 terms
-    double linear  # the gap through the L1 and group terms, together with `worst`
+    double gain  # the fall in the objective, at least
+    double quadratic  # the duality gap through strong convexity
+    double linear  # the gap through the thresholds, together with `worst`
     double worst  # the largest violation, relative to its threshold
     double common  # the gap of coordinates that have no threshold
-    double jolt  # the largest violation
+    double violation  # the largest
 
 
 cdef class Descent:
-    """Sweeps the active blocks, and reviews the resting ones from time to time.
+    """`error` is the estimated gap relative to `objective`, which is at least `floor`. `gain` is all the fall so far.
 
-    `error` estimates the duality gap relative to the objective. It only decides when to ask for the certificate.
-    Work is in rough nanoseconds, counted and never timed, so that runs repeat exactly.
+    `forecast` is the number of sweeps still to come. Work is in the nanoseconds of the cost model.
     """
 
     cdef readonly Model model
-    cdef readonly Terms terms
-    cdef readonly Blocks blocks
+    cdef readonly Regulariser R
     cdef readonly Bunch bunch
-    cdef readonly double error, objective, work, sweep_work, forecast
+    cdef readonly double error, objective, gain, work, sweep_work, forecast
     cdef readonly Py_ssize_t sweeps, n_active
-    cdef public double gain, floor, patience, iterative_work, step_work
+    cdef Blocks blocks
     cdef Subspace subspace
     cdef Order order
     cdef uint64_t random
     cdef Py_ssize_t[::1] lists
-    cdef Py_ssize_t *members  # the active blocks, then the resting ones
+    cdef Py_ssize_t *members  # the active blocks, then the shrunk ones
     cdef Py_ssize_t *visits
-    cdef Py_ssize_t *hot
-    cdef unsigned char[::1] awake
-    cdef double[::1] falls_by_block  # the recent ones count most
-    cdef double[::1] due  # the drift at which a resting block may want to move again
+    cdef Py_ssize_t *chosen
+    cdef unsigned char[::1] active
+    cdef double[::1] gain_by_block
+    cdef double[::1] due  # the drift at which a shrunk block may want to move again
     cdef Tally tally
-    cdef double falls[WINDOW]
-    cdef Py_ssize_t streak
-    cdef double review_at, review_below, drift, noise, first_gain, exponent
+    cdef double gains[WINDOW]
+    cdef Py_ssize_t streak  # sweeps since the restart
+    cdef double floor, unshrink_at, unshrink_below, drift, noise, exponent
 
-    def __init__(self, Model model, Terms terms, int order, uint64_t seed):
-        self.model, self.terms, self.order, self.random = model, terms, <Order>order, seed
-        self.blocks = Blocks(model, terms) if terms.grouped else None
-        self.bunch = Bunch(model) if pays(model, terms.grouped) else None
-        self.subspace = Subspace(model, terms)
-        self.lists = np.zeros(3 * terms.n_blocks + 1, np.intp)
-        self.members, self.visits = &self.lists[0], &self.lists[terms.n_blocks]
-        self.hot = self.visits + terms.n_blocks
-        self.awake, self.falls_by_block = np.zeros(terms.n_blocks, np.uint8), np.zeros(terms.n_blocks)
-        self.due = np.zeros(terms.size)
-        cdef Py_ssize_t b, j
-        for b in range(terms.n_blocks):
-            for j in range(terms.first(b), terms.first(b + 1)):
-                self.awake[b] |= model.w[j] != 0
+    def __init__(self, Model model, Regulariser R, int order, uint64_t seed, double floor=0):
+        self.model, self.R, self.order, self.random, self.floor = model, R, <Order>order, seed, floor
+        self.blocks = Blocks(model, R) if R.grouped else None
+        self.bunch = Bunch(model) if pays(model, R.grouped) else None
+        self.subspace = Subspace(model, R)
+        self.lists = np.zeros(3 * R.n_blocks + 1, np.intp)
+        self.members, self.visits, self.chosen = &self.lists[0], &self.lists[R.n_blocks], &self.lists[2 * R.n_blocks]
+        self.active, self.gain_by_block, self.due = np.zeros(R.n_blocks, np.uint8), np.zeros(R.n_blocks), np.zeros(R.size)
+        for b in range(R.n_blocks):
+            for j in range(R.first(b), R.first(b + 1)):
+                self.active[b] |= model.w[j] != 0
         self.partition()
 
-    @property
-    def fall(self):
-        """What the last sweep gained."""
-        return self.tally.fall
-
-    def restart(self, bint new_goal=True):
-        """Forget the last sweeps, and review in the next: the model, alpha or the point has changed."""
-        self.streak, self.review_at = 0, 0
+    def restart(self, double gained=0):
+        """Forget the last sweeps, and unshrink in the next. The model, alpha or the point has changed, at some gain."""
+        self.streak, self.unshrink_at, self.gain = 0, 0, self.gain + gained
         self.subspace.forget()
-        if new_goal:
-            self.first_gain = self.gain
 
-    def run(self, double alpha, double tight, double loose, double allowance, Py_ssize_t max_sweeps):
-        """Sweep until the error is `tight`; or, once the work has passed `allowance`, until a sweep adds less
-        than the share `loose` to the gain since the restart.
+    def run(
+        self, double alpha, double tol, double forcing, double allowance, double origin, double patience,
+        Py_ssize_t max_sweeps,
+    ):
+        """Sweep until the error is `tol`; or, once the work has passed `allowance`, until a sweep adds less than the
+        share `forcing` to the gain since `origin`.
 
-        Returns SLOW if the sweeps still to come would cost more than `patience`, and PAUSED after `max_sweeps`
-        or a tenth of a second's work.
+        Returns SLOW if the sweeps still to come would cost more than `patience`, and PAUSED after `max_sweeps` or at a
+        checkpoint.
         """
         cdef Py_ssize_t span, last = self.sweeps + max_sweeps
-        cdef double pause_at = self.work + 1e8, earlier, fall, enough, distance
+        cdef double pause_at = self.work + CHECKPOINT, earlier, gain, enough, distance
         cdef Outcome outcome = PAUSED
         with nogil:
             while outcome == PAUSED and self.sweeps < last and self.work < pause_at:
-                self.sweep(alpha, tight)
-                span, fall = min(self.streak, WINDOW), self.tally.fall
-                earlier = self.falls[(self.streak - span) % WINDOW]
-                self.falls[self.streak % WINDOW] = fall
+                self.sweep(alpha, tol)
+                span, gain = min(self.streak, WINDOW), self.tally.gain
+                earlier = self.gains[(self.streak - span) % WINDOW]
+                self.gains[self.streak % WINDOW] = gain
                 self.streak += 1
-                enough = loose * (self.gain - self.first_gain) if self.work >= allowance else 0
-                if self.error <= tight or fall <= enough:
+                enough = forcing * (self.gain - origin) if self.work >= allowance else 0
+                if self.error <= tol or gain <= enough:
                     outcome = DONE
                 elif span >= 2:
-                    distance = min(log(self.error / tight) / self.exponent, log(fall / enough))
-                    self.forecast = span * distance / log(earlier / fall) if fall < earlier else INFINITY
-                    if not self.forecast * self.sweep_work <= self.patience:
+                    distance = min(log(self.error / tol) / self.exponent, log(gain / enough))
+                    self.forecast = span * distance / log(earlier / gain) if gain < earlier else INFINITY
+                    if not self.forecast * self.sweep_work <= patience:
                         outcome = SLOW
             if self.bunch is not None:
                 self.bunch.halves.close()  # here, where Ctrl-C cannot come between
+        self.R.check()
         return outcome
 
-    cdef void sweep(self, double alpha, double tight) noexcept nogil:
-        cdef double before = self.work
-        # The subspace takes its slopes from differences of values, so it must stay clear of their rounding error.
-        cdef double rounding = 1e-14 * self.objective + (1e-10 * self.gain if self.model.columns.rounded else 0)
-        cdef bint resolved = self.streak == 0 or self.tally.fall > rounding
+    cdef void sweep(self, double alpha, double tol) noexcept nogil:
+        cdef bint quantised = self.model.columns.quantised
+        cdef double before = self.work, overhead = BOOKKEEPING * self.R.size + SWEEP_START
+        cdef double rounding = RESOLUTION * self.objective + (RESOLUTION_QUANTISED * self.gain if quantised else 0)
+        cdef bint resolved = self.R.piecewise_quadratic and (self.streak == 0 or self.tally.gain > rounding)
         if self.sweeps == 0 or self.sweep_work > self.subspace.cost and resolved:
             self.gain += self.subspace.advance(self.tally.change, alpha)
         else:
             self.subspace.forget()
         self.tally = Tally(0, 0, 0, 0, 0, 0, 0)
-        # 16-bit columns give gradients to about six digits of the distance travelled.
-        self.noise = 1e-6 * sqrt(self.gain) if self.model.columns.rounded else 0
+        self.noise = NOISE_QUANTISED * sqrt(self.gain) if quantised else 0
         self.visit(self.members, self.n_active, self.order, alpha)
-        self.sweep_work = self.work - before + 3 * self.terms.size + 100
+        self.sweep_work = self.work - before + overhead
         self.error = self.estimate(alpha)
-        self.drift += 0.5 * self.tally.jolt
-        if self.error <= tight or self.work >= self.review_at or self.tally.fall < self.review_below:
-            self.review(alpha)
-        if self.streak >= 2 and self.tally.fall > max(0.2 * self.falls[(self.streak - 1) % WINDOW], rounding):
-            self.dwell(alpha)
-        self.work += 3 * self.terms.size + 100
+        self.drift += DRIFT * self.tally.violation
+        if self.error <= tol or self.work >= self.unshrink_at or self.tally.gain < self.unshrink_below:
+            self.unshrink(alpha)
+        if self.streak >= 2 and self.tally.gain > max(GREEDY_ABOVE * self.gains[(self.streak - 1) % WINDOW], rounding):
+            self.greedy_epochs(alpha)
+        self.work += overhead
         self.model.value += self.tally.change
-        self.gain += self.tally.fall
+        self.gain += self.tally.gain
         self.partition()
         self.sweeps += 1
-        self.model.eager &= self.streak == 0  # from the third sweep on, the subspace moves every coordinate
 
-    cdef void review(self, double alpha) noexcept nogil:
-        """Visit the resting blocks, less those that were further from moving than gradients have drifted since.
-
-        The drift is judged from the active blocks, as in LIBLINEAR's shrinking. A restart reviews all.
-        """
-        cdef Py_ssize_t i, count = 0
-        cdef double before = self.work, jolt = self.tally.jolt
-        for i in range(self.n_active, self.terms.n_blocks):
-            self.hot[count] = self.members[i]
-            count += self.streak == 0 or self.terms.grouped or self.due[self.members[i]] <= self.drift
-        self.visit(self.hot, count, PERMUTED if self.order == RANDOM else self.order, alpha)
-        self.drift += 0.5 * (self.tally.jolt - jolt)
+    cdef void unshrink(self, double alpha) noexcept nogil:
+        """Visit the shrunk blocks, less those that were further from moving than gradients have drifted since."""
+        cdef Py_ssize_t count = 0
+        cdef double before = self.work, violation = self.tally.violation
+        for i in range(self.n_active, self.R.n_blocks):
+            self.chosen[count] = self.members[i]
+            count += self.streak == 0 or self.R.grouped or self.due[self.members[i]] <= self.drift
+        self.visit(self.chosen, count, PERMUTED if self.order == RANDOM else self.order, alpha)
+        self.drift += DRIFT * (self.tally.violation - violation)
         self.error = self.estimate(alpha)
-        # Sweeps that converge fast would soon polish a point that lacks some blocks.
-        self.review_at, self.review_below = self.work + 3 * (self.work - before), 0.005 * self.tally.fall
+        self.unshrink_at = self.work + UNSHRINK_EVERY * (self.work - before)
+        self.unshrink_below = UNSHRINK_BELOW * self.tally.gain
 
-    cdef void dwell(self, double alpha) noexcept nogil:
+    cdef void greedy_epochs(self, double alpha) noexcept nogil:
         """Sweep the few blocks that give most of the gain, for as long as that beats sweeping all.
 
         It pays on text, where near copies of a column or of a row trade weight long after the rest has settled.
         """
-        cdef Py_ssize_t i, b, count = 0
-        cdef double total = 0, theirs = 0, start = self.work, before, fall, others
+        cdef Py_ssize_t b, count = 0
+        cdef double total = 0, theirs = 0, start = self.work, before, gain, others
         cdef Tally swept = self.tally
         for i in range(self.n_active):
-            total += self.falls_by_block[self.members[i]]
+            total += self.gain_by_block[self.members[i]]
         for i in range(self.n_active):
             b = self.members[i]
-            if self.falls_by_block[b] * self.n_active > total:
-                self.hot[count] = b
-                count, theirs = count + 1, theirs + self.falls_by_block[b]
-        if count == 0 or count > 0.25 * self.n_active or theirs < 0.6 * total:
+            if self.gain_by_block[b] * self.n_active > total:
+                self.chosen[count] = b
+                count, theirs = count + 1, theirs + self.gain_by_block[b]
+        if count == 0 or count > GREEDY_BLOCKS * self.n_active or theirs < GREEDY_GAIN * total:
             return
-        others = (1 - theirs / total) * swept.fall / self.sweep_work  # their gain for a unit of work
+        others = (1 - theirs / total) * swept.gain / self.sweep_work  # their gain for a unit of work
         while self.work < start + self.sweep_work:
-            before, fall = self.work, self.tally.fall
-            self.visit(self.hot, count, self.order, alpha, False)
-            if not self.tally.fall - fall > 0.3 * others * (self.work - before):
+            before, gain = self.work, self.tally.gain
+            self.visit(self.chosen, count, self.order, alpha, False)
+            if not self.tally.gain - gain > GREEDY_UNTIL * others * (self.work - before):
                 break
-        swept.change, swept.fall = self.tally.change, self.tally.fall
+        swept.change, swept.gain = self.tally.change, self.tally.gain
         self.tally = swept
 
     cdef void partition(self) noexcept nogil:
-        cdef Py_ssize_t b, active = 0, resting = self.terms.n_blocks
-        for b in range(self.terms.n_blocks):
-            resting -= not self.awake[b]
-        self.n_active = resting
-        for b in range(self.terms.n_blocks):
-            self.members[active if self.awake[b] else resting] = b
-            active += self.awake[b]
-            resting += 1 - self.awake[b]
+        """Sort `members` by whether they are active."""
+        cdef Py_ssize_t active = 0, shrunk = self.R.n_blocks
+        for b in range(self.R.n_blocks):
+            shrunk -= not self.active[b]
+        self.n_active = shrunk
+        for b in range(self.R.n_blocks):
+            self.members[active if self.active[b] else shrunk] = b
+            active += self.active[b]
+            shrunk += 1 - self.active[b]
 
     cdef double estimate(self, double alpha) noexcept nogil:
-        """The error. Also sets the power of a sweep's fall to which it is proportional."""
-        cdef double penalty = alpha * self.terms.total(self.model.w), worst = self.tally.worst
+        """The error. Also sets the power of a sweep's gain to which it is proportional."""
+        cdef double penalty = self.R.total(self.model.w, alpha), worst = self.tally.worst
         self.objective = max(fabs(self.model.value + self.tally.change + penalty), penalty) + self.floor
         cdef double linear = self.tally.linear + worst * (penalty + min(worst, 1) * self.objective)
         cdef double gap = self.tally.common + min(self.tally.quadratic, linear)
@@ -211,65 +223,62 @@ cdef class Descent:
     cdef void visit(
         self, const Py_ssize_t *blocks, Py_ssize_t count, Order order, double alpha, bint counted=True
     ) noexcept nogil:
-        cdef Py_ssize_t i, j, b, coming
-        cdef double fall
-        cdef bint awake
+        """Update some blocks once each. If `counted`, their gains choose the blocks of greedy epochs."""
+        cdef Py_ssize_t j, b, coming
+        cdef double gain
+        cdef bint active
         arrange(order, &self.random, blocks, count, self.visits)
         for i in range(count):
-            b, coming = self.visits[i], self.terms.first(self.visits[min(i + 1, count - 1)])
-            j, fall = self.visits[min(i + 3, count - 1)], self.tally.fall
-            self.model.prefetch(self.terms.first(j))
-            self.terms.prefetch(self.terms.first(j))
-            BCD_PREFETCH(&self.falls_by_block[j])
+            b, coming = self.visits[i], self.R.first(self.visits[min(i + 1, count - 1)])
+            j, gain = self.visits[min(i + AHEAD, count - 1)], self.tally.gain
+            self.model.prefetch(self.R.first(j))
+            self.R.prefetch(self.R.first(j))
+            BCD_PREFETCH(&self.gain_by_block[j])
             BCD_PREFETCH(&self.due[j])
             if self.bunch is not None and i % BCD_BUNCH == 0:
                 self.bunch.open(self.visits + i, count - i, self.is_likely(b, b, alpha))
-            if alpha * self.terms.strength(b) > 0:
-                awake = self.update_group(b, coming, alpha)
+            if alpha * self.R.radius(b) > 0:
+                active = self.update_group(b, coming, alpha)
             else:
-                awake = False
-                for j in range(self.terms.first(b), self.terms.first(b + 1)):
-                    awake |= self.update(j, coming, alpha, self.is_likely(b, j, alpha))
-            self.awake[b] = awake
+                active = False
+                for j in range(self.R.first(b), self.R.first(b + 1)):
+                    active |= self.update(j, coming, alpha, self.is_likely(b, j, alpha))
+            self.active[b] = active
             if counted:
-                self.falls_by_block[b] = 0.3 * self.falls_by_block[b] + (self.tally.fall - fall)
+                self.gain_by_block[b] = MEMORY * self.gain_by_block[b] + (self.tally.gain - gain)
         if self.bunch is not None:
             self.bunch.close()
 
     cdef inline bint is_likely(self, Py_ssize_t b, Py_ssize_t j, double alpha) noexcept nogil:
         """Whether coordinate j, of block b, is expected to move."""
-        return self.awake[b] or (self.sweeps == 0 and alpha * self.terms.l1[j] == 0)
+        return self.active[b] or (self.sweeps == 0 and alpha * self.R.threshold[j] == 0)
 
     cdef inline bint update(self, Py_ssize_t j, Py_ssize_t coming, double alpha, bint likely) noexcept nogil:
         """Minimise over one coordinate, which may be `likely` to move; return whether it is active."""
-        cdef double w = self.model.w[j], l1 = alpha * self.terms.l1[j], l2 = alpha * self.terms.l2[j]
+        cdef double g, w = self.model.w[j], l1 = alpha * self.R.threshold[j], l2 = alpha * self.R.convexity[j]
         cdef bcd_line ahead = self.model.line(coming)[0], rest = self.model.line(j)[0]
         if ahead.indices == NULL and likely:  # keep memory busy during the move
             ahead.size //= 2
             rest = ahead
-            rest.values = <const char *>ahead.values + ahead.size * self.model.at[j].value_size
-        cdef double g
+            rest.values = <const char *>ahead.values + (ahead.size * self.model.at[j].value_bits >> 3)
         if self.bunch is None:
             g = self.model.linear[j] + self.model.pull(&self.model.state, j, &ahead)
         else:
             g = self.bunch.gradient(j)
-        self.work += 6 if self.model.is_gram else self.model.at[j].cost
+        self.work += self.model.read_cost(j)
         self.subspace.seen[j] = g
         if w == 0 and fabs(g) <= l1:
             self.due[j] = self.drift + (l1 - fabs(g))
             return False
-        cdef double lower = self.terms.lower[j], upper = self.terms.upper[j]
-        cdef double c = self.model.curvature(j), v = shrink(c * w - g, l1)
-        cdef double to = v / (c + l2) if c + l2 > 0 else 0
-        if c + l2 == 0 and v != 0 and fabs(upper if v > 0 else lower) < INFINITY:
-            to = v * INFINITY
-        to = clip(to, lower, upper)
+        cdef double c = self.model.curvature(j), to = self.R.solve_one(j, c * w - g, c, alpha)
+        if not fabs(to) < INFINITY:  # there is no minimum, which the certificate reports
+            to = clip(0, self.R.low[j], self.R.high[j])
         cdef double step = to - w
         if step == 0:
-            self.due[j] = self.drift + fabs(v - (c + l2) * w)
-            return lower < w < upper
+            self.due[j] = self.drift + fabs(shrink(c * w - g, l1) - (c + l2) * w)
+            return self.R.low[j] < w < self.R.high[j]
         if self.bunch is None:
-            self.model.move_fetching(j, to, &rest)
+            self.model.move(j, to, &rest)
         else:
             self.bunch.move(j, to)
         self.subspace.seen[j] = g + c * step
@@ -279,38 +288,38 @@ cdef class Descent:
         return True
 
     cdef bint update_group(self, Py_ssize_t b, Py_ssize_t coming, double alpha) noexcept nogil:
-        cdef Py_ssize_t i, first = self.terms.starts[b], size = self.terms.starts[b + 1] - first
+        cdef Py_ssize_t first = self.R.first(b), size = self.R.width(b)
         cdef bint moved = self.blocks.update(b, coming, alpha)
         cdef double c, squares = 0, l1 = INFINITY, l2 = INFINITY, length = norm(self.model.w + first, size)
         for i in range(size):
             self.subspace.seen[first + i] = self.blocks.g[i]
-            self.work += 6 if self.model.is_gram else self.model.at[first + i].cost
+            self.work += self.model.read_cost(first + i)
         if not moved:
             return length > 0
         for i in range(size):
             self.tally.change += self.blocks.step[i] * self.blocks.g[i]
-            self.work += 30 + self.model.at[first + i].cost
+            self.work += GROUP_UPDATE + self.model.at[first + i].cost
             squares += self.blocks.step[i] * self.blocks.step[i]
-            l1, l2 = min(l1, alpha * self.terms.l1[first + i]), min(l2, alpha * self.terms.l2[first + i])
+            l1, l2 = min(l1, alpha * self.R.threshold[first + i]), min(l2, alpha * self.R.convexity[first + i])
         self.tally.change += 0.5 * self.blocks.curved
         if squares > 0:
-            c = max(max(self.blocks.curved, 0) / squares + l2, self.blocks.braked / squares)
-            self.note(sqrt(squares), c, length, l1 + alpha * self.terms.gamma[b], l2)
+            c = max(max(self.blocks.curved, 0) / squares + l2, self.blocks.bounded / squares)
+            self.note(sqrt(squares), c, length, l1 + alpha * self.R.radius(b), l2)
         return length > 0
 
     cdef inline void note(self, double step, double c, double size, double threshold, double l2) noexcept nogil:
         """Record a step of some length, under curvature c, that ended at a point of some size."""
         cdef double violation = c * step
-        self.tally.fall += 0.5 * violation * step
-        self.tally.jolt = max(self.tally.jolt, violation)
+        self.tally.gain += 0.5 * violation * step
+        self.tally.violation = max(self.tally.violation, violation)
         if self.noise > 0:
             violation -= self.noise * sqrt(c)
         if violation <= 0:
             return
         cdef double through_l2 = 0.5 * violation * (violation / l2)
         if threshold == 0:
-            self.tally.common += through_l2 if l2 > 0 else 10 * violation * step
+            self.tally.common += through_l2 if l2 > 0 else FREE_GAP * violation * step
         else:
             self.tally.quadratic += through_l2
-            self.tally.linear += 0.25 * size * violation
+            self.tally.linear += 0.25 * size * violation  # about half of the signs count, and half is left
             self.tally.worst = max(self.tally.worst, violation / threshold)

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, log, log1p
-
-from .columns cimport entries
+from .._buffers cimport entries
 from .lines cimport table
 from .primitives cimport BCD_DENSE_F64, BCD_PRODUCTS_ROOM, bcd_line, bcd_vectors
 
@@ -23,15 +21,16 @@ cdef double row_mean(const double *values, const double *others, const double *w
 
 
 def total_mean(values, weights):
-    """The weighted mean over the last axis, summed over the others."""
+    """The weighted mean over the last axis, summed over the one before. Three axes give a list."""
     values = np.ascontiguousarray(values, np.float64)
     cdef const double *x = entries(values)
     cdef const double *shares = entries(weights)
-    cdef Py_ssize_t k, n = values.shape[values.ndim - 1]
-    cdef double total = 0
-    for k in range(values.size // n):
-        total += row_mean(x + k * n, NULL, shares, n)
-    return total
+    cdef Py_ssize_t m, k, n = values.shape[values.ndim - 1], outputs = values.shape[values.ndim - 2]
+    totals = [0.0] * (values.size // (n * outputs))
+    for m in range(len(totals)):
+        for k in range(outputs):
+            totals[m] += row_mean(x + (m * outputs + k) * n, NULL, shares, n)
+    return totals if values.ndim == 3 else totals[0]
 
 
 def softplus(labels, scores):
@@ -48,37 +47,6 @@ def softplus(labels, scores):
         for k in range(count):
             table().softplus(y, z + k * n, v + k * n, u + k * n, h + k * n, n)
     return values, slopes, curvatures
-
-
-def softplus_slack(labels, scores, dual, double rounding):
-    """A bound on the Fenchel-Young slack of `softplus`, which is a divergence between two probabilities p and q.
-
-    While they are close, each outcome adds at most (q - p)^2 / (p + min(p, q)). That is exact to second order,
-    takes no logarithm and does not cancel.
-    """
-    out, slopes, _ = softplus(labels, scores)
-    labels, scores, dual = np.ascontiguousarray(labels), np.ascontiguousarray(scores), np.ascontiguousarray(dual)
-    cdef const double *y = entries(labels)
-    cdef const double *z = entries(scores)
-    cdef const double *d = entries(dual)
-    cdef const double *u = entries(slopes)
-    cdef double *slack = entries(out)
-    cdef Py_ssize_t i, n = out.size
-    cdef double p, q, first, second, margin, lowest = 0, highest = 0
-    with nogil:
-        for i in range(n):
-            p, q = y[i] * u[i], y[i] * d[i]
-            lowest, highest = min(lowest, q), max(highest, q)
-            first, second = p + min(p, q), 1 - p + (1 - max(p, q))
-            if fabs(q - p) < 0.25 * min(p, 1 - p) and 1e-100 < p < 1 - 1e-6:
-                slack[i] = (q - p) * (q - p) * (first + second) / (first * second)
-            else:
-                q, margin = min(max(q, 1e-307), 1 - 1.2e-16), y[i] * z[i]
-                slack[i] += q * (log(q) - margin) + (1 - q) * log1p(-q)
-        if lowest < -rounding * highest or highest > 1 + rounding:
-            for i in range(n):
-                slack[i] = INFINITY
-    return out
 
 
 def inner_products(A, B=None, out=None):

@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _validation as check
+from .._matrix import resident
 from .._predict import LinearModel, familiar_errors
 from .._types import Floats
 from ..additive import SplineBasis
-from ..design import resident
 from ..penalty import Penalty
 from ..problem import Problem
 from ..result import Result
 from .base import FixedPenalty, Task, parameters
 from .classification import Logistic
 from .inputs import Names
-from .regression import Regression
+from .targets import Regression
 
 
 @parameters

@@ -14,11 +14,11 @@ from sklearn.utils.validation import validate_data
 from .. import _threads, result, solvers
 from .. import _validation as check
 from .._predict import LinearModel, familiar_errors
+from .._solver.options import MOST_PASSES, Options
 from .._types import Floats
 from ..penalty import Penalty
 from ..problem import Problem, column_names
 from ..result import Result, Solution
-from ..solvers.monitor import Options
 from .inputs import Names, as_mapping, by_name, group_labels, ratio, weights_by_label
 
 T = TypeVar("T")
@@ -61,6 +61,7 @@ class Estimator(LinearModel):
     random_state: Any = None
     n_threads: int | None = None
     memory: float | None = None
+    verbose: int = 0
 
     _choices: ClassVar[dict[str, tuple[str, ...]]] = {}
     _passes_per_iter: ClassVar[int] = 1
@@ -93,11 +94,11 @@ class Estimator(LinearModel):
             check.choice(name, getattr(self, name), allowed)
         options = Options(
             order=self.order, tol=self.tol, random_state=0 if self.random_state is None else self.random_state,
-            n_threads=self.n_threads, memory=self.memory,
+            n_threads=self.n_threads, memory=self.memory, verbose=self.verbose,
         )  # fmt: skip
         if self.max_iter is not None:
             passes = self._passes_per_iter * check.integer("max_iter", self.max_iter, 0)
-            options.max_passes = min(passes, 2**60)
+            options.max_passes = min(passes, MOST_PASSES)
         with familiar_errors(X):
             if type(X) is np.ndarray and X.ndim == 2 and y is not None:  # spares a search for every kind of frame
                 self.n_features_in_ = X.shape[1]

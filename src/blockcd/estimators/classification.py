@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 from .. import _validation as check
 from .. import solvers
 from .._predict import Classifier, LogisticClassifier
+from .._solver.options import Options
 from .._types import Floats, Indices
-from ..problem import Problem, by_output
+from ..problem import Problem
 from ..result import Result
-from ..solvers.monitor import Options
 from .base import Estimator, FixedPenalty, Grouped, Task, parameters
 from .inputs import as_sample_weight, class_factors, encode, is_unset
 
@@ -41,7 +41,9 @@ class Classification(Classifier, Estimator):
     def _against_the_rest(self, codes: Indices, offset: Any) -> list[tuple[Any, Any]]:
         """For each class, which rows are in it, and its offsets."""
         count = len(self.classes_)
-        offsets = [None] * count if offset is None else by_output(check.finite("offset", offset), len(codes), count)
+        offsets = (
+            [None] * count if offset is None else check.by_output(check.finite("offset", offset), len(codes), count)
+        )
         return [(codes == k, shift) for k, shift in enumerate(offsets)]
 
     def _refine(self, problem: Problem, alpha: float, fit: Result, options: Options) -> Result:
@@ -50,7 +52,7 @@ class Classification(Classifier, Estimator):
         A gap of 1e-6 leaves scores uncertain near 1e-3. On small data scikit-learn's checks expect
         weights to match repeated rows to 1e-7.
         """
-        if not fit.converged or self.max_iter is not None or problem.form.design.entries > SMALL_ENTRIES:
+        if not fit.converged or self.max_iter is not None or problem._canonical.matrix.entries > SMALL_ENTRIES:
             return fit
         (finer,) = solvers.solutions(problem, np.array([alpha]), replace(options, tol=0, x0=fit.coef, max_passes=200))
         if not finer.gap < fit.gap:
@@ -133,7 +135,6 @@ class LogisticRegression(LogisticSwitches, FixedPenalty):
     _: KW_ONLY
     C: float = 1.0
     l1_ratio: float | None = 0.0
-    verbose: int = 0
     n_jobs: int | None = None
 
     def _strengths(self, tasks: list[Task]) -> tuple[Sequence[float], float]:
@@ -172,7 +173,6 @@ class LinearSVC(Classification, FixedPenalty):
     multi_class: str = "ovr"
     dual: Any = "auto"
     intercept_scaling: float = 1.0
-    verbose: int = 0
 
     _choices: ClassVar = {"penalty": ("l1", "l2"), "loss": ("hinge", "squared_hinge"), "multi_class": ("ovr",)}
 

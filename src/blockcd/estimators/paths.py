@@ -11,7 +11,7 @@ from ..problem import column_names
 from ..result import Path
 from .base import warn
 from .inputs import is_unset
-from .regression import ElasticNet, MultiTaskElasticNet
+from .targets import MultiTask, Net
 
 
 def requested_alphas(alphas: Any, n_alphas: Any) -> Any:
@@ -53,7 +53,7 @@ def enet_path(
     """
     for name in params.keys() & {"alpha", "fit_intercept"}:
         raise TypeError(f"unexpected option {name!r}: this path takes alphas, and has no intercept. See solve_path")
-    model = (MultiTaskElasticNet if np.ndim(y) == 2 else ElasticNet)(fit_intercept=False, **params)
+    model = (MultiTask if np.ndim(y) == 2 else Net)(fit_intercept=False, verbose=verbose, **params)
     model.positive = positive
     (task,), options = model._begin(X, y, sample_weight, offset)
     problem, options.x0 = model._problem(X, task, model._penalty(1.0, l1_ratio, column_names(X))), coef_init

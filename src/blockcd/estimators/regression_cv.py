@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from .._folds import Plan, Scorer, split
 from ..cv import CVResult, shared_grid
 from .base import Grouped, parameters, warn
-from .paths import requested_alphas
-from .regression import CoordinateDescent, OnlyL1, Regression
+from .paths import enet_path, requested_alphas
+from .regression import OnlyL1
 from .search import Search
+from .targets import CoordinateDescent, Regression
 
 
 @parameters
@@ -52,6 +53,8 @@ class RegressionSearch(Regression, Search):
 class NetSearch(RegressionSearch, CoordinateDescent):
     _: KW_ONLY
     precompute: Any = "auto"
+
+    path = staticmethod(enet_path)
 
 
 @parameters

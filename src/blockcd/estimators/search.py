@@ -17,7 +17,6 @@ class Search(Estimator):
     _: KW_ONLY
     cv: Any = None
     n_jobs: int | None = None
-    verbose: int = 0
 
     def _scoring(self) -> Any:
         """The caller's scorer, if there is one."""

@@ -1,0 +1,57 @@
+"""Problems as the solvers see them: a datafit plus a regulariser, over a matrix or a Hessian."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from ._datafit import Datafit
+from ._kernels.lines import Lines
+from ._matrix import Matrix
+from ._regulariser import Layout, Regulariser
+from ._regulariser.base import varying
+from ._types import Floats
+
+
+@dataclass(frozen=True)
+class Canonical:
+    """Minimise datafit(z) + regulariser(w), for scores z = (X - centre) w + b + offset of shape (outputs, rows).
+
+    The caller's intercept is datafit.base + b - centre . w. The null point has w = 0.
+    """
+
+    matrix: Matrix
+    datafit: Datafit
+    regulariser: Regulariser
+    layout: Layout
+    coef_shape: tuple[int, ...]
+    fit_intercept: bool
+    mean: Floats
+    variance: Floats
+    null_intercept: Floats
+    null_loss: float
+    null_gradient: Floats | None  # where the first read of X could measure it
+
+    @property
+    def has_dual(self) -> bool:
+        """Whether the dual solver can take it: the penalty is a ridge on every column that is not excluded."""
+        R = self.regulariser
+        if self.datafit.dual_curvature is None or self.layout.n_outputs > 1 or not self.matrix.has_rows or R.grouped:
+            return False
+        return (weights := R.ridge_weights()) is not None and bool(varying(weights).all()) and R.admits_zero()
+
+    @cached_property
+    def squares(self) -> Floats:
+        """The mean square of each column of X - centre."""
+        return self.variance + (self.mean - self.matrix.centre) ** 2
+
+
+@dataclass(frozen=True)
+class CanonicalQuadratic:
+    """Minimise null_loss + (w'Hw/2 - c'w for each output) + regulariser(w)."""
+
+    lines: Lines  # of H
+    diagonal: Floats
+    c: Floats  # (outputs, columns)
+    null_loss: float
+    regulariser: Regulariser
+    layout: Layout
+    coef_shape: tuple[int, ...]

@@ -1,0 +1,14 @@
+"""Losses as the solvers see them. `base.py` is the interface, and each implementation is a file beside it."""
+
+from .base import Datafit, Separable
+from .hinge import Hinge
+from .huber import Huber
+from .logistic import Logistic
+from .multinomial import Multinomial
+from .poisson import Poisson
+from .squared import Squared
+from .squared_hinge import SquaredHinge
+
+__all__ = ["BY_NAME", "Datafit", "Separable"]
+
+BY_NAME = {kind.name: kind for kind in (Squared, Logistic, Multinomial, Poisson, Huber, Hinge, SquaredHinge)}

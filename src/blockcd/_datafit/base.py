@@ -1,0 +1,191 @@
+"""The datafit interface: a convex function f of the whole array of scores z = X w + b + offset.
+
+A datafit owns y, the row weights s, which sum to 1, and the offsets. Scores have the shape (outputs, rows). Its
+derivatives are per unit of weight: the gradient of f is s u, and its Hessian is modelled by diag(s h). So where f is
+a weighted mean over rows, u and h are the derivatives of each row's own loss. Where it couples the rows, h may be any
+diagonal that stands in for the Hessian: a line search guards each step, and the certificate does not rest on it.
+"""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+
+from .. import _validation as check
+from .._kernels.scores import Kind
+from .._kernels.vectors import total_mean
+from .._types import Array, Floats, Indices, constant
+
+ROUNDING = 1e-13  # how far rounding may carry a dual point outside its domain
+INTERCEPT_STEPS = 6  # of Newton's method, from a start that is already good
+
+
+class Parabola(NamedTuple):
+    """curvature/2 u^2 + slope u, for u from `lowest` to `highest`."""
+
+    curvature: Floats | float
+    slope: Floats
+    lowest: Floats | float = -np.inf
+    highest: Floats | float = np.inf
+
+
+class Datafit(ABC):
+    """An instance holds the parameters of a loss, and `bind` gives it data. Only `evaluate` must be written.
+
+    The gap comes from `fenchel_gap` if the loss `has_conjugate`, and otherwise from its `lower_bound`.
+    """
+
+    name: str
+    lower_bound = -np.inf  # of f
+    has_conjugate = False
+    smooth = True  # if not, only the dual solver takes it
+    quadratic = False  # it is |z - y|^2 / 2, and so its own model
+    of_residual = False  # it depends on z - y alone, so offsets and the mean can move into y
+    exponential_tail = False  # it nears its infimum without reaching it, and its curvature changes at most as exp|dz|
+    strictly_convex = True  # if not, it has no curvature in places, and Newton steps start damped
+    softmax = False  # h holds probabilities p, and each row's Hessian is diag(p) - p p'
+    lipschitz: float | None = None  # a bound on the curvature
+    dual_curvature: float | None = None  # the least of the conjugate's, if it has a `conjugate_model`
+    response: Literal["value", "count", "probability", "class"] = "value"  # what its scores predict
+    score: tuple[str, float] | None = None  # scikit-learn's name for minus this multiple of f
+
+    def bind(self, y: Floats, weights: Floats | None, offset: Any = None, fit_intercept: bool = False) -> Self:
+        """The same loss on some data. `weights` are None if all are equal."""
+        bound = copy(self)
+        bound._hold(y, weights, offset, fit_intercept)
+        return bound
+
+    def _hold(self, y: Floats, weights: Floats | None, offset: Floats | None, fit_intercept: bool) -> None:
+        self.n_rows, self.weights = len(y), weights
+        self.shares = constant(1 / len(y), (len(y),)) if weights is None else weights
+        self.y, self.n_outputs = self.encode(y, slice(None) if weights is None else weights > 0)
+        self.offset = None if offset is None else check.by_output(offset, len(y), self.n_outputs)
+        self.base = np.zeros(self.n_outputs)  # the part of the caller's intercept that has moved into y
+        if self.of_residual and self.offset is not None:
+            self.y, self.offset = self.y - self.offset, None
+        check.magnitude("y", float(np.abs(self.y).max()))
+        if self.of_residual and fit_intercept:  # a large mean of y would otherwise round every residual
+            self.base = self.guess_intercept(None)
+            self.y = self.y - self.base[:, None]
+
+    def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
+        """Check the labels; return them with rows on the last axis, and the number of outputs.
+
+        `counted` indexes the rows of positive weight.
+        """
+        return one_column(y)[None], 1
+
+    @abstractmethod
+    def evaluate(self, z: Floats) -> tuple[float, Floats, Floats]:
+        """f(z), u and h."""
+
+    def evaluate_each(self, scores: Floats) -> tuple[Any, Any, Any]:
+        """The same for each of several arrays of scores."""
+        losses, u, h = zip(*map(self.evaluate, scores), strict=True)
+        return losses, np.array(u), h
+
+    def fenchel_gap(self, z: Floats, u: Floats) -> float:
+        """f(z) + f*(s u) - s u.z, which is inf outside the conjugate's domain."""
+        raise NotImplementedError
+
+    def conjugate_model(self, z: Floats) -> Parabola:
+        """Each row's conjugate, or its model where the scores are z, for the dual solver."""
+        raise NotImplementedError
+
+    def dual_scale(self, u: Floats) -> float:
+        """The largest factor up to 1 that is known to keep u in the conjugate's domain."""
+        return 1.0
+
+    def hessian_product(self, h: Floats, dz: Floats) -> Floats:
+        """The change in u along dz, according to the model."""
+        return h * dz
+
+    def safe_curvature(self, z: Floats, h: Floats) -> Floats | float:
+        """A cautious curvature, towards which Newton steps are damped."""
+        return float(h.mean()) or 1.0
+
+    def guess_intercept(self, z: Floats | None) -> Floats:
+        """A good intercept to add to some scores, or to none."""
+        return np.zeros(self.n_outputs)
+
+    def best_intercept(self, z: Floats) -> Floats:
+        """The best one, or nearly: a poor one would undo a warm start."""
+        best = intercept = self.guess_intercept(z)
+        lowest = np.inf
+        for _ in range(INTERCEPT_STEPS):
+            with np.errstate(all="ignore"):
+                loss, u, h = self.evaluate(z + intercept[:, None])
+            if not loss < lowest:
+                break
+            best, lowest, intercept = intercept, loss, intercept - self.intercept_inverse(h) @ self.average(u)
+        return best
+
+    def intercept_inverse(self, h: Floats) -> Floats:
+        """The pseudo-inverse of the Hessian in the intercepts."""
+        hessian = self.average(self.hessian_product(h, np.eye(len(h))[:, :, None]))
+        return np.linalg.pinv(hessian, 10 * ROUNDING, hermitian=True).astype(float)
+
+    def verify(self, z: Floats) -> None:  # noqa: B027 (optional)
+        """Raise if the loss contradicts itself near z."""
+
+    def row_kernel(self) -> tuple[Kind, Floats, float]:
+        """For the textbook methods: a compiled update of one row's derivatives, its labels and its parameter."""
+        return Kind.CUSTOM, self.y, 0.0
+
+    def held_out(self, z: Floats, rows: Indices) -> Floats:
+        """The loss of each of some rows, given their scores, for cross-validation."""
+        raise ValueError(f"the {self.name} loss is not a sum over rows, so cross-validation needs a `scoring`")
+
+    @property
+    def unit_curvature(self) -> tuple[Floats | None, float]:
+        """The weights and the unit of a `Model` whose rows all have a curvature of 1."""
+        return (None, 1 / self.n_rows) if self.weights is None else (self.weights[None], 1.0)
+
+    def average(self, values: Array) -> Floats:
+        """The weighted mean over rows, which are the last axis."""
+        return values.sum(axis=-1) / values.shape[-1] if self.weights is None else values @ self.weights
+
+
+class Separable(Datafit):
+    """A weighted mean of the losses of rows, each shifted to an infimum of 0."""
+
+    lower_bound = 0.0
+    has_conjugate = True
+
+    @abstractmethod
+    def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
+        """The loss of each row, and its two derivatives. z may have a further first axis."""
+
+    def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
+        """loss(z) + conjugate(u) - u z of each row."""
+        raise NotImplementedError
+
+    def evaluate(self, z: Floats) -> tuple[Any, Floats, Floats]:
+        values, u, h = self.rows(self.y, z)
+        return total_mean(values, self.weights), u, h
+
+    def evaluate_each(self, scores: Floats) -> tuple[Any, Any, Any]:
+        return self.evaluate(scores)
+
+    def fenchel_gap(self, z: Floats, u: Floats) -> float:
+        gaps = self.row_gaps(self.y, z, u)
+        total = total_mean(gaps if self.weights is None else np.where(self.weights > 0, gaps, 0), self.weights)
+        return max(total, 0) if total < np.inf else np.inf
+
+    def held_out(self, z: Floats, rows: Indices) -> Floats:
+        return self.rows(self.y[:, rows], z)[0].mean(axis=-2)
+
+
+def one_column(y: Floats) -> Floats:
+    if y.size != len(y):
+        raise ValueError(f"y has {y.shape[1]} columns, but only the squared loss takes more than one")
+    return y.ravel()
+
+
+def two_classes(name: str, y: Floats, counted: Any, negative: int) -> Floats:
+    y = one_column(y)
+    check.require("y", (y == 1) | (y == negative), f"labels for the {name} loss are {negative} and 1", y)
+    if y[counted].min() == y[counted].max():
+        raise ValueError("y has one class among the rows of positive weight, and two are needed")
+    return y[None]

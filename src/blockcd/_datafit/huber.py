@@ -1,0 +1,40 @@
+"""The Huber loss."""
+
+import numpy as np
+
+from .. import _validation as check
+from .._types import Floats
+from .base import Kind, Separable
+
+
+class Huber(Separable):
+    name = "huber"
+    of_residual, strictly_convex, lipschitz = True, False, 1.0
+
+    def __init__(self, delta: float = 1.0) -> None:
+        self.delta = check.number("delta", delta, positive=True)
+
+    def __repr__(self) -> str:
+        return f"Huber(delta={self.delta:g})"
+
+    def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
+        residual = z - y
+        u = np.clip(residual, -self.delta, self.delta)
+        return u * (residual - 0.5 * u), u, (u == residual).astype(float)
+
+    def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
+        residual = z - y
+        best = np.clip(residual, -self.delta, self.delta)
+        return (best - u) * (residual - 0.5 * (best + u))
+
+    def dual_scale(self, u: Floats) -> float:
+        return self.delta / max(float(np.abs(u).max()), self.delta)
+
+    def safe_curvature(self, z: Floats, h: Floats) -> Floats:
+        return self.delta / np.maximum(np.abs(z - self.y), self.delta)
+
+    def guess_intercept(self, z: Floats | None) -> Floats:
+        return np.median((self.y if z is None else self.y - z)[:, self.shares > 0], axis=1)
+
+    def row_kernel(self) -> tuple[Kind, Floats, float]:
+        return Kind.HUBER, self.y, self.delta

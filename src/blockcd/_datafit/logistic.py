@@ -1,0 +1,46 @@
+"""The logistic loss. Labels are held as 1 - 2y, so that it is softplus(label * z)."""
+
+from typing import Any
+
+import numpy as np
+
+from .._kernels.vectors import softplus
+from .._types import EPS, TINY, Floats
+from .base import ROUNDING, Kind, Parabola, Separable, two_classes
+
+SUREST, MOST_WRONG = -100, 15  # margins beyond which a derivative cannot be told from its bound
+
+
+class Logistic(Separable):
+    name, score, response = "logistic", ("neg_log_loss", 1), "probability"
+    exponential_tail = True
+    lipschitz, dual_curvature = 0.25, 4.0
+
+    def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
+        return 1 - 2 * two_classes(self.name, y, counted, 0), 1
+
+    def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
+        return softplus(y, z)
+
+    def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
+        q = y * u  # the dual point's probability of the other class
+        if q.min() < -ROUNDING * q.max() or q.max() > 1 + ROUNDING:
+            return np.full(z.shape, np.inf)
+        q = np.minimum(np.maximum(q, TINY), 1 - EPS)
+        return softplus(y, z)[0] + q * (np.log(q) - y * z) + (1 - q) * np.log1p(-q)
+
+    def conjugate_model(self, z: Floats) -> Parabola:
+        y = self.y[0]
+        z = y * np.clip(y * z, SUREST, MOST_WRONG)
+        _, u, h = softplus(y, z)
+        return Parabola(1 / h, z - u / h, np.minimum(y, 0), np.maximum(y, 0))
+
+    def safe_curvature(self, z: Floats, h: Floats) -> float:
+        return 0.25
+
+    def guess_intercept(self, z: Floats | None) -> Floats:
+        odds = np.log(self.average(self.y < 0)) - np.log(self.average(self.y > 0))
+        return odds if z is None else odds - self.average(z)
+
+    def row_kernel(self) -> tuple[Kind, Floats, float]:
+        return Kind.LOGISTIC, (1 - self.y) / 2, 0.0

@@ -1,0 +1,54 @@
+"""The multinomial loss. Labels are held one-hot."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _validation as check
+from .._types import TINY, Floats
+from .base import ROUNDING, Kind, Separable, one_column
+
+
+class Multinomial(Separable):
+    name, score, response = "multinomial", ("neg_log_loss", 1), "probability"
+    exponential_tail = softmax = True
+    lipschitz = 0.5  # Boehning (1992)
+
+    def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
+        y = one_column(y)
+        check.require("y", (y >= 0) & (y == np.floor(y)), "multinomial labels are 0, 1, ..., K - 1", y)
+        present, count = np.unique(y[counted]), int(y.max()) + 1
+        if len(present) < 2:
+            raise ValueError("y has one class among the rows of positive weight, and two are needed")
+        if len(present) < count:
+            missing = np.argmin(np.append(present, -1) == np.arange(len(present) + 1))
+            raise ValueError(f"y has no row of positive weight in class {missing}: labels are 0, 1, ..., K - 1")
+        check.room("y, which has too many classes,", 12 * 8 * count * len(y))
+        return (y == np.arange(count)[:, None]).astype(float), count
+
+    def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
+        z = z - z.max(axis=-2, keepdims=True)
+        p = np.exp(z)
+        total = p.sum(axis=-2, keepdims=True)
+        p /= total
+        return np.log(total) - (y * z).sum(axis=-2, keepdims=True), p - y, p
+
+    def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
+        q, z = y + u, z - z.max(axis=0)
+        if q.min() < -ROUNDING:
+            return np.full(z.shape, np.inf)
+        q = np.maximum(q, TINY)
+        return q * (np.log(q) - z + np.log(np.exp(z).sum(axis=0)))
+
+    def hessian_product(self, h: Floats, dz: Floats) -> Floats:
+        return h * (dz - (h * dz).sum(axis=-2, keepdims=True))
+
+    def safe_curvature(self, z: Floats, h: Floats) -> float:
+        return 1 / self.n_outputs
+
+    def guess_intercept(self, z: Floats | None) -> Floats:
+        logs = np.log(self.average(self.y)) - (0 if z is None else self.average(z))
+        return logs - logs.mean()
+
+    def row_kernel(self) -> tuple[Kind, Floats, float]:
+        return Kind.MULTINOMIAL, self.y, 0.0

@@ -1,0 +1,38 @@
+"""Least squares, for one task or several."""
+
+from typing import Any
+
+import numpy as np
+
+from .._types import Floats, constant
+from .base import Kind, Parabola, Separable
+
+
+class Squared(Separable):
+    name, score = "squared", ("neg_mean_squared_error", 2)
+    quadratic = of_residual = True
+    lipschitz = dual_curvature = 1.0
+
+    def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
+        tasks = np.ascontiguousarray(y.reshape(len(y), -1).T)
+        return tasks, len(tasks)
+
+    def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
+        residual = z - y
+        return 0.5 * residual * residual, residual, constant(1.0, residual.shape)
+
+    def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
+        return 0.5 * (z - y - u) ** 2
+
+    def conjugate_model(self, z: Floats) -> Parabola:
+        return Parabola(1.0, self.y[0])
+
+    def guess_intercept(self, z: Floats | None) -> Floats:
+        pivot = self.y[:, self.shares.argmax()]  # makes the mean of a constant exact
+        return pivot + self.average(self.y - pivot[:, None])
+
+    def best_intercept(self, z: Floats) -> Floats:
+        return self.average(self.y - z)
+
+    def row_kernel(self) -> tuple[Kind, Floats, float]:
+        return Kind.SQUARED, self.y, 0.0

@@ -1,0 +1,11 @@
+from .._regulariser.face import Face
+from .._types import Floats, Indices
+from .model import Model
+
+class FaceStep:
+    face: Face
+    which: Indices
+    slopes: Floats
+    def __init__(self, model: Model, face: Face, alpha: float) -> None: ...
+    def newton_point(self, H: Floats) -> Floats | None: ...
+    def backtrack(self, end: Floats, H: Floats | None) -> float: ...

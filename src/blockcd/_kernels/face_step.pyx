@@ -1,0 +1,106 @@
+"""A Newton step on q(w) + R(w), in the free coordinates of the active face."""
+
+import numpy as np
+
+from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dsymv
+from scipy.linalg.cython_lapack cimport dpotrf
+
+from .._buffers cimport entries, first_byte
+from .._regulariser.face cimport Face
+from .cholesky cimport Factor, walk_down
+from .costs cimport ROUNDING
+from .model cimport Model
+
+cdef double LEAST_DAMPING = 1e-13, MOST_DAMPING = 1e-4  # shares of the diagonal, for a Hessian that is singular
+cdef double BACKTRACK = 0.4
+cdef int BACKTRACKS = 12  # they leave too short a step to matter
+
+
+cdef class FaceStep:
+    """`which` are the free coordinates at a model's point, and `slopes` is the objective's gradient in them."""
+
+    cdef readonly Face face
+    cdef readonly object which, slopes
+    cdef Model model
+    cdef object gradients  # of the model alone
+    cdef double alpha
+    cdef int size
+    cdef Py_ssize_t *place
+
+    def __init__(self, Model model, Face face, double alpha):
+        self.model, self.face, self.alpha = model, face, alpha
+        face.locate(model.w, alpha)
+        self.which = np.flatnonzero(face.pieces[:, 2] < face.pieces[:, 3])
+        self.size, self.place = len(self.which), <Py_ssize_t *>first_byte(self.which)
+        self.gradients = model.gradients(self.which)
+        self.slopes = self.gradients.copy()
+        cdef double *slopes = entries(self.slopes)
+        for i in range(self.size):
+            slopes[i] += face.slope(self.place[i], model.w[self.place[i]])
+
+    def newton_point(self, const double[:, ::1] H):
+        """All coordinates where `walk_down` ends, given the model's Hessian; or None if that is indefinite."""
+        cdef int k = self.size, info = 1
+        room, members, end = np.empty((k + 2, k)), self.which.copy(), self.model.coef.copy()
+        cdef double *vectors = entries(room)
+        cdef double *x = entries(end)
+        cdef const double *slopes = entries(self.slopes)
+        cdef Factor f = Factor(vectors + 2 * k, k, k, <Py_ssize_t *>first_byte(members), vectors, vectors + k)
+        cdef double damping = LEAST_DAMPING
+        cdef double *row
+        cdef Py_ssize_t a, b, block
+        with nogil:
+            while info != 0 and damping < MOST_DAMPING:
+                block = 0
+                for a in range(k):
+                    row, f.descent[a] = f.R + a * k, -slopes[a]
+                    memcpy(row + a, &H[a, a], (k - a) * sizeof(double))
+                    row[a] += self.face.at[self.place[a]].curvature
+                    while self.face.regulariser.first(block + 1) <= self.place[a]:
+                        block += 1
+                    for b in range(a, k):
+                        if self.place[b] >= self.face.regulariser.first(block + 1):
+                            break
+                        row[b] -= self.face.at[self.place[a]].radial * self.face.at[self.place[b]].radial
+                    row[a] = row[a] * (1 + damping) if row[a] > 0 else 1e300
+                dpotrf(b"L", &k, f.R, &k, &info)
+                damping *= 100
+            if info == 0:
+                walk_down(&f, x, self.face.at)
+        return end if info == 0 else None
+
+    def backtrack(self, const double[::1] end, H):
+        """Move the model towards a point, as far as lowers the objective; return the gain. H may be None."""
+        moved, vectors = np.empty(len(end)), np.empty((2, self.size))
+        cdef double *x = entries(moved)
+        cdef double *step = entries(vectors)
+        cdef double *bent = step + self.size
+        cdef double *hessian = entries(H)
+        cdef const double *w = self.model.w
+        cdef const double *gradient = entries(self.gradients)
+        cdef double penalty = self.face.regulariser.total(w, self.alpha), share = 1, smooth, change, unit = 1, zero = 0
+        cdef int one = 1
+        with nogil:
+            for _ in range(BACKTRACKS):
+                for j in range(end.shape[0]):
+                    x[j] = end[j] if share == 1 else w[j] + share * (end[j] - w[j])
+                self.face.project(x)
+                for i in range(self.size):
+                    step[i] = x[self.place[i]] - w[self.place[i]]
+                if hessian == NULL:
+                    self.model.multiply(self.place, self.size, step, bent)
+                else:
+                    dsymv(b"L", &self.size, &unit, hessian, &self.size, step, &one, &zero, bent, &one)
+                smooth = 0
+                for i in range(self.size):
+                    smooth += step[i] * (gradient[i] + 0.5 * bent[i])
+                change = smooth + self.face.regulariser.total(x, self.alpha) - penalty
+                if change <= ROUNDING * penalty:
+                    break
+                share *= BACKTRACK
+        if not change <= ROUNDING * penalty:
+            return 0.0
+        self.model.move_to(moved)
+        self.model.value += smooth
+        return max(-change - ROUNDING * penalty, 0)

@@ -1,0 +1,30 @@
+"""X as the solvers see it. `base.py` is the interface, and each way of storing X is a file beside it."""
+
+from copy import copy
+from typing import Any
+
+from .base import Matrix, Statistics, Store
+from .mapped import Mapped, is_mapped
+from .resident import resident
+
+__all__ = ["Matrix", "Statistics", "Store", "as_matrix", "is_lazy", "resident"]
+
+
+def is_lazy(X: Any) -> bool:
+    return hasattr(X, "__dask_graph__") and hasattr(X, "map_blocks") and hasattr(X, "numblocks")
+
+
+def as_matrix(X: Any, by_rows: bool = False, keep_csr: bool = False) -> Matrix:
+    """Check the type and the shape of X. `Matrix.statistics` checks its values.
+
+    `by_rows` says that the dual solver must be able to run, and `keep_csr` that it may.
+    """
+    if isinstance(X, Matrix):
+        return copy(X)  # `statistics` may choose its centre
+    if is_lazy(X):
+        if by_rows:
+            raise ValueError("the hinge loss needs X in memory, not in a Dask array; the squared_hinge loss does not")
+        from .chunked import Chunked  # it imports Dask
+
+        return Chunked(X)
+    return Mapped(X) if is_mapped(X) and not by_rows else resident(X, keep_csr)

@@ -1,0 +1,170 @@
+"""The matrix interface: what a solver may ask of X.
+
+An implementation writes `statistics`, `rmatvec` and `copy_columns`; or `store` in place of the last, if kernels can
+read its columns where they lie. The other methods have defaults, or open a faster route where they are written.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _costs, _threads
+from .._kernels.columns import Columns, aligned
+from .._kernels.lines import GRAIN, Lines
+from .._types import Array, Floats, Indices
+
+SHORTEST_PIECE = 1000  # rows of a column for one thread: fewer would waste the reads that bring them in
+FEWEST_COPIES = 64  # columns for one thread
+GROWTH = 8  # of a buffer of copies. Its pages cost memory only once written
+
+
+class Statistics(NamedTuple):
+    """Of each column: its weighted mean and variance, and the product of a vector with it less its centre."""
+
+    mean: Floats
+    variance: Floats
+    product: Floats
+
+
+class Matrix(ABC):
+    """X less a `centre` for each column, which `statistics` chooses. All arithmetic is in float64.
+
+    Row weights sum to 1, and None stands for equal ones. Costs are in the nanoseconds of the cost model.
+    """
+
+    X: Any
+    sparse = False
+    centred = False  # whether the centre is the mean. If not, the solver centres implicitly
+    in_memory = True  # if not, reads are dear, fits keep to a budget, and it has the methods of `Tiled`
+    has_rows = False  # whether `rows` and `take_rows` are written
+    has_row_products = False
+    gram_cost = np.inf  # finite if `gram` is written
+    dtype: Any = np.float64  # of its columns' copies
+
+    def __init__(self, shape: tuple[int, int], X: Any = None) -> None:
+        """`X` is what the caller sees as the problem's X."""
+        self.shape, self.X, self.centre = shape, self if X is None else X, np.zeros(shape[1])
+        self.entries = shape[0] * shape[1]  # the number of stored values
+        self.scan_cost = _costs.DENSE_SCAN * self.entries + 2 * _costs.LINE * min(shape)  # of one `rmatvec`
+
+    @abstractmethod
+    def statistics(self, weights: Floats | None, vector: Floats, centred: bool) -> Statistics:
+        """Check every value, and measure every column, in one read of X.
+
+        Without `centred` the centre stays zero. With it, it should remove the means that would cost precision.
+        """
+
+    @abstractmethod
+    def rmatvec(self, vectors: Floats, needed: Indices | None = None) -> Floats:
+        """(m, rows) -> (m, columns): each vector times every column. Those not `needed` may be given as 0."""
+
+    def copy_columns(self, features: Indices, out: Array) -> None:
+        """Write some columns of X, not centred, into the rows of `out`."""
+        raise NotImplementedError
+
+    def store(self, memory: float | None = None) -> "Store":
+        """Exact columns, for one fit. `memory` is the budget of a fit on X outside memory."""
+        return Copies(self, self.dtype, self.shape[0])
+
+    def quantised_store(self) -> "Store | None":
+        """16-bit copies of columns, if this kind of storage has them."""
+        return None
+
+    def matvec(self, features: Indices, coefs: Floats) -> Floats:
+        """(m, features) -> (m, rows): some columns times each row of coefficients."""
+        return matvec(self.store().fetch(features, np.ones(len(features)), np.zeros_like(features)), coefs, 1)[:, 0]
+
+    def predict(self, coefs: Floats) -> Any:
+        """(outputs, columns) -> (rows, outputs), before `statistics`, and with every value of X checked."""
+        return self.matvec(np.arange(self.shape[1]), coefs).T
+
+    def predict_rows(self, rows: Indices, features: Indices, coefs: Floats) -> Iterator[tuple[Indices, Floats]]:
+        """Bands of some rising rows, each with the product (m, band) of some rising columns, not centred."""
+        yield rows, self.matvec(features, coefs)[:, rows] + coefs @ self.centre[features, None]
+
+    def gram(self, weights: Floats | None) -> Floats:
+        """The weighted inner products of all columns."""
+        raise NotImplementedError
+
+    def rows(self, factors: Floats) -> Lines:
+        """The rows, with each column times a factor, for the dual solver."""
+        raise NotImplementedError
+
+    def row_products(self, factors: Floats) -> Floats:
+        """The inner products of those rows."""
+        raise NotImplementedError
+
+    def take_rows(self, rows: Indices) -> Any:
+        """Some rows of the caller's X, stored as it is."""
+        return self.X[rows]
+
+    def inherit(self, whole: Any, rows: Indices) -> None:  # noqa: B027 (optional)
+        """Learn that these are some rows of another matrix of this kind, whose work may be shared."""
+
+
+class Store(ABC):
+    """Hands the columns of working sets to one fit."""
+
+    @abstractmethod
+    def fetch(self, features: Indices, scale: Floats, outputs: Indices) -> Columns:
+        """One column for each entry of `features`, which may repeat."""
+
+    def holds(self, features: Indices) -> bool:
+        """Whether to fetch these columns would copy nothing."""
+        return True
+
+
+class InPlace(Store):
+    def __init__(self, lines: Lines) -> None:
+        self.lines = lines
+
+    def fetch(self, features: Indices, scale: Floats, outputs: Indices) -> Columns:
+        return Columns(self.lines, features, scale, outputs)
+
+
+class Copies(Store):
+    """Copies each column when it is first asked for. A copy reads as the column divided by its `steps`."""
+
+    def __init__(self, matrix: Matrix, dtype: Any, span: int) -> None:
+        d = matrix.shape[1]
+        self.matrix, self.used, self.buffer = matrix, 0, np.empty((0, span), dtype)
+        self.slots, self.steps, self.centre = np.full(d, -1, np.intp), np.ones(d), np.zeros(d)
+
+    def copy(self, features: Indices, slots: slice) -> None:
+        self.matrix.copy_columns(features, self.buffer[slots])
+        self.centre[slots] = self.matrix.centre[features]
+
+    def holds(self, features: Indices) -> bool:
+        return bool((self.slots[features] >= 0).all())
+
+    def fetch(self, features: Indices, scale: Floats, outputs: Indices) -> Columns:
+        (n, d), new = self.matrix.shape, np.sort(features[self.slots[features] < 0])
+        if len(new):
+            new = new[np.diff(new, prepend=-1) > 0]  # `np.unique` hashes, at ten times the cost
+            first, self.used = self.used, self.used + len(new)
+            if self.used > len(self.buffer):
+                grown = aligned((min(d, GROWTH * self.used), self.buffer.shape[1]), self.buffer.dtype)
+                grown[:first] = self.buffer[:first]
+                self.buffer = grown
+            self.slots[new] = np.arange(first, self.used)
+            ranges = _threads.pieces(len(new), _costs.COPY * len(new) * n, len(new) // FEWEST_COPIES)
+            _threads.each(lambda a, b: self.copy(new[a:b], slice(first + a, first + b)), ranges)
+        slots = self.slots[features]
+        return Columns(Lines(self.buffer, self.centre, length=n), slots, scale * self.steps[slots], outputs)
+
+
+def matvec(columns: Columns, coefs: Floats, n_outputs: int) -> Floats:
+    """(m, coordinates) -> (m, outputs, rows), for exact columns. Threads split rows at whole bytes of any format."""
+    n = columns.length
+    scores: Floats = np.zeros((len(coefs), n_outputs, n))
+    work = 0 if columns.sparse else columns.cost * len(coefs)
+    ranges = _threads.pieces(-(-n // GRAIN), work, n // SHORTEST_PIECE)
+    _threads.each(lambda a, b: columns.matvec(coefs, scores, GRAIN * a, min(GRAIN * b, n)), ranges)
+    return scores
+
+
+def check_shape(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or 0 in shape:
+        raise ValueError(f"{name} must be 2-D with at least one row and one column, but its shape is {shape}")

@@ -1,0 +1,324 @@
+"""Dense matrices in memory, read where they lie."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _costs, _threads
+from .. import _validation as check
+from .._kernels.columns import Columns, aligned
+from .._kernels.lines import Lines, quantised_span, transpose
+from .._kernels.vectors import inner_products
+from .._types import Array, Floats, Indices
+from .base import Copies, InPlace, Matrix, Statistics, Store, check_shape, matvec
+
+TILE = 2**19  # entries converted to float64 at a time
+CACHED = 2**16  # and where each is used only a few times, so that it must stay in cache
+SHORTEST_BAND = 256  # rows, for a product to run at the speed of arithmetic
+FAR = 100  # a squared mean over a variance, beyond which centring after a product would lose digits
+
+
+def as_dense(name: str, X: Any) -> Array:
+    """A float64, float32 or int8 matrix with contiguous rows or columns: X itself where possible."""
+    X = check.numeric(name, X)
+    check_shape(name, X.shape)
+    native = X.dtype.newbyteorder("=")
+    dtype = {"f": np.float32, "e": np.float32, "b": np.int8, "?": np.int8}.get(native.char, np.float64)
+    if X.dtype != dtype or not X.flags.aligned or X.itemsize not in X.strides:
+        with np.errstate(over="ignore"):  # a long double that overflows is reported as not finite
+            return np.array(X, dtype, order="F" if abs(X.strides[0]) <= abs(X.strides[1]) else "C")
+    return X
+
+
+class Dense(Matrix):
+    few: float  # the share of the columns below which reading them one by one beats a scan
+    has_rows = has_row_products = True
+
+    def __init__(self, X: Array) -> None:
+        super().__init__(X.shape, X)
+        self.dtype, self.gram_cost = X.dtype, X.size * (_costs.DENSE_SCAN + _costs.MULTIPLY_ADD / 2 * X.shape[1])
+        self.far_from_zero = False  # whether to centre before a product
+        self.origin: tuple[Dense, Indices] | None = None  # the matrix that these rows were taken from
+
+    @abstractmethod
+    def sums(self, pivot: Floats, weights: Floats | None, vector: Floats) -> Floats:
+        """The sums of weights * t, weights * t^2 and vector * t, for each column t of X - pivot."""
+
+    @abstractmethod
+    def rmatvec_one(self, vector: Floats) -> Floats: ...
+
+    @abstractmethod
+    def read(self, features: Indices) -> tuple[Lines, Indices]:
+        """Lines that hold some columns, and their places there."""
+
+    def statistics(self, weights: Floats | None, vector: Floats, centred: bool) -> Statistics:
+        # Measuring from one row keeps large means from cancelling, and gives constant columns a variance of 0.
+        pivot = self.X[0 if weights is None else weights.argmax()].astype(np.float64)
+        sums = self.sums(pivot, weights, vector)
+        if not np.isfinite(sums).all():
+            for j in np.flatnonzero(~np.isfinite(sums).all(axis=0)).tolist():
+                report_column(j, self.X[:, j], np.arange(len(self.X)))
+        first, second = sums[:2] / (len(self.X) if weights is None else 1)
+        mean, variance = pivot + first, np.maximum(second - first * first, 0)
+        faint = (variance < check.SMALLEST**2).nonzero()[0]
+        for j in faint[(first[faint] != 0) | (sums[2, faint] != 0)].tolist() if len(faint) else ():
+            counted = self.X[:, j] if weights is None else self.X[weights > 0, j]
+            check.magnitude(f"column {j} of X", float(np.ptp(counted.astype(float))))
+        if centred:
+            self.centre, self.centred = mean, True
+            self.far_from_zero = bool((mean * mean > FAR * variance).any())
+        return Statistics(mean, variance, sums[2] + (pivot - self.centre) * vector.sum())
+
+    @property
+    def in_place(self) -> bool:
+        """Whether a tile is a view of X."""
+        return self.X.dtype == np.float64 and not self.far_from_zero
+
+    def tile(self, rows: slice, features: slice = slice(None)) -> Floats:
+        """Part of X in float64, centred only if `far_from_zero`."""
+        part = self.X[rows, features]
+        return part - self.centre[features] if self.far_from_zero else part.astype(np.float64, copy=False)
+
+    def rmatvec(self, vectors: Floats, needed: Indices | None = None) -> Floats:
+        if needed is not None and len(needed) * len(vectors) < self.few * self.shape[1]:
+            out = np.zeros((len(vectors), self.shape[1]))
+            out[:, needed] = self.rmatvec_some(vectors, needed)
+            return out
+        if len(vectors) == 1 and not (self.in_place and self.scan_cost < 2 * _threads.SMALLEST_PIECE):
+            return self.rmatvec_one(vectors[0])[None]
+        return self.rmatvec_by_tiles(vectors)
+
+    def rmatvec_some(self, vectors: Floats, features: Indices) -> Floats:
+        lines, places = self.read(features)
+        out = np.empty((len(vectors), lines.count))
+
+        def scan(start: int, stop: int) -> None:
+            for vector, products in zip(vectors, out, strict=True):
+                lines.dots(vector, places[start:stop], products)
+
+        _threads.each(scan, _threads.pieces(len(places), self.scan_cost * len(places) / self.shape[1]))
+        return out[:, places]
+
+    def rmatvec_by_tiles(self, vectors: Floats) -> Floats:
+        (n, d), out = self.shape, np.zeros((len(vectors), self.shape[1]))
+        in_place = self.in_place
+
+        def scan(start: int, stop: int) -> None:
+            height = n if in_place else min(n, max(2 * SHORTEST_BAND, CACHED // (stop - start)))
+            width = stop - start if in_place else CACHED // height + 1
+            for left in range(start, stop, width):
+                features = slice(left, min(left + width, stop))
+                for top in range(0, n, height):
+                    rows = slice(top, top + height)
+                    inner_products(vectors[:, rows], self.tile(rows, features).T, out[:, features])
+
+        most = min(out.size // 1024, d // 128, 8)  # NumPy keeps the GIL for a product of under 500 entries
+        _threads.each(scan, _threads.pieces(d, self.scan_cost * (1 + len(vectors) / 12), most))
+        return self.recentred(out, vectors)
+
+    def recentred(self, products: Floats, vectors: Floats) -> Floats:
+        """Take the centre out of products with tiles. The solver's vectors mostly sum to zero, and need nothing."""
+        sums = vectors.sum(axis=1)
+        if self.centred and not self.far_from_zero and (np.abs(sums) > 1e-15 * np.abs(vectors).sum(axis=1)).any():
+            products -= np.outer(sums, self.centre)
+        return products
+
+    def gram(self, weights: Floats | None) -> Floats:
+        n, d = self.shape
+        in_place = self.in_place and weights is None
+        height = n if in_place else max(SHORTEST_BAND, min(TILE // 2, self.entries // 16) // d)
+
+        def product(start: int, stop: int) -> Floats:
+            total = np.zeros((d, d))
+            for top in range(start, stop, height):
+                rows = slice(top, min(top + height, stop))
+                tile = self.tile(rows) if weights is None else self.tile(rows) * np.sqrt(weights[rows, None])
+                total += inner_products(tile.T)
+            return total
+
+        gram = _threads.total(product, _threads.pieces(n, self.gram_cost, 2)) / (n if weights is None else 1)
+        return gram if self.far_from_zero else gram - self.centre[:, None] * self.centre
+
+    def row_products(self, factors: Floats) -> Floats:
+        """The inner products of all rows, with each column times a factor."""
+        if (factors != 1).any():
+            return self.measure_row_products(factors)
+        if self.origin is None:
+            return self.shared_row_products.copy()
+        whole, rows = self.origin
+        shift = self.centre - whole.centre
+        along = self.matvec(np.arange(len(shift)), shift[None])[0] + shift @ shift / 2
+        return whole.shared_row_products[np.ix_(rows, rows)] - along - along[:, None]
+
+    @cached_property
+    def shared_row_products(self) -> Floats:
+        """The folds of a cross-validation each take a part, and move it to their own centre."""
+        return self.measure_row_products(np.ones(self.shape[1]))
+
+    def measure_row_products(self, factors: Floats) -> Floats:
+        n, d = self.shape
+        width = max(TILE // 2 // n, min(n, d // 8), 1)
+
+        def product(start: int, stop: int) -> Floats:
+            total = np.zeros((n, n))
+            for left in range(start, stop, width):
+                _threads.checkpoint()
+                features = slice(left, min(left + width, stop))
+                tile = self.X[:, features] - self.centre[features]
+                total += inner_products(np.multiply(tile, factors[features], out=tile))
+            return total
+
+        return _threads.total(product, _threads.pieces(d, _costs.MULTIPLY_ADD * n * n * d, 2))
+
+    def inherit(self, whole: Any, rows: Indices) -> None:
+        if 3 * len(rows) >= 2 * whole.shape[0]:  # fewer have their own products at under half the cost
+            self.origin = whole, rows
+
+    def predict(self, coefs: Floats) -> Floats:
+        scores, height = np.empty((len(self.X), len(coefs))), TILE // self.shape[1] + 1
+        for top in range(0, len(self.X), height):  # narrow types are widened a band at a time
+            band = self.X[top : top + height]
+            require_finite(band, top)
+            scores[top : top + height] = band @ coefs.T
+        return scores
+
+    def predict_rows(self, rows: Indices, features: Indices, coefs: Floats) -> Iterator[tuple[Indices, Floats]]:
+        for band in bands_of(rows, len(coefs) + len(features)):
+            yield band, coefs @ (self.X[band] if len(features) == self.shape[1] else self.X[np.ix_(band, features)]).T
+
+    def rows(self, factors: Floats) -> Lines:
+        if not self.centred and (factors == 1).all():
+            return Lines(self.X if self.X.strides[1] == self.X.itemsize else np.ascontiguousarray(self.X))
+        rows = np.subtract(self.X, self.centre, order="C")
+        return Lines(np.multiply(rows, factors, out=rows))
+
+    def quantised_store(self) -> Store | None:
+        return None if self.X.itemsize == 1 else Quantised(self)
+
+
+class ColumnMajor(Dense):
+    few = 0.6
+
+    def sums(self, pivot: Floats, weights: Floats | None, vector: Floats) -> Floats:
+        lines, out = Lines(self.X.T, pivot), np.empty((3, len(pivot)))
+        ranges = _threads.pieces(len(pivot), self.scan_cost)
+        _threads.each(lambda start, stop: lines.moments(weights, vector, out, start, stop), ranges)
+        return out
+
+    def rmatvec_one(self, vector: Floats) -> Floats:
+        return self.rmatvec_some(vector[None], np.arange(self.shape[1]))[0]
+
+    def read(self, features: Indices) -> tuple[Lines, Indices]:
+        return Lines(self.X.T, self.centre), features
+
+    def store(self, memory: float | None = None) -> Store:
+        return InPlace(Lines(self.X.T, self.centre))
+
+    def take_rows(self, rows: Indices) -> Array:
+        return self.X.T.take(rows, axis=1).T if self.X.flags.f_contiguous else self.X[rows]
+
+
+class RowMajor(Dense):
+    """Scans run along the rows, and only the columns of a working set are ever transposed."""
+
+    few = 0.03
+
+    def bands(self) -> list[tuple[int, int]]:
+        return _threads.pieces(len(self.X), self.scan_cost)
+
+    def sums(self, pivot: Floats, weights: Floats | None, vector: Floats) -> Floats:
+        def tally(start: int, stop: int) -> Floats:
+            out, rows = np.zeros((3, len(pivot))), slice(start, stop)
+            Lines(self.X[rows]).tally(pivot, None if weights is None else weights[rows], vector[rows], out)
+            return out
+
+        with np.errstate(all="ignore"):  # the caller reports values that are not finite
+            return _threads.total(tally, self.bands())
+
+    def rmatvec_one(self, vector: Floats) -> Floats:
+        if self.far_from_zero:
+            return self.rmatvec_by_tiles(vector[None])[0]
+
+        def accumulate(start: int, stop: int) -> Floats:
+            out = np.zeros(self.shape[1])
+            Lines(self.X[start:stop]).accumulate(vector[start:stop], out)
+            return out
+
+        return _threads.total(accumulate, self.bands()) - vector.sum() * self.centre
+
+    def read(self, features: Indices) -> tuple[Lines, Indices]:
+        columns = aligned((len(features), len(self.X)), self.X.dtype)
+        transpose(self.X, features, columns)
+        return Lines(columns, self.centre[features]), np.arange(len(features))
+
+    def copy_columns(self, features: Indices, out: Array) -> None:
+        transpose(self.X, features, out)
+
+    def matvec(self, features: Indices, coefs: Floats) -> Floats:
+        used = np.flatnonzero(coefs.any(axis=0))
+        if len(used) < self.few * self.shape[1]:
+            lines, places = self.read(features[used])
+            return matvec(Columns(lines, places, np.ones(len(used)), 0 * places), coefs[:, used], 1)[:, 0]
+        full, out = scatter(features, coefs, self.shape[1]), np.empty((len(coefs), len(self.X)))
+        height = TILE // self.shape[1] + 1
+
+        def band(start: int, stop: int) -> None:
+            if len(coefs) == 1 and not self.far_from_zero:
+                return Lines(self.X).dots(full[0], np.arange(start, stop), out[0])
+            for top in range(start, stop, height):
+                rows = slice(top, min(top + height, stop))
+                out[:, rows] = full @ self.tile(rows).T
+
+        _threads.each(band, self.bands())
+        return out if self.far_from_zero else out - (full @ self.centre)[:, None]
+
+
+class Quantised(Copies):
+    """16-bit columns. Sweeps of a large working set are bound by memory, and these read a quarter of it."""
+
+    matrix: Dense
+
+    def __init__(self, matrix: Dense) -> None:
+        super().__init__(matrix, np.int16, quantised_span(len(matrix.X)))
+
+    def copy(self, features: Indices, slots: slice) -> None:
+        n, d = self.matrix.shape
+        width = max(min(32, d // 16 + 1), 2 * CACHED // n)  # a few cache lines of each row, but little memory
+        for first in range(0, len(features), width):
+            part = slice(first, first + width)
+            lines, places = self.matrix.read(features[part])
+            lines.quantise(places, self.buffer[slots][part], self.steps[slots][part])
+
+
+def scatter(features: Indices, coefs: Floats, d: int) -> Floats:
+    """(m, features) -> (m, columns). Those of a repeated feature add up."""
+    return np.array([np.bincount(features, coef, d) for coef in coefs], float)
+
+
+def bands_of(rows: Indices, width: int) -> Iterator[Indices]:
+    """Rows in bands of one tile each."""
+    for top in range(0, len(rows), height := TILE // width + 1):
+        _threads.checkpoint()
+        yield rows[top : top + height]
+
+
+def require_finite(tile: Any, top: int = 0, left: int = 0) -> None:
+    """For a dense or sparse part of X that starts at [top, left]."""
+    if np.isfinite(tile.data if sp.issparse(tile) else tile).all():
+        return
+    entries = sp.coo_array(tile)
+    first = np.isfinite(entries.data).argmin()
+    row, column, value = top + int(entries.row[first]), left + int(entries.col[first]), entries.data[first]
+    raise ValueError(f"X[{row}, {column}] is {value}: every value must be finite, not NaN or inf")
+
+
+def report_column(j: int, values: Array, rows: Array) -> None:
+    """Raise if a column has a value that is not finite, or is too large to square."""
+    bad = np.flatnonzero(~np.isfinite(values))
+    if len(bad):
+        raise ValueError(f"X[{rows[bad[0]]}, {j}] is {values[bad[0]]}: every value must be finite, not NaN or inf")
+    check.magnitude(f"column {j} of X", float(np.abs(values).max(initial=0)))

@@ -1,0 +1,211 @@
+"""Sparse matrices in memory."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _costs, _threads
+from .. import _validation as check
+from .._kernels.columns import aligned
+from .._kernels.lines import PANEL, Lines, is_canonical
+from .._types import Array, Floats, Indices
+from .base import InPlace, Matrix, Statistics, Store, check_shape
+from .dense import FAR, bands_of, report_column, require_finite, scatter
+
+
+def as_csc(name: str, X: Any) -> Any:
+    return as_compressed(name, X, "csc")
+
+
+def as_compressed(name: str, X: Any, form: str) -> Any:
+    """A CSC or CSR array with sorted, distinct entries, on the caller's arrays where possible."""
+    check.room(name, 32.0 * sum(X.shape))
+    given, X = X, well_formed(name, X).asformat(form)
+    if not is_canonical(X.indices, X.indptr.astype(np.int64)):
+        X = X.copy()
+        X.sum_duplicates()
+    if given.dtype.kind != "f" and given.dtype.itemsize < 8 and X.nnz < given.nnz:
+        X.data = _values(X.data.astype(np.int64).astype(given.dtype))  # repeated entries add up in their own type
+    return X
+
+
+def well_formed(name: str, X: Any) -> Any:
+    """X with its structure checked, since SciPy's own conversions and products trust it."""
+    check_shape(name, X.shape)
+    if X.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, but it has values of type {X.dtype}")
+    return (_compressed if X.format in ("csc", "csr", "bsr") else _by_coordinates)(name, X)
+
+
+def _values(data: Array) -> Array:
+    return np.require(data, np.float32 if data.dtype.char == "f" else np.float64, ["C", "A"])
+
+
+def _positions(name: str, array: Any, limit: int) -> Array:
+    array = np.asarray(array)
+    if array.ndim != 1 or array.dtype.kind not in "iu":
+        raise ValueError(f"{name} must be a vector of integers")
+    native = np.require(array, np.int32 if array.dtype == np.int32 else np.int64, ["C", "A"])
+    # Negative values are huge when read as unsigned, so one pass checks both ends.
+    if native.view(f"u{native.itemsize}").max(initial=0) >= min(limit, np.iinfo(native.dtype).max + 1):
+        check.require(name, (native >= 0) & (native < limit), f"it must be from 0 to {limit - 1}", array)
+    return native
+
+
+def _compressed(name: str, X: Any) -> Any:
+    block = X.data.shape[1:] if X.format == "bsr" and X.data.ndim == 3 else (1, 1)
+    if X.data.ndim != (3 if X.format == "bsr" else 1) or 0 in block:
+        raise ValueError(f"{name}.data has the wrong shape, {X.data.shape}")
+    lines, length = X.shape[::-1] if X.format == "csc" else (X.shape[0] // block[0], X.shape[1] // block[1])
+    starts = _positions(f"{name}.indptr", X.indptr, min(len(X.indices), len(X.data)) + 1)
+    if len(starts) != lines + 1 or starts[0] != 0:
+        raise ValueError(f"{name}.indptr must have {lines + 1} values and start at 0")
+    check.require(f"{name}.indptr", np.append(True, starts[1:] >= starts[:-1]), "it must never fall", starts)
+    indices = _positions(f"{name}.indices", X.indices[: starts[-1]], length)
+    kind = {"csc": sp.csc_array, "csr": sp.csr_array, "bsr": sp.bsr_array}[X.format]
+    return kind((_values(X.data[: starts[-1]]), indices, starts), shape=X.shape)
+
+
+def _by_coordinates(name: str, X: Any) -> Any:
+    if X.format == "lil" and [len(X.rows), *map(len, X.rows)] != [X.shape[0], *map(len, X.data)]:
+        raise ValueError(f"{name}.rows and {name}.data must have matching lengths, one list for each row")
+    if X.format == "dia" and (X.data.ndim != 2 or X.offsets.shape != X.data.shape[:1]):
+        raise ValueError(f"{name}.offsets must have one value for each row of {name}.data")
+    if X.format == "lil":
+        return _compressed(name, X.tocsr())
+    X = X if X.format == "coo" else X.tocoo()
+    rows, columns = _positions(f"{name}.row", X.row, X.shape[0]), _positions(f"{name}.col", X.col, X.shape[1])
+    if not rows.shape == columns.shape == X.data.shape:
+        raise ValueError(f"{name}.row, {name}.col and {name}.data must have the same length")
+    return sp.coo_array((_values(X.data), (rows, columns)), shape=X.shape)
+
+
+def lines_of(X: Any) -> Lines:
+    """The columns of a CSC array, or the rows of a CSR one."""
+    length = X.shape[0] if X.format == "csc" else X.shape[1]
+    return Lines(X.data, indices=X.indices, starts=X.indptr.astype(np.int64, copy=False), length=length)
+
+
+class Sparse(Matrix):
+    """Columns stay sparse, and the solver centres them implicitly.
+
+    A mean that dwarfs its column's deviation would cancel there. Such a column is all but full, so it is
+    centred explicitly, in a copy.
+
+    X may be CSR, for the dual solver. It is then converted only if its columns are asked for.
+    """
+
+    sparse = has_rows = True
+
+    def __init__(self, X: Any) -> None:
+        super().__init__(X.shape, X)
+        self.hold(X)
+
+    def hold(self, stored: Any) -> None:
+        (n, d), nnz = self.shape, stored.nnz
+        self.stored, self.entries, self.by_rows = stored, nnz, stored.format == "csr"
+        self.scan_cost = _costs.SPARSE_SCAN * nnz + _costs.LINE * d
+        self.gram_cost = 1.5 * _costs.ROUND + nnz * (2 * _costs.LINE + _costs.SPARSE_PRODUCT * nnz / n) + 5.0 * d * d
+
+    @cached_property
+    def columns(self) -> Any:
+        return self.stored.tocsc()
+
+    @cached_property
+    def lines(self) -> Lines:
+        return lines_of(self.columns)
+
+    def measure(self, lines: Lines, weights: Floats | None, vector: Floats) -> Statistics:
+        sums = np.zeros((3, self.shape[1]), order="F" if self.by_rows else "C")
+        if self.by_rows:
+            lines.tally(self.centre, weights, vector, sums.T)
+        else:
+            ranges = _threads.pieces(self.shape[1], self.scan_cost)
+            _threads.each(lambda start, stop: lines.moments(weights, vector, sums, start, stop), ranges)
+        if not np.isfinite(sums).all():
+            for j in np.flatnonzero(~np.isfinite(sums).all(axis=0)).tolist():
+                self.report(j)
+        if weights is None:
+            sums[:2] *= 1 / self.shape[0]
+        for j in np.flatnonzero((sums[1] < check.SMALLEST**2) & (sums[0] != 0)).tolist():
+            self.report(j)
+        sums[1] -= sums[0] * sums[0]
+        return Statistics(sums[0], np.maximum(sums[1], 0, out=sums[1]), sums[2])
+
+    def report(self, j: int) -> None:
+        column = self.X[:, [j]].tocsc()
+        report_column(j, column.data, column.indices)
+
+    def statistics(self, weights: Floats | None, vector: Floats, centred: bool) -> Statistics:
+        statistics = self.measure(lines_of(self.X), weights, vector)
+        far = np.flatnonzero(statistics.mean * statistics.mean > 10 * FAR * statistics.variance)
+        if not len(far):
+            return statistics
+        counted = np.ones(self.shape[0]) if weights is None else 1.0 * (weights > 0)
+        check.room("centring the nearly constant columns of X", 24.0 * len(far) * counted.sum())
+        pivot = np.zeros(self.shape[1])
+        pivot[far] = self.X[:, far][[0 if weights is None else weights.argmax()]].toarray()[0]
+        moved = self.X - sp.csc_array(counted[:, None]) @ sp.csc_array(pivot[None])
+        moved = as_compressed("X", moved, self.X.format)
+        mean, variance, product = self.measure(lines_of(moved), weights, vector)
+        if centred:
+            self.centre = pivot
+            self.hold(moved)
+        return Statistics(mean + pivot, variance, product if centred else statistics.product)
+
+    def rmatvec(self, vectors: Floats, needed: Indices | None = None) -> Floats:
+        out = np.zeros((len(vectors), self.shape[1]))
+        if self.by_rows and needed is None and len(vectors) <= 2:
+            for vector, products in zip(vectors, out, strict=True):
+                lines_of(self.stored).accumulate(vector, products)
+            return out
+        needed = np.arange(self.shape[1]) if needed is None else needed
+        for first in range(0, len(vectors), PANEL):
+            self.rmatvec_panel(vectors[first : first + PANEL], needed, out[first : first + PANEL])
+        return out
+
+    def rmatvec_panel(self, vectors: Floats, needed: Indices, out: Floats) -> None:
+        """One read of X serves a panel of vectors, for about the cost of two."""
+        ranges = _threads.pieces(len(needed), self.scan_cost)
+        if len(vectors) == 1:
+            _threads.each(lambda start, stop: self.lines.dots(vectors[0], needed[start:stop], out[0]), ranges)
+            return
+        panel = aligned((self.shape[0], PANEL))
+        panel[:, : len(vectors)], panel[:, len(vectors) :] = vectors.T, 0
+        _threads.each(lambda start, stop: self.lines.panel_dots(panel, needed[start:stop], out), ranges)
+
+    def matvec(self, features: Indices, coefs: Floats) -> Floats:
+        if not self.by_rows:
+            return super().matvec(features, coefs)
+        out = np.empty((len(coefs), self.shape[0]))
+        for coef, scores in zip(scatter(features, coefs, self.shape[1]), out, strict=True):
+            lines_of(self.stored).dots(coef, np.arange(len(scores)), scores)
+        return out
+
+    def predict(self, coefs: Floats) -> Floats:
+        require_finite(self.X)
+        return self.X @ coefs.T
+
+    def predict_rows(self, rows: Indices, features: Indices, coefs: Floats) -> Iterator[tuple[Indices, Floats]]:
+        X = (self.X if len(features) == self.shape[1] else self.X[:, features]).tocsr()
+        return ((band, (X[band] @ coefs.T).T) for band in bands_of(rows, len(coefs)))
+
+    def gram(self, weights: Floats | None) -> Floats:
+        n, d = self.shape
+        roots = np.full(n, n**-0.5) if weights is None else np.sqrt(weights)
+        rows = (sp.diags_array(roots) @ self.stored).tocsr()
+        work = _costs.SPARSE_PRODUCT / 2 * float(np.square(np.diff(rows.indptr), dtype=float).sum())
+        ranges = _threads.pieces(n, work, 2)
+        return _threads.total(lambda a, b: (rows[a:b].T @ rows[a:b]).toarray(order="C"), ranges).reshape(d, d)
+
+    def rows(self, factors: Floats) -> Lines:
+        rows = self.stored.tocsr()
+        if (factors != 1).any():
+            rows = sp.csr_array((rows.data * factors[rows.indices], rows.indices, rows.indptr), shape=self.shape)
+        return lines_of(rows)
+
+    def store(self, memory: float | None = None) -> Store:
+        return InPlace(self.lines)

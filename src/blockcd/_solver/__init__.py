@@ -1,0 +1,53 @@
+"""The fast method: run the solvers of a route in turn, each from where the one before stalled."""
+
+from collections.abc import Iterator
+
+from .._canonical import Canonical, CanonicalQuadratic
+from .._types import Floats
+from ..result import Solution
+from . import route
+from .certificate import Point
+from .dual.solver import DualSolver
+from .monitor import Monitor
+from .options import Options
+from .path import PathSolver
+from .primal.on_hessian import OnGram, OnHessian
+from .primal.on_rows import OnRows
+from .primal.out_of_core import OutOfCore
+from .primal.smooth import Smooth
+
+PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnHessian, OutOfCore)}
+
+
+def smooth_part(problem: Canonical | CanonicalQuadratic, points: int, options: Options) -> Smooth:
+    """For the first primal solver of a path of so many points."""
+    return PRIMAL[route.primal_solvers(problem, points, options)[0]](problem, options)
+
+
+def solutions(
+    problem: Canonical | CanonicalQuadratic,
+    alphas: Floats,
+    x0: Floats | None,
+    options: Options,
+    smooth: Smooth | None = None,
+    start: Point | None = None,
+) -> Iterator[Solution]:
+    """The solution at each of some falling alphas. `start` is a point of `smooth`, to use where there is no x0."""
+    names = route.solvers(problem, alphas, options)
+    monitor = Monitor(options, problem.coef_shape, names[0])
+    for name, successor in zip(names, [*names[1:], None], strict=True):
+        solver: DualSolver | PathSolver
+        if name == "dual" and isinstance(problem, Canonical):
+            solver = DualSolver(problem, alphas, x0, monitor)
+        elif smooth is not None and smooth.name == name:
+            solver = PathSolver(smooth, alphas, start if x0 is None else x0, monitor)
+        else:
+            solver = PathSolver(PRIMAL[name](problem, options), alphas, x0, monitor)
+        for done, (solution, monitor) in enumerate(solver):
+            if successor and solution.status == "stalled":
+                alphas, x0 = alphas[done:], solution.expand(problem.coef_shape).coef
+                monitor.fall_back(name, successor)
+                break
+            yield solution
+        else:
+            return

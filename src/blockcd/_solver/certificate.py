@@ -1,0 +1,156 @@
+"""The duality gap, and the decision that a fit has ended.
+
+For scores z and any dual point u, with g = X'u, objective - optimum is at most the sum of two Fenchel gaps:
+
+    f(z) + f*(u) - u.z    and    R(w) + R*(-g) + g.w
+
+Neither is ever negative, so the gap is a sum of small terms and not a difference of large ones. The dual point is the
+gradient of f, made orthogonal to the intercept and the unpenalised columns (see `primal/dual_point.py`), times a
+factor that brings it into the domain of R*.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._regulariser import Layout, Regulariser
+from .._types import EPS, TINY, Floats, Indices
+from ..result import Status
+from .monitor import Monitor
+
+# Shares of the null loss
+NEARLY_ZERO = 1e-8  # below this the optimum may be 0, where no relative tolerance can be met
+ZERO = 1e-21  # a gap that is then small enough, with residuals right to about 11 digits
+VANISHED = 1e-10  # what is left to gain, where coefficients that still run away are taken to do so for ever
+
+LEAST_DECREMENT = 1e-20  # of the objective: rounding allows no smaller
+ESCAPING_ERROR = 100.0  # keeps a point whose coefficients run away from being taken as converged
+
+
+class WorkingSet:
+    """Some blocks of coordinates, their regulariser, and where they lie in X."""
+
+    def __init__(self, whole: Regulariser, layout: Layout, blocks: Indices) -> None:
+        self.blocks, self.whole = blocks, whole
+        self.regulariser, self.coords = whole.take(blocks)
+        self.features, self.outputs = layout.locate(self.coords)
+        self.places = self.outputs * layout.n_features + self.features  # in the caller's flattened coef
+        self.factors = layout.factors(self.features)
+        self.holds = np.zeros(whole.n_blocks, bool)
+        self.holds[blocks] = True
+
+
+@dataclass
+class Point:
+    """Coefficients on a working set, zero elsewhere, evaluated against all of the data."""
+
+    ws: WorkingSet
+    coef: Floats
+    intercept: Floats
+    loss: float
+    scores: Floats
+    gradient: Floats  # X' times the dual point, for every coordinate
+    fenchel_gap: Callable[[float], tuple[float, bool]]  # of f, at a factor on the dual point; and whether it is proven
+    largest_scale: float = 1.0  # of that factor
+    rounding: float = 0.0  # an allowance for cancellation in the above
+    decrement: float = 0.0  # what a Newton step on the unpenalised coordinates would gain
+    escaping: bool = False  # that step does not shrink: there may be no minimiser
+    dual: Any = None  # the dual point itself, where it has a value for each row
+
+    @cached_property
+    def dual_norms(self) -> Floats:
+        """Of the gradient in each block. Most points of a path never need them."""
+        return self.ws.whole.dual_norms(self.gradient)
+
+    def on(self, ws: WorkingSet) -> Floats:
+        """The coefficients on another working set, less any that it lacks."""
+        if ws is self.ws:
+            return self.coef.copy()
+        coef, support = np.zeros(len(ws.coords)), self.coef.nonzero()[0]
+        if len(coef):
+            places = np.minimum(ws.coords.searchsorted(self.ws.coords[support]), len(coef) - 1)
+            shared = ws.coords[places] == self.ws.coords[support]
+            coef[places[shared]] = self.coef[support[shared]]
+        return coef
+
+
+class Certificate(NamedTuple):
+    objective: float
+    gap: float
+    error: float  # relative to what the tolerance allows
+    violators: int = 0  # blocks outside the working set that want to enter
+    no_minimiser: bool = False
+
+    @property
+    def converged(self) -> bool:
+        return self.error <= 1
+
+    def status(self, monitor: Monitor, stalled: bool) -> Status | None:
+        """How the fit ends, or None if it goes on. Every solver asks here."""
+        if self.converged:
+            return "converged"
+        if self.no_minimiser:
+            return "no_minimiser"
+        if not monitor.may_go_on():
+            return "stopped" if monitor.stopped else "max_passes"
+        return "stalled" if stalled else None
+
+
+@dataclass(frozen=True)
+class StoppingCriterion:
+    """What is known about a problem before any point is certified."""
+
+    tol: float
+    null_loss: float  # the yardstick for "nearly 0"
+    lower_bound: float  # of the loss
+    unconstrained: bool  # no coordinate has a bound
+    unpenalised: bool
+
+    def certify(self, point: Point, alpha: float) -> Certificate:
+        gap, proven, violators = duality_gap(point, alpha)
+        objective = point.loss + point.ws.regulariser.value(point.coef, alpha)
+        height = objective - self.lower_bound
+        gap = min(gap + 8 * EPS * abs(objective), max(height, 0)) + point.rounding
+
+        size, null = abs(objective), abs(self.null_loss)
+        error = ratio(gap, self.tol * size + (ZERO * null if size < NEARLY_ZERO * null else 0))
+        no_penalty = self.unpenalised or alpha == 0
+        if no_penalty and size > ZERO * null:  # the angle between the residual and the columns must be within tol too
+            allowed = max(self.tol * self.tol, LEAST_DECREMENT) * max(size, NEARLY_ZERO * null)
+            error = max(error, ratio(point.decrement, allowed))
+        if not proven or (no_penalty and self.unconstrained):
+            gap = np.inf
+        if not point.escaping:
+            return Certificate(objective, gap, error, violators)
+        vanished = point.decrement <= VANISHED * null or point.decrement == np.inf or height < NEARLY_ZERO * null
+        return Certificate(objective, gap, max(error, ESCAPING_ERROR), violators, vanished)
+
+
+def duality_gap(point: Point, alpha: float) -> tuple[float, bool, int]:
+    """The least over the factors worth trying, whether it is proven, and the number of violators."""
+    ws, coef = point.ws, point.coef
+    R, coords = ws.regulariser, ws.coords
+    if alpha:
+        violators = ws.whole.violators(point.gradient, alpha, ws.holds)
+    else:
+        violators = [b for b in ws.whole.blocks_of(point.gradient.nonzero()[0]).tolist() if not ws.holds[b]]
+    if violators:  # every other block is zero, and adds nothing
+        R, coords = ws.whole.take(np.concatenate([ws.blocks, violators]))
+        coef = np.concatenate([coef, np.zeros(len(coords) - len(coef))])
+    gradient, gap, proven = point.gradient[coords], np.inf, True
+    scales = {min(scale, point.largest_scale) for scale in R.dual_scales(coef, gradient, alpha)}
+    for share, scale in sorted([(R.fenchel_gap(coef, gradient, scale, alpha), scale) for scale in scales]):
+        if share < gap:
+            rest, is_bound = point.fenchel_gap(scale)
+            gap, proven = min((gap, proven), (share + max(rest, 0), is_bound))
+    return gap, proven, len(violators)
+
+
+def ratio(value: float, allowed: float) -> float:
+    """With no overflow, and 0 / 0 as 0."""
+    if value <= 0:
+        return 0.0
+    return value / allowed if allowed > 0 and TINY * value < allowed else np.inf

@@ -1,0 +1,1 @@
+"""The solver of the dual problem, for a pure L2 penalty."""

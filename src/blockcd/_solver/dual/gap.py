@@ -1,0 +1,78 @@
+"""The objective and the duality gap of the dual solver's points.
+
+For a primal point v and a feasible dual point a, the gap is the loss's Fenchel gap at u = -l2 a / s, plus
+l2/2 |v - sum a_i x_i|^2.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._canonical import Canonical
+from ..._types import EPS, Floats
+from ..certificate import NEARLY_ZERO, Certificate, ratio
+from ..monitor import Report
+from .rows import Rows
+
+ROUNDING = 32 * EPS  # of the objective, in the sums above; and twice that of a margin, which is of unit size
+
+
+class Primal(NamedTuple):
+    """The point v = sum mix_i x_i."""
+
+    mix: Floats
+    products: Floats  # of the rows with v
+    intercept: float
+
+    def towards(self, end: "Primal", share: float) -> "Primal":
+        pair: Any = self, end
+        return Primal._make(share * theirs + (1 - share) * mine for mine, theirs in zip(*pair, strict=True))
+
+
+class Pair(NamedTuple):
+    l2: float
+    a: Floats
+    primal: Primal
+
+
+class DualGap:
+    def __init__(self, problem: Canonical, rows: Rows, tol: float) -> None:
+        self.problem, self.datafit, self.rows, self.tol = problem, problem.datafit, rows, tol
+        self.offset = 0.0 if self.datafit.offset is None else self.datafit.offset[0]
+
+    def scores(self, point: Primal) -> Floats:
+        return (point.products + point.intercept + self.offset)[None]
+
+    def objective(self, point: Primal, l2: float) -> float:
+        return self.datafit.evaluate(self.scores(point))[0] + l2 / 2 * max(float(point.mix @ point.products), 0)
+
+    def fenchel_gap(self, point: Primal, a: Floats, l2: float) -> float:
+        shares = self.datafit.shares
+        u = np.divide(-l2 * a, shares, out=np.zeros(len(a)), where=shares > 0)
+        return self.datafit.fenchel_gap(self.scores(point), u[None])
+
+    def certificate(self, objective: float, gap: float) -> Certificate:
+        """A margin is only known to rounding, and a loss that is not smooth is linear in it."""
+        allowed = self.tol * objective + 2 * ROUNDING * (not self.datafit.smooth and objective < NEARLY_ZERO)
+        return Certificate(objective, gap, ratio(gap, allowed))
+
+    def measure(self, pair: Pair, v: Floats, apart: Floats, products: Floats) -> Certificate:
+        """Given the primal vector, its distance from the dual one, and its products with the rows."""
+        point = pair.primal._replace(products=products)
+        objective = self.datafit.evaluate(self.scores(point))[0] + pair.l2 / 2 * float(v @ v)
+        gap = self.fenchel_gap(point, pair.a, pair.l2) + pair.l2 / 2 * float(apart @ apart) + ROUNDING * objective
+        return self.certificate(objective, min(gap, objective))
+
+    def certify(self, pairs: list[Pair]) -> list[tuple[Report, Certificate]]:
+        """`measure` on X itself, in two reads for all the pairs."""
+        count, amounts = len(pairs), np.array([pair.primal.mix for pair in pairs])
+        apart = amounts - [pair.a for pair in pairs]
+        vectors = self.rows.rmatvec(np.concatenate([amounts, apart]) if apart.any() else amounts)
+        vs, aparts = vectors[:count], vectors[count:] if apart.any() else apart
+        certificates = map(self.measure, pairs, vs, aparts, self.rows.matvec(vs))
+        return list(zip(map(self.report, pairs, vs), certificates, strict=True))
+
+    def report(self, pair: Pair, v: Floats) -> Report:
+        coef = v * self.rows.factors
+        places = np.flatnonzero(coef != 0)
+        return places, coef[places], self.datafit.base + pair.primal.intercept - self.problem.matrix.centre @ coef

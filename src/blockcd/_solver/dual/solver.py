@@ -1,0 +1,201 @@
+"""A loss with a pure L2 penalty, by coordinate descent on its dual (Hsieh et al. 2008).
+
+In units where the penalty is l2/2 |v|^2, the dual has one variable a_i for each row, of weight s_i, and minimises
+
+    |sum a_i x_i|^2 / 2 + a . offset + sum (s_i / l2) conjugate_i(-l2 a_i / s_i)
+
+Each conjugate is a parabola on an interval, or is modelled by one. That makes a quadratic model whose columns are the
+rows of X, so the usual sweeps solve it. An unpenalised intercept adds the constraint sum a_i = 0. The method of
+multipliers enforces it, by a term rho/2 (sum a_i)^2, and its multiplier is the intercept. The primal point,
+v = sum mix_i x_i, follows a by a line search.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from ..._canonical import Canonical
+from ..._kernels.columns import Columns
+from ..._kernels.model import Model
+from ..._regulariser import SparseGroup
+from ..._types import Floats
+from ...result import Solution, Status
+from .. import route
+from ..certificate import Certificate
+from ..model_solver import Goal, ModelSolver
+from ..monitor import Monitor, Report
+from ..options import MOST_PASSES
+from ..stall import StallDetector
+from .gap import DualGap, Pair, Primal
+from .rows import Rows
+
+BATCH_NUMBERS, LARGEST_BATCH = 2**19, 16  # coefficients, and points, that are certified at once
+STEP_LENGTHS, ROUNDING = (1, 0.5, 0.25, 0.1, 0.02), 1e-14  # of the line search; and a relative rise that it forgives
+FORCING = 0.03  # the share of the gap to which a model that will change is solved
+FINEST, FINEST_FIXED = 1e-16, 1e-8  # first goals: for such a model, and for one that is the dual itself
+KINKED_POWER = 1.65  # sweeps measure squared violations, but the gap of a loss that is not smooth is nearer linear
+PRESSED = 1e-24  # a tolerance of the sweeps, below which a round that gains nothing has stalled
+SLOW_ROUND = 0.3  # the factor on the gap above which the sweeps were too loose
+# rho, in squared lengths of a row. It grows while the constraint converges slowly and is a noticeable part of the gap
+FIRST_RHO, LARGEST_RHO, RHO_GROWTH, NOTICEABLE = 0.1, 1e6, 4, 0.01
+
+
+class DualSolver:
+    """Iterates over the solutions at falling alphas, so that each dual point stays feasible as the next start."""
+
+    def __init__(self, problem: Canonical, alphas: Floats, x0: Floats | None, monitor: Monitor) -> None:
+        if alphas.min() == 0:
+            raise ValueError(f"alphas must be above 0 for the {problem.datafit.name} loss")
+        self.problem, self.datafit, self.alphas, self.monitor = problem, problem.datafit, alphas, monitor
+        self.options, self.rows, n = monitor.options, Rows(problem), problem.datafit.n_rows
+        self.gap = DualGap(problem, self.rows, self.options.tol)
+        self.a, self.linear, self.multiplier = np.zeros(n), np.zeros(n), float(problem.null_intercept[0])
+        self.conjugates = SparseGroup(*np.zeros((4, n)))  # the parabolas, but for their linear terms
+        self.primal = Primal(np.zeros(n), np.zeros(n), self.multiplier)
+        short = self.rows.shortened() if route.shortens(problem.matrix) else None
+        self.shortened, self.scans = short is not None, int(short is not None)
+        if x0 is not None and not self.warm_start(x0, float(alphas[0]) * self.rows.l2):
+            monitor.ignore("x0")
+        self.sweep_on(short or self.rows.whole())
+
+    def warm_start(self, x0: Floats, l2: float) -> bool:
+        """Take the dual point of x0, its loss's derivatives, if that is better than zero."""
+        datafit, factors = self.datafit, self.rows.factors
+        with np.errstate(all="ignore"):
+            v = np.divide(x0.ravel(), factors, out=np.zeros(len(factors)), where=factors > 0)
+            z = self.rows.matvec(v[None]) + self.gap.offset
+            intercept = datafit.best_intercept(z)[0] if self.problem.fit_intercept else 0.0
+            loss, u, _ = datafit.evaluate(z + intercept)
+            own = self.rows.rmatvec(a := -datafit.shares * u / l2)
+            self.scans += 3
+            if not l2 / 2 * np.sum((own - v) ** 2) < loss + l2 / 2 * (v @ v) < np.inf:  # the gap, and the objective
+                return False
+        self.a, self.multiplier = a[0], intercept
+        self.primal = Primal(a[0].copy(), self.rows.matvec(own)[0], intercept)
+        return True
+
+    def sweep_on(self, columns: Columns) -> None:
+        self.model = Model(columns, self.a, self.linear, 1, self.problem.fit_intercept)
+        self.solver = ModelSolver(self.model, self.conjugates, self.options)
+        self.model.reset(0.0, columns.scores(self.a, 1))
+
+    def expand(self, l2: float, objective: float, rho: float) -> None:
+        """Model the dual about the primal point. The model's value only sets the scale of its error."""
+        curvature, slope, lowest, highest = self.datafit.conjugate_model(self.gap.scores(self.primal)[0])
+        R, counted, room = self.conjugates, self.datafit.shares > 0, self.datafit.shares / l2
+        np.divide(curvature, room, out=R.l2, where=counted)
+        np.multiply(-highest, room, out=R.lower, where=counted)
+        np.multiply(-lowest, room, out=R.upper, where=counted)
+        self.linear[:] = self.gap.offset - slope
+        self.model.reset(-objective / l2 - R.value(self.a, 1.0), self.model.residual)
+        if self.problem.fit_intercept:
+            self.model.penalise_sum(rho, self.multiplier + rho * self.a.sum())
+        self.solver.restart()
+
+    def follow(self, l2: float) -> tuple[Primal, float, float]:
+        """The best primal point on the way to the dual one, its objective, and its gap at a fixed intercept."""
+        end = Primal(self.a, self.model.columns.rmatvec(self.model.residual), self.multiplier)
+        best, lowest, last = self.primal, self.gap.objective(self.primal, l2), np.inf
+        for share in STEP_LENGTHS:
+            trial = self.primal.towards(end, share)
+            if (objective := self.gap.objective(trial, l2)) <= lowest * (1 + ROUNDING):
+                best, lowest = trial, objective
+            if objective >= last:
+                break
+            last = objective
+        if self.problem.fit_intercept and not self.datafit.smooth:  # the multiplier is a poor guide to it
+            best = best._replace(intercept=self.datafit.best_intercept((best.products + self.gap.offset)[None])[0])
+            lowest = self.gap.objective(best, l2)
+        apart = float((best.mix - self.a) @ (best.products - end.products))
+        return best, lowest, self.gap.fenchel_gap(best, self.a, l2) + l2 / 2 * max(apart, 0)
+
+    def pair(self, l2: float, primal: Primal) -> Pair:
+        """With a dual point whose sum is zero. Its heavier side gives up weight, which keeps it within bounds."""
+        a, excess, R = self.a, float(self.a.sum()), self.conjugates
+        if not self.problem.fit_intercept or not excess:
+            return Pair(l2, a.copy(), primal)
+        heavier = a * excess > 0
+        free = heavier & (R.lower < a) & (a < R.upper)  # for the hinge these lie on the margin, and cost least
+        givers = a * (free if abs(a @ free) >= abs(excess) else heavier)
+        return Pair(l2, a - givers * min(excess / givers.sum(), 1), primal)
+
+    def look(self, l2: float) -> tuple[Report, float]:
+        ((report, certificate),) = self.gap.certify([self.pair(l2, self.follow(l2)[0])])
+        return report, certificate.objective
+
+    def rehearse(self, pair: Pair) -> Certificate:
+        """On the shortened rows, with no read of X."""
+        v, apart = (self.model.columns.scores(mix, 1)[0] for mix in (pair.primal.mix, pair.primal.mix - pair.a))
+        return self.gap.measure(pair, v, apart, pair.primal.products)
+
+    def solve(self, alpha: float, monitor: Monitor, certify: Callable[[Pair], Certificate]) -> Status:
+        """Rounds of one model each, until a certificate ends the fit. It is asked for when an estimate would."""
+        l2, smooth, size = alpha * self.rows.l2, self.datafit.smooth, self.rows.size
+        monitor.watch(partial(self.look, l2))
+        objective, rho = self.gap.objective(self.primal, l2), max(FIRST_RHO * size, l2 / FIRST_RHO)
+        forcing = FORCING if self.problem.fit_intercept or self.datafit.exponential_tail else 0
+        most = route.DUAL_PASSES if smooth and not self.shortened else MOST_PASSES
+        relative, caution, last_excess, stall, status = 1.0, 1.0, np.inf, StallDetector(4, 0.7), None
+        while status is None:
+            goal = max(forcing * relative, min(self.options.tol, 1) / 2, FINEST if forcing else FINEST_FIXED)
+            goal = caution * (goal if smooth else SLOW_ROUND * goal**KINKED_POWER)
+            self.expand(l2, objective, rho)
+            self.solver.minimise(1.0, Goal(goal), monitor, most)
+            excess = float(self.a.sum()) if self.problem.fit_intercept else 0.0
+            self.multiplier += rho * excess
+            self.primal, objective, gap = self.follow(l2)
+            imbalance = l2 * abs(excess) * (abs(excess) * size if smooth else 1)
+            if abs(excess) > last_excess / RHO_GROWTH and imbalance > NOTICEABLE * gap:
+                rho = min(RHO_GROWTH * rho, LARGEST_RHO * (size + l2))
+            certificate, last_excess = self.gap.certificate(objective, gap + imbalance / 10), abs(excess)
+
+            if certificate.status(monitor, stall.count + 1 >= stall.patience or monitor.passes >= most):
+                certificate = certify(self.pair(l2, self.primal))
+            objective, gap, slow = *certificate[:2], certificate.gap > SLOW_ROUND * stall.least
+            status = certificate.status(monitor, stall.update(gap, goal >= PRESSED) or monitor.passes >= most)
+            monitor.count_round(len(self.a), self.scans, ["shortened"] * self.shortened)
+            monitor.log(alpha, objective, gap)
+            if slow or not forcing:
+                caution *= min(max(SLOW_ROUND * (1 / max(certificate.error, 1)) ** 2, 1e-3), 0.1)
+            relative, self.scans = min(relative, gap / (objective or 1)), 0
+        return status
+
+    def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
+        # Shortened rows leave most of the work in the reads of X, which several points can share.
+        shared = self.shortened and self.datafit.smooth
+        size = int(np.clip(BATCH_NUMBERS // self.problem.matrix.shape[1], 1, LARGEST_BATCH)) if shared else 1
+        for first in range(0, len(self.alphas), size):
+            batch = self.alphas[first : first + size].tolist()
+            yield from self.together(batch) if len(batch) > 1 else [self.alone(batch[0])]
+
+    def alone(self, alpha: float) -> tuple[Solution, Monitor]:
+        monitor = self.monitor
+        found: list[tuple[Report, Certificate]] = []
+
+        def certify(pair: Pair) -> Certificate:
+            found[:], self.scans = self.gap.certify([pair]), self.scans + 2
+            return found[0][1]
+
+        status = self.solve(alpha, monitor, certify)
+        if status == "stalled" and self.shortened and not self.datafit.smooth:  # the rows have more digits to give
+            self.shortened = False
+            monitor.fall_back("shortened")
+            self.sweep_on(self.rows.whole())
+            self.primal = self.primal._replace(products=self.rows.matvec(self.rows.rmatvec(self.primal.mix[None]))[0])
+            status = self.solve(alpha, monitor, certify)
+        self.monitor = monitor.next_point()
+        return monitor.solution(found[0][0], found[0][1].objective, found[0][1].gap, status), monitor
+
+    def together(self, alphas: list[float]) -> Iterator[tuple[Solution, Monitor]]:
+        """A point that X does not confirm has stalled, and the route then turns to the primal."""
+        ends, self.scans = [], self.scans + 2
+        for alpha in alphas:
+            monitor, self.monitor = self.monitor, self.monitor.next_point()
+            status = self.solve(alpha, monitor, self.rehearse)
+            ends.append((self.pair(alpha * self.rows.l2, self.primal), status, monitor))
+            if status == "stalled":
+                break
+        for (report, found), (_, status, monitor) in zip(self.gap.certify([end[0] for end in ends]), ends, strict=True):
+            refuted = status == "converged" and not found.converged
+            yield monitor.solution(report, found.objective, found.gap, "stalled" if refuted else status), monitor

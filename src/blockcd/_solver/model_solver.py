@@ -1,0 +1,124 @@
+"""Minimise q(w) + R(w), for a quadratic model q: by sweeps, and a Newton step on the active face when they are slow.
+
+Sweeps forecast how many more they need. If those would cost more than a second-order step, one is taken, by a
+Cholesky factor or by conjugate gradients. Both the primal and the dual solver end up here.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _costs, _threads
+from .._kernels.face_step import FaceStep
+from .._kernels.model import Model
+from .._kernels.sweep import Descent, Outcome
+from .._regulariser import Regulariser
+from .._regulariser.face import Face
+from .._types import Floats
+from . import route
+from .linear import conjugate_gradients, hessian
+from .monitor import Monitor
+from .options import MOST_PASSES, Options
+from .stall import StallDetector
+
+SWEEPS_FIRST = 0.25  # the work of sweeps before a step, as a share of its cost: the face must have settled
+NOISE, NOISE_QUANTISED = 1e-16, 1e-11  # gains at rounding level: of the objective; of the gain on 16-bit columns
+RUNAWAY = 1e8  # a step that multiplies the gain by this may have found that there is no minimum
+CG_ACCURACY, MOST_CG_STEPS = 1e-3, 5 * route.CG_SWEEPS  # the face is likely to change before more would count
+CLIPPED = 0.3  # conjugate gradients stop once a return to the face would undo this share of their gain
+
+
+class Goal(NamedTuple):
+    """Stop at a relative error of `tol`. Once the work has passed `allowance`, also stop at a step that adds less
+    than the share `forcing` to what has been gained.
+    """
+
+    tol: float
+    forcing: float = 0.0
+    allowance: float = 0.0
+
+
+class ModelSolver:
+    def __init__(self, model: Model, R: Regulariser, options: Options, floor: float = 0.0) -> None:
+        """Errors are relative to the objective plus `floor`."""
+        self.model, self.R, self.options = model, R, options
+        self.descent = Descent(model, R, options.order_code, options.next_seed(), floor)
+        self.origin = self.step_work = self.iterative_work = 0.0
+
+    @cached_property
+    def face(self) -> Face:
+        return Face(self.R)
+
+    def restart(self, gained: float = 0.0) -> None:
+        """Begin a new goal: the model, alpha or the point has changed, at some gain."""
+        self.origin = self.descent.gain
+        self.descent.restart(gained)
+
+    def sweep(self, alpha: float, goal: Goal, monitor: Monitor, most: int, patience: float = np.inf) -> int:
+        """`Descent.run`, with a second thread where that helps."""
+        descent, before, bunch = self.descent, self.descent.sweeps, self.descent.bunch
+        arguments = alpha, *goal, self.origin, patience, most
+        if bunch and bunch.halves.invite(self.model.columns.cost):
+            outcome = _threads.assisted(lambda: descent.run(*arguments), bunch.halves.assist, bunch.halves.dismiss)
+        else:
+            outcome = descent.run(*arguments)
+        monitor.passes += descent.sweeps - before
+        return outcome
+
+    def minimise(self, alpha: float, goal: Goal, monitor: Monitor, most: int = MOST_PASSES) -> None:
+        """Also stops at rounding level, and soon after the monitor has counted `most` passes."""
+        descent, stall = self.descent, StallDetector(3)
+        stepped_at, gain, cost = descent.work, descent.gain, _costs.STEP
+        while monitor.may_go_on() and monitor.passes < most:
+            outcome = self.sweep(alpha, goal, monitor, min(monitor.stride, most - monitor.passes), cost)
+            if outcome == Outcome.DONE:
+                return
+            if outcome == Outcome.PAUSED:
+                continue
+            size = int(np.count_nonzero(self.model.coef)) if self.R.grouped else descent.n_active
+            direct, iterative = route.step_costs(self.model, max(size, 1), descent.sweep_work, self.options)
+            cost, spent = min(direct, iterative), descent.work - stepped_at
+            if descent.forecast * descent.sweep_work <= cost or spent + _costs.STEP < SWEEPS_FIRST * cost:
+                continue
+            noise = NOISE_QUANTISED * descent.gain if self.model.columns.quantised else NOISE * descent.objective
+            if stall.update(descent.error, descent.gain - gain > noise) or not monitor.may_go_on():
+                return
+            # Conjugate gradients go first if they are cheaper, until they have spent what a factorisation costs.
+            factorise, gain, passes = direct <= iterative + self.iterative_work, descent.gain, monitor.passes
+            self.iterative_work = 0 if factorise else self.iterative_work + iterative
+            descent.restart(self.step_on_face(alpha, factorise, monitor))
+            self.step_work += direct if factorise else (monitor.passes - passes + 2) * descent.sweep_work
+            stepped_at = descent.work
+            if descent.gain > RUNAWAY * gain > 0:  # only the certificate can tell
+                return
+
+    def step_on_face(self, alpha: float, factorise: bool, monitor: Monitor) -> float:
+        """A Newton step that keeps signs and bounds. Returns its gain."""
+        step = FaceStep(self.model, self.face, alpha)
+        if not len(step.which):
+            return 0.0
+        H = hessian(self.model, step.which) if factorise and len(step.which) <= route.LARGEST_FACTORISED else None
+        end = self.iterate(step, monitor) if H is None else step.newton_point(H)
+        return 0.0 if end is None else step.backtrack(end, H)
+
+    def iterate(self, step: FaceStep, monitor: Monitor) -> Floats:
+        """The Newton point by conjugate gradients, or as far towards it as stays near the face."""
+        model, which, end = self.model, step.which, self.model.coef.copy()
+        _, curvature, lower, upper, radial = step.face.pieces[which].T.copy()
+        blocks = np.searchsorted(self.R.starts, which, "right") if self.R.grouped else None
+
+        def product(v: Floats) -> Floats:
+            bent = model.product(which, v) + curvature * v
+            return bent if blocks is None else bent - radial * np.bincount(blocks, radial * v)[blocks]
+
+        start, diagonal = end[which], model.curvatures(which) + curvature - radial * radial
+        for change in conjugate_gradients(product, step.slopes, diagonal, CG_ACCURACY, MOST_CG_STEPS):
+            end[which] = x = start + change
+            excess = x - np.minimum(np.maximum(x, lower), upper)
+            if diagonal @ (excess * excess) > -CLIPPED * (step.slopes @ change):
+                monitor.passes += 1
+                break
+            if not monitor.count_pass():
+                break
+        return end

@@ -1,0 +1,83 @@
+"""The options of a fit."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _validation as check
+from ..result import Iterate
+
+METHODS = "auto", "bcgd", "bcm", "gd", "gd-backtracking"
+ORDERS = {"cyclic": 0, "permuted": 1, "random": 2}  # as in _kernels/order.pxd
+MOST_PASSES = 2**60  # kernels count them in 64 bits
+CHOICES = "dual", "gram", "gram_cache", "quantised", "hessian", "factorisation", "active_set", "refinement", "screening"
+
+_forced: ContextVar[dict[str, bool] | None] = ContextVar("forced", default=None)
+
+
+@contextmanager
+def forced(**choices: bool) -> Iterator[None]:
+    """The router's switch, for tests and benchmarks: take or avoid some of `CHOICES`, whatever they cost.
+
+    A choice that a problem does not allow is still not taken. `Result.info` says what ran.
+    """
+    token = _forced.set((_forced.get() or {}) | {check.choice("a choice", k, CHOICES): v for k, v in choices.items()})
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+@dataclass
+class Options:
+    """The arguments of `solve`, checked."""
+
+    method: str = "auto"
+    order: str = "auto"
+    tol: float = 1e-6
+    max_passes: int = 100_000
+    x0: Any = None
+    random_state: Any = 0
+    n_threads: int | None = None
+    memory: float | None = None
+    trace: bool = False
+    callback: Callable[[Iterate], Any] | None = None
+    verbose: int = False
+
+    def __post_init__(self) -> None:
+        check.choice("method", self.method, METHODS)
+        check.choice("order", self.order, ("auto", *ORDERS))
+        self.tol = check.number("tol", self.tol)
+        self.max_passes = min(check.integer("max_passes", self.max_passes, 0), MOST_PASSES)
+        self.trace = check.flag("trace", self.trace)
+        if not isinstance(self.verbose, int | np.integer | np.bool_):
+            raise TypeError(f"verbose must be True, False or an integer, not {self.verbose!r}")
+        if self.n_threads is not None:
+            self.n_threads = check.integer("n_threads", self.n_threads, 1)
+        if self.memory is not None:
+            self.memory = check.number("memory", self.memory)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, not {self.callback!r}")
+        self.seed, self.forced = as_seed(self.random_state), _forced.get() or {}
+
+    @property
+    def order_code(self) -> int:
+        """Permuted order is the default: cyclic order stalls on correlated columns."""
+        return ORDERS.get(self.order, ORDERS["permuted"])
+
+    def next_seed(self) -> int:
+        """By Knuth's linear congruential generator."""
+        self.seed = (6364136223846793005 * self.seed + 1442695040888963407) % 2**64
+        return self.seed
+
+
+def as_seed(random_state: Any) -> int:
+    if random_state is None:
+        random_state = np.random.default_rng()
+    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(random_state.bytes(8), "little")
+    return check.integer("random_state", random_state, 0) % 2**64

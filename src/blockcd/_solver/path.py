@@ -1,0 +1,247 @@
+"""The path solver: solve on a working set, then check against all of the data.
+
+A round takes the support of the warm start, and the blocks of largest dual norm beside it. It solves a batch of
+consecutive alphas on that working set, and one scan of X certifies them all. The first point that fails starts the
+next round, on a set that takes in the violators it was missing. This is the plan of celer (Massias, Gramfort and
+Salmon, 2018). A single fit is a path of one point, which comes down to its alpha by continuation.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from .. import _costs
+from .._kernels.active_set import ActiveSet
+from .._types import Floats, Indices
+from ..result import Solution, Status
+from . import route
+from .certificate import Certificate, Point, WorkingSet
+from .model_solver import Goal
+from .monitor import Monitor, Report
+from .primal.smooth import SMALLEST_SET, Smooth
+from .primal.subproblem import Subproblem, Trial
+from .route import Mode
+from .stall import StallDetector
+
+# Working sets
+NEAR, NEAR_ON_PATH = 0.6, 0.8  # a block whose dual norm is this share of alpha is a candidate
+GROWTH = 1.5  # blocks that a round may add, for each in the support
+OVERFLOW = 1.2  # so many times that are all taken; and a block left out at so many times alpha makes the set too small
+FORCING = 0.02  # on a set that is too small: another round will follow, so precision now is wasted
+
+# Batches grow while they succeed, until the scan is a small part of their cost. Budgets are in scans
+FIRST_BUDGET, RETRY_BUDGET, LARGEST_BUDGET, BUDGET_GROWTH = 2.0, 3.0, 20.0, 1.5
+BATCH_GROWTH, BATCH_CUT = 2.0, 0.7
+
+# Continuation
+STAGE, STAGE_GOAL = 0.25, Goal(0.01, 0.6)  # from one alpha to the next; a stage only has to find the support
+HIGHEST_STAGE = 1e12  # times alpha: a column of larger dual norm is as good as unpenalised
+STAGE_PASSES = 1000  # with fewer passes left, none goes to a stage
+
+PIVOTS = 20  # steps of the active-set method at one point, after which sweeps take over
+PIVOT_STEP = 0.5  # of the last alpha: a longer step changes too much of the support for that method
+REFINE_BELOW, REFINE_MISSES = 1e-4, 0.1  # the tolerance at which refinement pays; the share of points where it may fail
+SLOW_ROUND = 0.2  # the factor on the error, above which a round on quantised columns has met their precision
+PROGRESS, TIGHTEST = 1e-13, 1e-14  # a relative fall that counts; the tightness at which none does any more
+
+
+@dataclass
+class Attempt:
+    """The rounds that one path point has failed so far."""
+
+    tightness: float = 0.3  # the subproblem's tolerance, as a share of the fit's
+    objective: float = np.inf
+    stall: StallDetector = field(default_factory=partial(StallDetector, 4))
+
+    def fail(self, certificate: Certificate, solved: bool) -> bool:
+        """Returns whether it has stalled. `solved` says that the working set had all it needed, and met its goal."""
+        fell = certificate.objective < self.objective - PROGRESS * abs(certificate.objective)
+        stalled = self.stall.update(certificate.error, fell and self.tightness >= TIGHTEST)
+        self.objective = min(self.objective, certificate.objective)
+        if solved or self.stall.count:  # the sweeps may think far too well of a point, so press them before a stall
+            self.tightness *= 0.01 if self.stall.count else min(max(0.5 / certificate.error, 0.01), 0.5)
+        return stalled
+
+    def successor(self) -> "Attempt":
+        """The next point starts a little looser."""
+        return Attempt(min(max(1.2 * self.tightness, 0.05), 0.5))
+
+
+class PathSolver:
+    """Iterates over the solutions at some falling alphas, each with its monitor."""
+
+    def __init__(self, smooth: Smooth, alphas: Floats, start: Point | Floats | None, monitor: Monitor) -> None:
+        self.smooth, self.options, self.monitor = smooth, smooth.options, monitor
+        self.alphas: list[float] = alphas.tolist()
+        self.done, self.mode, self.attempt, self.refinement_misses = 0, Mode.FAST, Attempt(), 0
+        self.start = start if isinstance(start, Point) else self.first_point(start)
+        self.accepted: list[tuple[float, Point]] = []  # the last two
+        self.beyond: tuple[float, Point] | None = None  # the last point of a batch that failed before it
+        R = smooth.regulariser
+        pivots = R.piecewise_quadratic and not R.grouped and route.pivots(len(alphas), self.options)
+        self.active_set = ActiveSet(R.size) if pivots else None
+
+    def watch(self, monitor: Monitor, ws: WorkingSet, point: Callable[[], Trial], alpha: float) -> None:
+        if monitor.watched:
+            monitor.watch(partial(look, self.smooth, ws, point, alpha))
+
+    def first_point(self, x0: Floats | None) -> Point:
+        """x0, unless it is worse than a cold start."""
+        smooth, alpha = self.smooth, self.alphas[0]
+        ws, coef = smooth.place(x0)
+        self.watch(self.monitor, ws, lambda: (coef, None), alpha)
+        if x0 is not None and len(coef) and self.options.max_passes:
+            cold = smooth.place(None)
+            with np.errstate(all="ignore"):
+                limit = (
+                    look(smooth, cold[0], lambda: (cold[1], None), alpha)[1]
+                    if len(cold[1])
+                    else smooth.problem.null_loss
+                )
+                if not look(smooth, ws, lambda: (coef, None), alpha)[1] <= limit:
+                    self.monitor.ignore("x0")
+                    ws, coef = cold
+        return smooth.start(ws, coef, alpha)
+
+    def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
+        smooth, start, alpha = self.smooth, self.start, self.alphas[0]
+        self.watch(self.monitor, start.ws, lambda: (start.coef, start.intercept), alpha)
+        if start.dual_norms.max() <= alpha or np.count_nonzero(start.coef):  # the start may be the answer
+            certificate = smooth.criterion.certify(start, alpha)
+            if certificate.converged and not certificate.violators:
+                self.monitor.count_round(len(start.coef), smooth.take_scans())
+                self.monitor.log(alpha, certificate.objective, certificate.gap)
+                yield self.accept(start, certificate, "converged")
+        size, budget = smooth.first_batch, FIRST_BUDGET
+        while self.done < len(self.alphas):
+            size, first = min(size, smooth.largest_batch), self.done
+            batch = self.alphas[first : first + size]
+            work = yield from self.round(batch)
+            whole = self.done - first == len(batch)
+            budget = min(BUDGET_GROWTH * budget, LARGEST_BUDGET) if whole else RETRY_BUDGET
+            affordable = budget * (smooth.scan_cost + _costs.ROUND) * len(batch) / (work + 1)
+            size = int(max(1, min(affordable, BATCH_GROWTH * size if whole else BATCH_CUT * size + 0.5)))
+
+    def round(self, batch: list[float]) -> Generator[tuple[Solution, Monitor], None, float]:
+        """Yields the points of a batch up to the first that fails, and returns the work that they took."""
+        smooth, start, tol = self.smooth, self.start, self.options.tol
+        blocks, too_small = self.select(batch)
+        blocks = smooth.affordable(blocks, start, batch[0])
+        same = len(blocks) == len(start.ws.blocks) and start.ws.holds[blocks].all()
+        ws = start.ws if same else smooth.working_set(blocks)
+        subproblem = smooth.restrict(ws, start, len(self.alphas) - self.done, self.mode)
+        refine = tol < REFINE_BELOW and batch[-1] > 0 and self.refinement_misses <= 1 + REFINE_MISSES * self.done
+        refine = refine and self.mode < Mode.SAFE and smooth.refines(ws, subproblem)
+        inner = self.attempt.tightness * (tol * tol if smooth.criterion.unpenalised else tol)
+        goal = Goal(inner**0.5 if refine else inner, FORCING if too_small and len(batch) == 1 else 0, smooth.scan_cost)
+
+        monitors = [self.monitor, *(self.monitor.next_point(tentative=True) for _ in batch[1:])]
+        trials, work = self.solve(subproblem, ws, batch, goal, monitors)
+        complete, shortcuts = goal.forcing == 0 or subproblem.error <= goal.tol, subproblem.shortcuts
+        del subproblem  # makes room for the scan
+        points = smooth.evaluate(ws, trials, batch, self.mode, screen=True, refine=refine)
+
+        for alpha, point, self.monitor in zip(batch, points, monitors, strict=True):
+            if (stopped_at := self.monitor.confirm()) is not None:
+                point = smooth.start(*smooth.place(stopped_at), alpha)
+            certificate = smooth.criterion.certify(point, alpha)
+            self.monitor.count_round(len(ws.coords), smooth.take_scans(), shortcuts + ("refinement",) * refine)
+            self.monitor.log(alpha, certificate.objective, certificate.gap)
+            solved = complete and not certificate.violators
+            stalled = not certificate.converged and self.fail(certificate, solved, refine, shortcuts)
+            if (status := certificate.status(self.monitor, stalled)) is None:
+                self.start, self.beyond = point, None if point is points[-1] else (batch[-1], points[-1])
+                break
+            yield self.accept(point, certificate, status)
+        return work
+
+    def fail(self, certificate: Certificate, solved: bool, refined: bool, shortcuts: tuple[str, ...]) -> bool:
+        """Take in a round that fell short, and give up the shortcut that is to blame. Returns whether it stalled."""
+        slow = certificate.error > SLOW_ROUND * self.attempt.stall.least
+        stalled, mode = self.attempt.fail(certificate, solved), self.mode
+        if self.attempt.stall.count:
+            self.mode = Mode.SAFE
+        elif solved and refined:
+            self.refinement_misses += 1
+        elif solved and (slow or len(self.alphas) - self.done > 1):
+            # A single fit refines what quantised columns gave it. A path would lose a batch at every point.
+            self.mode = max(mode, Mode.EXACT)
+        for shortcut in shortcuts if self.mode > mode else ():
+            if shortcut == "quantised" or (shortcut == "gram_cache" and self.mode == Mode.SAFE):
+                self.monitor.fall_back(shortcut)
+        return stalled
+
+    def accept(self, point: Point, certificate: Certificate, status: Status) -> tuple[Solution, Monitor]:
+        monitor, report = self.monitor, self.smooth.report(point.ws, point.coef, point.intercept)
+        self.accepted = [*self.accepted[-1:], (self.alphas[self.done], point)]
+        self.start, self.beyond, self.done = point, None, self.done + 1
+        self.monitor, self.attempt = monitor.next_point(), self.attempt.successor()
+        return monitor.solution(report, certificate.objective, certificate.gap, status), monitor
+
+    def select(self, batch: list[float]) -> tuple[Indices, bool]:
+        """The blocks of the working set, and whether any violators were left out."""
+        smooth, R, alpha = self.smooth, self.smooth.regulariser, batch[-1]
+        if alpha == 0 or smooth.takes_all(0, len(self.alphas), self.mode):
+            return np.arange(R.n_blocks), False
+        support, norms, width = smooth.support(self.start), self.start.dual_norms.copy(), R.size / R.n_blocks
+        if self.beyond:  # it shows which blocks the rest of the batch will want
+            np.maximum(norms, self.beyond[1].dual_norms * (batch[0] / (self.beyond[0] or batch[0])), out=norms)
+        norms[support] = np.inf
+        candidates = np.flatnonzero(norms > (NEAR_ON_PATH if len(self.alphas) > 1 else NEAR) * alpha)
+        if smooth.takes_all(len(candidates) * width, len(self.alphas), self.mode):
+            return np.arange(R.n_blocks), False
+        norms = norms[candidates]
+        size = np.count_nonzero(norms == np.inf) + int(max(GROWTH * len(support), smooth.first_size / width, 1))
+        if len(candidates) <= OVERFLOW * size:
+            return candidates, False
+        order = np.argpartition(-norms, size)
+        return np.sort(candidates[order[:size]]), bool(norms[order[size]] > OVERFLOW * alpha)
+
+    def solve(
+        self, subproblem: Subproblem, ws: WorkingSet, batch: list[float], goal: Goal, monitors: list[Monitor]
+    ) -> tuple[list[Trial], float]:
+        """The points of a batch on one working set, and the work that they took."""
+        retry = not self.accepted or self.accepted[-1][1] is not self.start
+        history = [(alpha, point.on(ws)) for alpha, point in self.accepted[-1 if retry else -2 :]]
+        active = self.active_set if len(ws.coords) and subproblem.is_exact and self.mode < Mode.SAFE else None
+        if active:
+            active.attach(subproblem.solver.model, subproblem.solver.face, ws.coords)
+        trials: list[Trial] = []
+        for alpha, monitor in zip(batch, monitors, strict=True):
+            self.watch(monitor, ws, subproblem.point, alpha)
+            if active and history and alpha > PIVOT_STEP * history[-1][0] and active.pays(len(self.alphas) - self.done):
+                monitor.shortcuts.add("active_set")
+                if not (monitor.may_go_on() and active.solve(alpha, goal.tol, PIVOTS, monitor.count_pass)):
+                    subproblem.minimise(alpha, goal, monitor)
+            else:
+                before = subproblem.work
+                if len(history) >= 2:
+                    subproblem.predict(history[-2], history[-1], alpha)
+                elif not trials and not (self.smooth.on_hessian and len(ws.coords) <= SMALLEST_SET):
+                    self.continuation(subproblem, alpha, monitor)
+                subproblem.minimise(alpha, goal, monitor)
+                if active:
+                    active.swept(subproblem.work - before + _costs.CALL)
+            trials.append(subproblem.point())
+            history.append((alpha, trials[-1][0]))
+        if active:
+            active.detach()
+        return trials, subproblem.work + (active.work if active else 0)
+
+    def continuation(self, subproblem: Subproblem, alpha: float, monitor: Monitor) -> None:
+        """Come down to a distant alpha in loose stages, which keeps the support small on the way."""
+        norms = self.start.dual_norms.copy()
+        norms[self.smooth.support(self.start)] = 0
+        stage = min(STAGE * float(norms.max(initial=0, where=norms < np.inf)), HIGHEST_STAGE * alpha)
+        while stage * STAGE**0.5 > alpha and monitor.remaining >= STAGE_PASSES:
+            subproblem.minimise(stage, STAGE_GOAL, monitor)
+            stage *= STAGE
+
+
+def look(smooth: Smooth, ws: WorkingSet, point: Callable[[], Trial], alpha: float) -> tuple[Report, float]:
+    """What a monitor shows. Not a method of the solver: a cycle would keep copies of X alive after the fit."""
+    trial = point()
+    loss, intercept = smooth.loss(ws, trial)
+    return smooth.report(ws, trial[0], intercept), loss + ws.regulariser.value(trial[0], alpha)

@@ -1,0 +1,76 @@
+"""The dual point of the certificate, and the datafit's share of the gap.
+
+The conjugate of R is finite only where the dual point is orthogonal to the intercept and to the unpenalised columns.
+A Newton step dz in those coordinates turns the derivatives u into u + h dz, which is.
+
+With a conjugate, any dual point will do. Without one, the point must be a true gradient v = f'(t), so the steps go on
+to rounding level. For a factor s <= 1 and a lower bound L of f, the convexity of f* then gives
+
+    f(z) + f*(s v) - s v.z  <=  s (f(z) - f(t) - v.(z - t))  +  (1 - s) (f(z) - L)
+
+With neither, a second-order estimate decides when to stop, and no gap is claimed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._datafit import Datafit
+from ..._types import EPS, TINY, Floats
+from ..stall import StallDetector
+
+NewtonStep = Callable[[Floats, Floats], Floats]  # from u and h to dz
+
+LEAST_DAMPING = 1e-14  # of the safe curvature, for a loss that may have none at all
+MOST_STEPS = 100  # towards a true gradient. Where h is not the Hessian, they converge only linearly
+SETTLED = 1e-9  # the largest last change in it, as a share of its size: what the model misses of that is rounding
+FLATTEST = 1e-3  # of the mean curvature: the least that the estimate takes for a row
+
+
+class DualPoint(NamedTuple):
+    u: Floats
+    decrement: float = 0.0  # what the Newton step gains
+    escaping: bool = False  # it is long although it gains little, as on separable classes
+
+
+def orthogonal(datafit: Datafit, z: Floats, u: Floats, h: Floats, step: NewtonStep) -> tuple[DualPoint, Floats]:
+    """The dual point after one Newton step, and that step."""
+    if not (datafit.exponential_tail or datafit.quadratic):
+        h = h + LEAST_DAMPING * datafit.safe_curvature(z, h)
+    dz = step(u, h)
+    du = datafit.hessian_product(h, dz)
+    moved = du / np.maximum(h, TINY) if datafit.softmax else dz  # a shift of all classes alike changes nothing
+    decrement = 0.5 * float(datafit.average(du * moved).sum())
+    escaping = datafit.exponential_tail and float(datafit.average(np.abs(du) * moved * moved).sum()) > decrement > 0
+    return DualPoint(u + du, decrement, escaping), dz
+
+
+def tangent(datafit: Datafit, z: Floats, step: NewtonStep) -> tuple[Floats, float] | None:
+    """A true gradient v = f'(t) that is orthogonal, and the divergence f(z) - f(t) - v.(z - t); or None."""
+    t, stall = z, StallDetector(2, 0.9)
+    first, u, h = datafit.evaluate(z)
+    loss = first
+    for _ in range(MOST_STEPS):
+        dual, dz = orthogonal(datafit, t, u, h, step)
+        change = float(np.sqrt(datafit.average((dual.u - u) ** 2).sum() / (datafit.average(u * u).sum() or 1)))
+        if change <= 4 * EPS or stall.update(change, False):
+            break
+        with np.errstate(all="ignore"):
+            loss, u, h = datafit.evaluate(t := t + dz)
+        if not loss <= first + SETTLED * abs(first):
+            return None
+    return (dual.u, first - loss - float(datafit.average(dual.u * (z - t)).sum())) if change <= SETTLED else None
+
+
+def by_conjugate(datafit: Datafit, z: Floats, dual: Floats, scale: float) -> tuple[float, bool]:
+    return datafit.fenchel_gap(z, scale * dual), True
+
+
+def by_lower_bound(divergence: float, height: float, scale: float) -> tuple[float, bool]:
+    return (scale * divergence + (1 - scale) * height if divergence < np.inf else np.inf), True
+
+
+def by_estimate(datafit: Datafit, u: Floats, h: Floats, dual: Floats, scale: float) -> tuple[float, bool]:
+    gaps = (scale * dual - u) ** 2 / (2 * np.maximum(h, FLATTEST * h.mean() + TINY))
+    return float(datafit.average(gaps).sum()), False

@@ -1,0 +1,170 @@
+"""A quadratic loss that is known by its Hessian H: a `QuadraticProblem`, or least squares on few columns.
+
+The loss is null_loss + w'Hw/2 - c'w, and its gradient is Hw - c. No step depends on the rows, and a working set of
+all blocks costs no more than a small one. To scale the dual point by s is to move towards the loss's own minimiser, so
+the loss's share of the gap is (1 - s)^2 times its height above that minimum.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from math import isfinite, sqrt
+
+import numpy as np
+
+from ..._canonical import Canonical, CanonicalQuadratic
+from ..._kernels.columns import Columns
+from ..._kernels.lines import Lines
+from ..._kernels.model import Model
+from ..._matrix.base import matvec
+from ..._types import EPS, Floats, Indices
+from ..certificate import Point, WorkingSet
+from ..linear import solve_unpenalised
+from ..options import Options
+from ..route import Mode
+from .smooth import Smooth
+from .subproblem import QuadraticSubproblem, Subproblem, Trial
+
+BATCH_NUMBERS = 10**6  # coefficients of a batch
+# Curvatures along w, as shares of those of its coordinates alone
+NEGATIVE, FLAT = -1e-5, 1e-14  # more than float32 entries explain; and none at all
+RESIDUAL = 1e-2  # of the size of the scores: it stands in for the residual, where that scales rounding errors
+IN_RANGE = 1e-7  # the share of c that may be left over, where c counts as in the range of H
+UNKNOWN_HEIGHT = 1e3  # times the loss: a guess at its height where it has no minimum, to decide when to stop
+GRAM_ROUNDING = 1e-14  # sums over many rows carry a few roundings each, and centring may have cancelled two digits
+
+
+class OnHessian(Smooth):
+    name, lower_bound, on_hessian = "quadratic", -np.inf, True
+    scan_cost = 1e7  # as if dear, so that batches are large: a round has no other way to fail
+    problem: CanonicalQuadratic
+
+    def __init__(self, problem: CanonicalQuadratic, options: Options) -> None:
+        super().__init__(problem, options)
+        self.c, self.roots = problem.layout.flatten(problem.c), np.sqrt(problem.diagonal)
+        self.n_outputs = problem.layout.n_outputs
+        self.largest_batch = min(BATCH_NUMBERS // len(self.c), self.largest_batch) or 1
+
+    def spread(self, features: Indices) -> Floats:
+        return self.roots[features]
+
+    def takes_all(self, wanted: float, points: int, mode: Mode) -> bool:
+        return True
+
+    def columns(self, ws: WorkingSet, which: Indices | slice) -> Columns:
+        features = ws.features[which]
+        return Columns(self.problem.lines, features, np.ones(len(features)), ws.outputs[which])
+
+    def model(self, ws: WorkingSet, which: Indices | slice, coef: Floats, gradient: Floats, value: float) -> Model:
+        model = Model(self.columns(ws, which), coef, gradient, self.n_outputs, is_gram=True)
+        model.reset(value, 0.0)
+        return model
+
+    def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: Mode) -> Subproblem:
+        model = self.model(ws, slice(None), start.on(ws), (start.scores - self.c)[ws.coords], start.loss)
+        return QuadraticSubproblem(model, ws.regulariser, self.criterion.null_loss, self.options)
+
+    def products(self, ws: WorkingSet, coefs: Floats, which: Indices | slice = slice(None)) -> Floats:
+        """H times each row of coefficients."""
+        if not np.count_nonzero(coefs):
+            return np.zeros((len(coefs), len(self.c)))
+        return self.layout.flatten(matvec(self.columns(ws, which), coefs, self.n_outputs))
+
+    def loss(self, ws: WorkingSet, trial: Trial) -> tuple[float, Floats]:
+        slopes = 0.5 * self.products(ws, trial[0][None])[0] - self.c
+        return self.problem.null_loss + float(trial[0] @ slopes[ws.coords]), np.zeros(self.n_outputs)
+
+    def evaluate(
+        self, ws: WorkingSet, trials: Sequence[Trial], alphas: Sequence[float], mode: Mode = Mode.FAST,
+        screen: bool = False, refine: bool = False,
+    ) -> list[Point]:  # fmt: skip
+        coefs = np.array([coef for coef, _ in trials])
+        products, sizes = self.products(ws, coefs), np.abs(coefs) * self.roots[ws.features]
+        bent = products[:, ws.coords]
+        sums = np.array([coefs * (0.5 * bent - self.c[ws.coords]), coefs * bent, sizes, sizes * sizes]).sum(axis=2)
+        point = partial(self.point, ws, min(alphas), mode)
+        return list(map(point, coefs, products, np.subtract(products, self.c, order="C"), sums.T.tolist()))
+
+    def point(
+        self,
+        ws: WorkingSet,
+        alpha: float,
+        mode: Mode,
+        coef: Floats,
+        product: Floats,
+        gradient: Floats,
+        sums: list[float],
+    ) -> Point:
+        """`sums` are w'Hw/2 - c'w, w'Hw, and those of |w_j| sqrt(H_jj) and of their squares."""
+        value, curvature, size, squares = sums
+        if not curvature >= NEGATIVE * squares or not isfinite(squares):
+            raise ValueError("H shows negative curvature: it must be positive semidefinite")
+        loss, residual = self.problem.null_loss + value, RESIDUAL * sqrt(squares + 2 * self.problem.null_loss)
+        loose, decrement = self.loose(ws, coef, alpha, residual, mode), 0.0
+        if len(loose):
+            model = self.model(ws, loose, np.zeros(len(loose)), gradient[ws.coords[loose]], 0.0)
+            decrement = solve_unpenalised(model)
+            gradient = gradient + self.products(ws, model.coef[None], loose)[0]
+        escaping = self.lower_bound < 0 and self.falls_for_ever(ws, coef, curvature / (squares or 1), alpha)
+        return Point(
+            ws, coef, np.zeros(self.n_outputs), loss, product, self.clean(gradient, ws, loose, residual, alpha),
+            partial(self.fenchel_gap, loss, decrement), 1.0, self.rounding(size, squares),
+            np.inf if escaping else decrement, escaping,
+        )  # fmt: skip
+
+    def rounding(self, size: float, squares: float) -> float:
+        """Of w'Hw."""
+        return 2 * EPS * min(size * size, self.problem.lines.widest * squares)
+
+    def falls_for_ever(self, ws: WorkingSet, coef: Floats, flatness: float, alpha: float) -> bool:
+        """Whether the objective falls without limit along w, or along a coordinate that has no curvature."""
+        R, c, roots = ws.regulariser, self.c[ws.coords], self.roots[ws.features]
+
+        def falls(ray: Floats) -> bool:
+            if not c @ ray > R.value(ray, alpha):
+                return False
+            return bool(ray @ self.products(ws, ray[None])[0][ws.coords] < FLAT * (np.sum((ray * roots) ** 2) or 1))
+
+        along_flat = np.where((roots == 0) & R.grows_linearly(c, alpha) & (np.abs(c) > alpha * R.l1), c, 0)
+        return falls(along_flat) or (flatness < FLAT and falls(np.where(R.grows_linearly(coef, alpha), coef, 0)))
+
+    @cached_property
+    def infimum(self) -> float:
+        """Of the loss alone, with a margin; or -inf if c is outside the range of H."""
+        ws = self.working_set(np.arange(self.regulariser.n_blocks))
+        model = self.model(ws, slice(None), np.zeros(len(self.c)), -self.c, 0.0)
+        gain, left = solve_unpenalised(model), model.gradients(ws.coords)
+        return -1.01 * gain if np.linalg.norm(left) <= IN_RANGE * np.linalg.norm(self.c) else -np.inf
+
+    def fenchel_gap(self, loss: float, decrement: float, scale: float) -> tuple[float, bool]:
+        height = 0 if scale == 1 else max(loss - self.infimum, 0)
+        guess = height if height < np.inf else UNKNOWN_HEIGHT * abs(loss) or np.inf
+        return decrement + (1 - scale) ** 2 * guess, height < np.inf
+
+
+class OnGram(OnHessian):
+    """Least squares through the Gram matrix of all columns."""
+
+    name, lower_bound, infimum = "gram", 0.0, 0.0
+
+    def __init__(self, problem: Canonical, options: Options) -> None:
+        matrix, datafit, layout = problem.matrix, problem.datafit, problem.layout
+        gram, mean = matrix.gram(datafit.weights), problem.mean - matrix.centre
+        if problem.fit_intercept and not matrix.centred:
+            gram -= np.outer(mean, mean)
+        if not problem.variance.all():
+            constant = (problem.variance == 0) & ((mean == 0) | problem.fit_intercept)
+            gram[constant], gram[:, constant] = 0, 0
+        c = matrix.rmatvec(datafit.y * datafit.shares) if problem.null_gradient is None else -problem.null_gradient
+        if layout.scale is not None:
+            gram, c = gram / layout.scale / layout.scale[:, None], c / layout.scale
+        parts = problem.null_loss, problem.regulariser, layout, problem.coef_shape
+        super().__init__(CanonicalQuadratic(Lines(gram), gram.diagonal(), c, *parts), options)
+        self.source, self.scans = problem, 1 + (problem.null_gradient is None)
+
+    def rounding(self, size: float, squares: float) -> float:
+        return GRAM_ROUNDING * (size + sqrt(2 * self.problem.null_loss)) ** 2
+
+    def caller_intercept(self, outputs: Indices, features: Indices, coefs: Floats, intercept: Floats) -> Floats:
+        if not self.source.fit_intercept:
+            return intercept
+        return self.source.datafit.base - np.bincount(outputs, self.source.mean[features] * coefs, self.n_outputs)

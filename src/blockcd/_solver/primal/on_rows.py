@@ -1,0 +1,193 @@
+"""The primal solver's view of a datafit: scores z = X w + b + offset, and gradients X'u.
+
+A subproblem sweeps the columns of its working set. The router may put their Gram matrix in their place, or 16-bit
+copies, which measure only the change from an exact gradient. A point is always evaluated on X itself.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..._canonical import Canonical
+from ..._kernels.columns import Columns
+from ..._kernels.model import Model
+from ..._matrix.base import Store, matvec
+from ..._matrix.budget import SMALLEST_GRAM
+from ..._types import TINY, Floats, Indices
+from .. import route
+from ..certificate import Point, WorkingSet
+from ..options import Options
+from ..route import Mode
+from . import dual_point
+from .dual_point import DualPoint
+from .gram_cache import GramCache
+from .newton import NewtonOnColumns, QuadraticModel
+from .refinement import refined
+from .screening import Screen
+from .smooth import SMALLEST_SET, Smooth
+from .subproblem import QuadraticSubproblem, Subproblem, Trial
+
+BATCH_NUMBERS, LARGEST_BATCH = 2 * 10**6, 16  # in the vectors of a batch, so that they stay in cache; and its points
+DENSE_SHARE, SPARSE_SHARE = 1 / 16, 1 / 400  # of the coordinates: a first working set that costs about one scan
+MANY, WIDEST_WHOLE = 0.25, 20  # if this share wants in, all are quantised at once; up to so many for each row
+
+
+class OnRows(Smooth):
+    name = "primal"
+    problem: Canonical
+
+    def __init__(self, problem: Canonical, options: Options) -> None:
+        super().__init__(problem, options)
+        self.matrix, self.datafit, self.lower_bound = problem.matrix, problem.datafit, problem.datafit.lower_bound
+        (n, d), K = self.matrix.shape, self.layout.n_outputs
+        self.scan_cost = self.matrix.scan_cost * (1 + (K - 1) / 6)  # further vectors share the read
+        self.largest_batch = min(BATCH_NUMBERS // (K * (5 * n + d)), LARGEST_BATCH) or 1
+        self.first_size = max(SMALLEST_SET, K * min(d * (SPARSE_SHARE if self.matrix.sparse else DENSE_SHARE), n))
+        self.store, self.screen = self.matrix.store(options.memory), Screen(problem)
+        self.centres = problem.fit_intercept and not self.matrix.centred  # implicitly, in each model
+
+    @cached_property
+    def quantised_store(self) -> Store | None:
+        return self.matrix.quantised_store()
+
+    @cached_property
+    def gram_cache(self) -> GramCache:
+        memory = np.inf if self.options.memory is None else self.options.memory
+        return GramCache(
+            self.problem, self.store, np.sqrt(max(SMALLEST_GRAM, min(2.0 * self.matrix.entries, memory)) / 8)
+        )
+
+    def columns(self, ws: WorkingSet, which: Indices | slice = slice(None)) -> Columns:
+        return self.store.fetch(ws.features[which], ws.factors[which], ws.outputs[which])
+
+    def spread(self, features: Indices) -> Floats:
+        return np.sqrt(self.problem.squares[features]) * self.layout.factors(features)
+
+    def caller_intercept(self, outputs: Indices, features: Indices, coefs: Floats, intercept: Floats) -> Floats:
+        if not self.problem.fit_intercept:
+            return intercept
+        shift = np.bincount(outputs, self.matrix.centre[features] * coefs, len(intercept))
+        intercept = self.datafit.base + intercept - shift
+        return intercept - intercept.mean() if self.datafit.softmax else intercept
+
+    # Solving on a working set
+
+    def quantised(self, size: int, loss: float, mode: Mode) -> Store | None:
+        return self.quantised_store if route.quantises(self.problem, size, loss, mode, self.options) else None
+
+    def takes_all(self, wanted: float, points: int, mode: Mode) -> bool:
+        """Unshrinking on a quantised copy costs a third of a scan, so the copy pays once it saves a few rounds."""
+        n, size = self.datafit.n_rows, self.regulariser.size
+        if size <= SMALLEST_SET or size * n < route.SMALL_X:
+            return True
+        many = points == 1 and MANY * size < wanted and size < WIDEST_WHOLE * n
+        return many and self.quantised(size, self.problem.null_loss, mode) is not None
+
+    def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: Mode) -> Subproblem:
+        datafit, K = self.datafit, self.layout.n_outputs
+        cached = datafit.quadratic and mode < Mode.SAFE and not (self.matrix.sparse or self.centres)
+        cached = cached and self.gram_cache.pays(ws, points_left, self.options)
+        if not cached and (store := self.quantised(len(ws.coords), start.loss, mode)):
+            columns = store.fetch(ws.features, ws.factors, ws.outputs)
+            exact = [start.gradient[ws.coords], datafit.shares * start.dual]
+        else:
+            columns, exact = self.columns(ws), []
+        if not datafit.quadratic:
+            may_escape = start.escaping or mode < Mode.SAFE  # a loss may be tiny at its minimum, too
+            return NewtonOnColumns(self.problem, ws, columns, start, self.options, may_escape, *exact)
+
+        coef, residual = start.on(ws), (start.scores - datafit.y) * datafit.shares
+        if cached:
+            model = Model(self.gram_cache.columns(ws), coef, columns.rmatvec(residual), K, is_gram=True)
+            model.reset(start.loss, 0.0)
+        else:
+            gradient, reference = exact or (np.zeros(len(coef)), 0.0)
+            model = Model(columns, coef, gradient, K, self.centres)
+            model.reset(start.loss, residual - reference, *datafit.unit_curvature)
+        shortcuts = ["gram_cache"] if cached else ["quantised"] * columns.quantised
+        return QuadraticSubproblem(model, ws.regulariser, self.criterion.null_loss, self.options, *shortcuts)
+
+    def refines(self, ws: WorkingSet, subproblem: Subproblem) -> bool:
+        possible = self.matrix.in_memory and not len(self.free)
+        return possible and route.refines(self.problem, ws, subproblem.solver.model, self.options)
+
+    # Evaluating against all of the data
+
+    def matvec(self, ws: WorkingSet, coefs: Floats) -> Floats:
+        """(points, coordinates) -> (points, outputs, rows). Columns that were swept quantised are not copied again."""
+        if self.layout.n_outputs > 1 or self.store.holds(ws.features):
+            return matvec(self.columns(ws), coefs, self.layout.n_outputs)
+        return self.matrix.matvec(ws.features, coefs * ws.factors)[:, None]
+
+    def scores(self, ws: WorkingSet, trials: Sequence[Trial]) -> tuple[Floats, Floats]:
+        """The scores and the intercepts of some points."""
+        datafit, coefs = self.datafit, np.array([coef for coef, _ in trials])
+        intercepts = np.zeros((len(trials), datafit.n_outputs))
+        scores = self.matvec(ws, coefs) if coefs.any() else np.zeros((*intercepts.shape, datafit.n_rows))
+        if datafit.offset is not None:
+            scores += datafit.offset
+        if self.problem.fit_intercept:
+            for i, (_, intercept) in enumerate(trials):
+                intercepts[i] = datafit.best_intercept(scores[i]) if intercept is None else intercept
+            scores += intercepts[:, :, None]
+        return scores, intercepts
+
+    def loss(self, ws: WorkingSet, trial: Trial) -> tuple[float, Floats]:
+        scores, intercepts = self.scores(ws, [trial])
+        return self.datafit.evaluate(scores[0])[0], intercepts[0]
+
+    def start(self, ws: WorkingSet, coef: Floats, alpha: float) -> Point:
+        if len(coef):
+            return super().start(ws, coef, alpha)
+        return self.evaluate(ws, [(coef, self.problem.null_intercept)], [alpha], products=self.problem.null_gradient)[0]
+
+    def evaluate(
+        self, ws: WorkingSet, trials: Sequence[Trial], alphas: Sequence[float], mode: Mode = Mode.FAST,
+        screen: bool = False, refine: bool = False, products: Floats | None = None,
+    ) -> list[Point]:  # fmt: skip
+        """`products` is X' times the dual point, if it is known."""
+        datafit, coefs = self.datafit, [coef for coef, _ in trials]
+        scores, intercepts = self.scores(ws, trials)
+        losses, u, h = datafit.evaluate_each(scores)
+        residuals = np.sqrt(datafit.average(u * u).max(axis=1)).tolist()
+        loose = [self.loose(ws, coef, min(alphas), size, mode) for coef, size in zip(coefs, residuals, strict=True)]
+        duals, gaps = [], []
+        for i, z in enumerate(scores):
+            dual, step = DualPoint(u[i]), partial(self.free_step, ws, loose[i])
+            if moves := len(loose[i]) or (self.problem.fit_intercept and not datafit.quadratic):
+                dual = dual_point.orthogonal(datafit, z, u[i], h[i], step)[0]
+                dual = dual if len(loose[i]) else dual._replace(escaping=False)  # an intercept has an optimum
+            elif self.problem.fit_intercept:
+                dual = DualPoint(u[i] - datafit.average(u[i])[:, None])
+            if refine:
+                dual = dual._replace(u=refined(self.problem, self.store, ws, coefs[i], alphas[i], dual.u, h[i]))
+            if datafit.has_conjugate:
+                gaps.append(partial(dual_point.by_conjugate, datafit, z, dual.u))
+            elif datafit.lower_bound > -np.inf:
+                v, divergence = (dual_point.tangent(datafit, z, step) or (dual.u, np.inf)) if moves else (dual.u, 0.0)
+                dual = dual._replace(u=v)
+                gaps.append(partial(dual_point.by_lower_bound, divergence, losses[i] - datafit.lower_bound))
+            else:
+                gaps.append(partial(dual_point.by_estimate, datafit, u[i], h[i], dual.u))
+            duals.append(dual)
+
+        if products is None:
+            screened = screen and route.screens(self.matrix, self.options)
+            products = self.screen.scan(ws, np.array([dual.u for dual in duals]), min(alphas) if screened else 0)
+            self.scans += 1
+        gradients = self.layout.gradient(products.reshape(*intercepts.shape, -1))
+        return [
+            Point(
+                ws, coefs[i], intercepts[i], losses[i], scores[i],
+                self.clean(gradients[i], ws, loose[i], residuals[i], min(alphas)), gaps[i], datafit.dual_scale(dual.u),
+                decrement=dual.decrement, escaping=dual.escaping, dual=dual.u,
+            )
+            for i, dual in enumerate(duals)
+        ]  # fmt: skip
+
+    def free_step(self, ws: WorkingSet, loose: Indices, u: Floats, h: Floats) -> Floats:
+        """What a Newton step on the intercept and some coordinates adds to the scores."""
+        if len(loose) or self.datafit.softmax:
+            return QuadraticModel(self.problem, self.columns(ws, loose), np.zeros(len(loose))).newton_step(u, h)
+        return -(self.datafit.average(u) / np.maximum(self.datafit.average(h), TINY))[:, None]

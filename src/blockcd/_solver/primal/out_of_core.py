@@ -1,0 +1,82 @@
+"""The primal solver on X outside memory: reads are dear, and a budget limits what is kept.
+
+A working set's columns are gathered if they fit, and streamed if not.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._canonical import Canonical
+from ..._matrix.budget import Budget
+from ..._matrix.gathered import Gathered
+from ..._types import Floats, Indices
+from .. import route
+from ..certificate import Point, WorkingSet
+from ..linear import ACCURACY, conjugate_gradients, last
+from ..options import Options
+from .gram_cache import GramCache
+from .on_rows import OnRows
+from .streamed import Curvature, Stream, StreamedNewton
+from .subproblem import Subproblem
+
+LEAST_GROWTH = 1.05  # of the support: a working set with less room is streamed, and not cut
+GRADIENT_NOISE = 1e-14  # for a column and a residual of unit size. To go below it would chase it along flat directions
+
+
+class OutOfCore(OnRows):
+    name = "out-of-core"
+    store: Gathered
+
+    def __init__(self, problem: Canonical, options: Options) -> None:
+        super().__init__(problem, options)
+        self.budget = Budget.of(options.memory)
+        self.first_batch = self.largest_batch = self.budget.batch(*self.matrix.shape, self.layout.n_outputs)
+
+    @cached_property
+    def gram_cache(self) -> GramCache:
+        """It reads every column that it has ever held."""
+        return GramCache(self.problem, self.store, min(self.budget.cached_gram, self.store.capacity))
+
+    def count_scan(self) -> None:
+        self.scans += 1
+
+    def stream(self, ws: WorkingSet, which: Indices | slice = slice(None)) -> Stream:
+        return Stream(self.problem, ws, which, self.count_scan)
+
+    def holds_hessian(self, stream: Stream) -> bool:
+        return route.holds_hessian(self.matrix, stream.features, len(stream.places), self.options)
+
+    def affordable(self, blocks: Indices, start: Point, alpha: float) -> Indices:
+        """Leave out the blocks of least dual norm, unless that would leave the support no room to grow."""
+        norms = np.where(np.isin(blocks, self.support(start)), np.inf, start.dual_norms[blocks])
+        ranked = self.working_set(blocks[np.argsort(-norms, kind="stable")])
+        left_out = self.regulariser.blocks_of(np.sort(ranked.coords[self.store.room_for(ranked.features) :]))
+        least = max(min(LEAST_GROWTH * np.sum(norms == np.inf) + 1, np.sum(norms > alpha)), 1)
+        return np.setdiff1d(blocks, left_out) if len(blocks) - len(left_out) >= least else blocks
+
+    def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: route.Mode) -> Subproblem:
+        if not self.store.fits(ws.features):
+            holds_hessian = self.holds_hessian(stream := self.stream(ws))
+            if holds_hessian or ws.regulariser.ridge_weights() is not None:
+                may_escape = start.escaping or mode < route.Mode.SAFE
+                return StreamedNewton(stream, ws, start, self.options, may_escape, holds_hessian)
+        return super().restrict(
+            ws, start, points_left, mode
+        )  # the store reads in place what it cannot hold, or refuses
+
+    def matvec(self, ws: WorkingSet, coefs: Floats) -> Floats:
+        return super().matvec(ws, coefs) if self.store.fits(ws.features) else self.stream(ws).matvec(coefs)
+
+    def free_step(self, ws: WorkingSet, loose: Indices, u: Floats, h: Floats) -> Floats:
+        if self.store.fits(ws.features[loose]):
+            return super().free_step(ws, loose, u, h)
+        curvature = Curvature(stream := self.stream(ws, loose), h)
+        product = curvature.matrix.__matmul__ if self.holds_hessian(stream) else curvature.product
+        gradient = curvature.gradient(u, 0 * u)
+        size = np.sqrt(self.datafit.average(u * u).sum()) * np.linalg.norm(self.spread(ws.features[loose]))
+        accuracy = max(ACCURACY, GRADIENT_NOISE * size / (np.linalg.norm(gradient) or 1))
+        dz = stream.matvec(
+            last(conjugate_gradients(product, gradient, curvature.diagonal(), accuracy), len(loose))[None]
+        )[0]
+        return dz + curvature.shift(u, dz)

@@ -1,0 +1,140 @@
+"""The smooth part of a problem during one fit: what the path solver asks of the data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._regulariser import Regulariser
+from ..._types import Floats, Indices
+from ..certificate import Point, StoppingCriterion, WorkingSet
+from ..monitor import Report
+from ..options import Options
+from ..route import Mode
+from .subproblem import Subproblem, Trial
+
+SMALLEST_SET = 50  # coordinates: fewer are not worth choosing from
+# Rounding errors, for a column and a residual of unit size
+GRADIENT_NOISE = 1e-12
+WEAKEST_SLOPE, WEAKEST_CURVATURE = 1e-11, 1e-18  # of a penalty that can still be told from none
+
+
+class Smooth(ABC):
+    name: str  # of the solver, in `Result.info`
+    lower_bound: float  # of the loss
+    scan_cost: float
+    on_hessian = False
+    first_batch, largest_batch = 4, 32  # path points in a round
+    first_size: float = SMALLEST_SET  # the coordinates that a round may add, however small the support
+
+    def __init__(self, problem: Any, options: Options) -> None:
+        self.problem, self.layout, self.options = problem, problem.layout, options
+        self.regulariser: Regulariser = problem.regulariser
+        self.free, self.scans = self.regulariser.unpenalised(), 0
+
+    def under(self, regulariser: Regulariser, options: Options) -> "Smooth":
+        """The same loss, with whatever it has cached, under another regulariser on the same blocks."""
+        other = copy(self)
+        other.regulariser, other.free, other.options = regulariser, regulariser.unpenalised(), options
+        vars(other).pop("criterion", None)
+        return other
+
+    @cached_property
+    def criterion(self) -> StoppingCriterion:
+        R, null_loss = self.regulariser, self.problem.null_loss
+        if self.lower_bound == 0 and not (null_loss or R.admits_zero()):
+            ws, coef = self.place(None)  # a constant y gives no yardstick for "nearly 0", but the bounds do
+            null_loss = self.loss(ws, (coef, None))[0]
+        unpenalised = len(self.free) == R.size
+        return StoppingCriterion(self.options.tol, null_loss, self.lower_bound, R.is_unconstrained(), unpenalised)
+
+    @abstractmethod
+    def evaluate(
+        self, ws: WorkingSet, trials: Sequence[Trial], alphas: Sequence[float], mode: Mode = Mode.FAST,
+        screen: bool = False, refine: bool = False,
+    ) -> list[Point]:  # fmt: skip
+        """Some points, each at its alpha, against all of the data, in one scan.
+
+        With `screen`, a gradient may be out of date where a bound proves it to be below its threshold. `refine` is
+        for where `refines` says so.
+        """
+
+    @abstractmethod
+    def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: Mode) -> Subproblem:
+        """The problem on a working set, from a warm start."""
+
+    @abstractmethod
+    def loss(self, ws: WorkingSet, trial: Trial) -> tuple[float, Floats]:
+        """The loss and the intercept of one point."""
+
+    @abstractmethod
+    def spread(self, features: Indices) -> Floats:
+        """The root mean square of some columns, in the units of their coordinates."""
+
+    @abstractmethod
+    def takes_all(self, wanted: float, points: int, mode: Mode) -> bool:
+        """Whether to work on every coordinate at once, when at least this many want in."""
+
+    def caller_intercept(self, outputs: Indices, features: Indices, coefs: Floats, intercept: Floats) -> Floats:
+        return intercept
+
+    def refines(self, ws: WorkingSet, subproblem: Subproblem) -> bool:
+        """Whether it pays to refine the dual points of a subproblem, so that gaps are the squares of their errors."""
+        return False
+
+    def affordable(self, blocks: Indices, start: Point, alpha: float) -> Indices:
+        """Those of the chosen blocks that there is memory for."""
+        return blocks
+
+    def take_scans(self) -> int:
+        """The reads of X since this was last asked."""
+        scans, self.scans = self.scans, 0
+        return scans
+
+    def working_set(self, blocks: Indices) -> WorkingSet:
+        return WorkingSet(self.regulariser, self.layout, blocks)
+
+    def support(self, point: Point) -> Indices:
+        """The blocks that are not zero."""
+        return self.regulariser.blocks_of(point.ws.coords[point.coef != 0])
+
+    def place(self, x0: Floats | None) -> tuple[WorkingSet, Floats]:
+        """The caller's coefficients, or zeros, moved inside the bounds."""
+        R = self.regulariser
+        if x0 is None and R.admits_zero():
+            return self.working_set(np.zeros(0, np.intp)), np.zeros(0)
+        coef = R.clip(0.0 if x0 is None else self.layout.coordinates(x0))
+        ws = self.working_set(R.blocks_of(np.flatnonzero(coef)))
+        return ws, coef[ws.coords]
+
+    def start(self, ws: WorkingSet, coef: Floats, alpha: float) -> Point:
+        return self.evaluate(ws, [(coef, None)], [alpha])[0]
+
+    def report(self, ws: WorkingSet, coef: Floats, intercept: Floats) -> Report:
+        support = coef.nonzero()[0]
+        features = ws.features[support]
+        values = self.layout.unscale(features, coef[support])
+        return ws.places[support], values, self.caller_intercept(ws.outputs[support], features, values, intercept)
+
+    def loose(self, ws: WorkingSet, coef: Floats, alpha: float, residual: float, mode: Mode) -> Indices:
+        """The coordinates that no penalty or bound holds, to whose columns the dual point must be orthogonal.
+
+        In safe mode, a penalty below the rounding error of its gradient holds nothing either.
+        """
+        if not (len(self.free) or mode == Mode.SAFE or alpha == 0):
+            return self.free
+        spread = self.spread(ws.features) if mode == Mode.SAFE else 0
+        return ws.regulariser.loose(coef, alpha, WEAKEST_SLOPE * spread * residual, WEAKEST_CURVATURE * spread * spread)
+
+    def clean(self, gradient: Floats, ws: WorkingSet, loose: Indices, residual: float, alpha: float) -> Floats:
+        """Where nothing holds a coordinate, a gradient at rounding level is an exact zero."""
+        if not (len(loose) or len(self.free) or alpha == 0):
+            return gradient
+        coords = np.arange(len(gradient)) if alpha == 0 else np.union1d(ws.coords[loose], self.free)
+        noise = GRADIENT_NOISE * residual * self.spread(self.layout.locate(coords)[0])
+        gradient = gradient.copy()
+        gradient[coords[np.abs(gradient[coords]) <= noise]] = 0
+        return gradient

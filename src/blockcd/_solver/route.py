@@ -1,0 +1,167 @@
+"""The router: every choice of method, from the cost model in `_costs.py`.
+
+    solver       works on                      is chosen for
+    dual         the rows of X                 a loss that is not smooth; a pure L2 penalty on wide X
+    gram         X'X                           least squares on few columns
+    quadratic    the Hessian that is given     a `QuadraticProblem`
+    primal       working sets of columns       all else in memory
+    out-of-core  the same, within a budget     all else
+
+Products of rows or of columns square the condition number, so the first two hand over to one of the last two if they
+stall. Within a solver, a shortcut is taken where it is possible and pays. Nothing here asks whether a fit is watched.
+"""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from .. import _costs as costs
+from .._canonical import Canonical, CanonicalQuadratic
+from .._kernels.model import Model
+from .._matrix import Matrix
+from .._matrix.budget import SMALLEST_GRAM, Budget
+from .._types import Floats, Indices
+from .certificate import WorkingSet
+from .options import Options
+
+# Sizes
+LARGEST_GRAM = 4e8  # bytes of X'X, unless `memory` says otherwise
+LARGEST_FACTORISED = 2500  # coordinates of a Cholesky step; more go to conjugate gradients
+LARGEST_EXPANDED = 2**21  # entries of sparse columns that may be made dense
+MOST_SHORTENED, FEW_ROWS = 5000, 1000  # rows whose products are factorised; and so few that these take little memory
+SMALL_X = 2e4  # entries: fewer are quicker to sweep than to choose from, or to set up for the dual
+CACHE = 2e6  # bytes of columns that a core keeps close; quantising pays only beyond them
+SHORTEST_QUANTISED = 100  # rows: fewer would be mostly padding
+FLOAT32_RANGE = 1e16  # of the loss, and of its reciprocal: quantised sweeps square their vectors in float32
+SHORTEST_SCREENED = 1e6  # nanoseconds of a scan: a shorter one is cheaper than the bounds
+
+# What a fit is expected to take
+SCANS, SCANS_PER_POINT = 8, 0.8  # its work on X, in scans
+SWEEPS, SWEEPS_PER_POINT, MOST_SWEEPS = 20, 6, 150  # on one working set
+CG_SWEEPS = 80  # a round of conjugate gradients, in sweeps
+REFINEMENT_SWEEPS = 8  # that a refined dual point saves
+DUAL_PASSES = 400  # over whole rows, after which a smooth loss is better off in the primal
+WORST_CONDITION = 1e10  # of the dual: beyond it the products of rows have too few digits
+EASY_CONDITION, EVEN_COLUMNS = 10, 30  # sparse rows need such a condition, or their weight spread over so many columns
+
+
+class Mode(IntEnum):
+    """A fit gives up shortcuts as they fall short."""
+
+    FAST = 0
+    EXACT = 1  # no quantised columns
+    SAFE = 2  # no shortcut at all
+
+
+def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Options) -> list[str]:
+    """The solver to run, and then its fall-backs."""
+    if isinstance(problem, Canonical) and not problem.datafit.smooth:
+        return ["dual"]
+    primal = primal_solvers(problem, len(alphas), options)
+    if isinstance(problem, Canonical) and problem.has_dual and alphas.min() > 0:
+        # The dual may copy X. And it cannot take up x0 exactly, which matters if it is to make only a few passes.
+        free = options.memory is None and (options.x0 is None or options.max_passes >= DUAL_PASSES)
+        if options.forced.get("dual", free and dual_pays(problem, alphas)):
+            return ["dual", primal[-1]]
+    return primal
+
+
+def primal_solvers(problem: Canonical | CanonicalQuadratic, points: int, options: Options) -> list[str]:
+    if isinstance(problem, CanonicalQuadratic):
+        return ["quadratic"]
+    matrix, (n, d) = problem.matrix, problem.matrix.shape
+    plain = "primal" if matrix.in_memory else "out-of-core"
+    if not problem.datafit.quadratic or matrix.gram_cost == np.inf:
+        return [plain]
+    fits = 2 * d <= n and 8.0 * d * d <= max(SMALLEST_GRAM, options.memory or LARGEST_GRAM)
+    fits = fits and (matrix.in_memory or holds_hessian(matrix, np.arange(d), d, options))
+    sweeps = matrix.scan_cost * problem.layout.n_outputs**0.5 * (SCANS + SCANS_PER_POINT * points)
+    return ["gram", plain] if options.forced.get("gram", fits and matrix.gram_cost < sweeps) else [plain]
+
+
+def dual_pays(problem: Canonical, alphas: Floats) -> bool:
+    """With more columns than rows, only the L2 term curves most directions, and sweeps of the columns crawl along
+    them. The dual has no such directions. But it is not blind to the scale of the columns, as the primal is.
+    """
+    matrix, (n, d), curvature = problem.matrix, problem.matrix.shape, problem.datafit.dual_curvature
+    if d < n or not curvature:
+        return False
+    with np.errstate(all="ignore"):
+        squares = problem.squares * problem.layout.factors(np.arange(d)) ** 2 / problem.regulariser.ridge_weights()
+        condition = squares.sum() / (curvature * n * alphas.min())
+    if not 0 < condition < WORST_CONDITION:
+        return False
+    if matrix.sparse:
+        return bool(condition < EASY_CONDITION or np.square(squares / squares.sum()).sum() < 1 / EVEN_COLUMNS)
+    sweeps = (5 + 2 * np.sqrt(condition)) * np.sqrt(len(alphas))  # that the primal would need
+    return shortens(matrix) and matrix.entries > SMALL_X and n * costs.MULTIPLY_ADD < 2 * costs.SWEPT_ENTRY * sweeps
+
+
+def shortens(matrix: Matrix) -> bool:
+    """Whether the dual sweeps a Cholesky factor of the rows' products. Three n x n arrays stay small beside X."""
+    n, d = matrix.shape
+    return matrix.has_row_products and 1.5 * n <= d and n <= MOST_SHORTENED and (6 * n <= d or n <= FEW_ROWS)
+
+
+def holds_hessian(matrix: Any, features: Indices, size: int, options: Options) -> bool:
+    """Whether a fit outside memory keeps the Hessian of so many coordinates, in these columns."""
+    return options.forced.get("hessian", matrix.can_reduce(features, size, Budget.of(options.memory)))
+
+
+def caches_gram(n: int, held: int, new: int, size: int, points: int, options: Options) -> bool:
+    """Whether to add `new` columns to the Gram matrix of `held`, and sweep `size` coordinates on that."""
+    total = held + new
+    saved = min(SWEEPS + SWEEPS_PER_POINT * points, MOST_SWEEPS) * size * costs.SWEPT_ENTRY * (n - total)
+    cost = n * (costs.MULTIPLY_ADD / 2 * new * (2 * total - new) + (total if new else 0))
+    return options.forced.get("gram_cache", saved > cost)
+
+
+def quantises(problem: Canonical, size: int, loss: float, mode: Mode, options: Options) -> bool:
+    """Whether to sweep 16-bit copies of so many columns, which pays where memory bounds a sweep."""
+    n, in_range = problem.matrix.shape[0], 1 / FLOAT32_RANGE < loss < min(FLOAT32_RANGE, 10 * problem.null_loss)
+    if mode > Mode.FAST or problem.layout.n_outputs > 1 or not in_range:
+        return False
+    affordable = options.memory is None or 2 * problem.matrix.entries <= options.memory
+    return options.forced.get("quantised", affordable and n >= SHORTEST_QUANTISED and 8 * n * size >= CACHE)
+
+
+def pivots(points: int, options: Options) -> bool:
+    """Whether a path may use the active-set method, where its counted work is the less. It follows no `order`."""
+    return options.forced.get("active_set", points > 1 and options.order == "auto")
+
+
+def screens(matrix: Matrix, options: Options) -> bool:
+    return options.forced.get("screening", matrix.scan_cost >= SHORTEST_SCREENED)
+
+
+def refines(problem: Canonical, ws: WorkingSet, model: Model, options: Options) -> bool:
+    """Whether to refine the dual point under a group penalty (see `primal/refinement.py`)."""
+    R, datafit, n = ws.regulariser, problem.datafit, problem.matrix.shape[0]
+    if not (R.grouped and R.size and datafit.strictly_convex and datafit.has_conjugate and datafit.n_outputs == 1):
+        return False
+    if model.is_gram or options.memory is not None or (norms := R.block_norms(model.coef)) is None:
+        return False
+    count = np.count_nonzero(norms) or R.n_blocks / 2  # a first round has no support to go by
+    fits = count <= 0.9 * n and n * R.n_blocks <= max(LARGEST_EXPANDED, problem.matrix.entries / 4)
+    cost = costs.ROUND + count * (2 * n + costs.MULTIPLY_ADD / 3 * count * (n + count))
+    saved = REFINEMENT_SWEEPS * 2 * model.columns.cost * count / R.n_blocks
+    return bool(fits and options.forced.get("refinement", cost < saved))
+
+
+def hessian_costs(model: Model, k: int, column_cost: float) -> tuple[float, float]:
+    """What the Hessian of k coordinates costs as a product of matrices, and column by column."""
+    n = model.columns.length
+    if model.is_gram:
+        return np.inf, k * (2 * k + column_cost)
+    product = n * k * (costs.EXPANSION + costs.WEIGHTED_PRODUCT * k * (1 if model.probabilities is None else 2))
+    return np.inf if model.columns.sparse and n * k > LARGEST_EXPANDED else product, 0.5 * k * k * column_cost
+
+
+def step_costs(model: Model, k: int, sweep_cost: float, options: Options) -> tuple[float, float]:
+    """What a Newton step in k coordinates costs by factorisation, and by conjugate gradients."""
+    iterative = CG_SWEEPS * (sweep_cost + costs.CALL)
+    if not options.forced.get("factorisation", True) or k > LARGEST_FACTORISED:
+        return np.inf, iterative
+    building = min(hessian_costs(model, k, sweep_cost / (2 * k)))
+    return costs.STEP + building + k * k * (4 * costs.EXPANSION + costs.MULTIPLY_ADD / 3 * k), iterative

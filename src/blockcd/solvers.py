@@ -1,0 +1,118 @@
+"""`solve`, and the warning for fits that fall short."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _solver, _threads
+from . import _validation as check
+from ._solver.options import Options
+from ._textbook import methods
+from ._types import Floats
+from .problem import Problem
+from .quadratic import QuadraticProblem
+from .result import ConvergenceWarning, Iterate, Result, Solution
+
+__all__ = ["solve"]
+
+ADVICE = {
+    "max_passes": "it ran out of passes. Raise max_passes, or loosen tol",
+    "stalled": "further passes change nothing at the precision of float64. Loosen tol, strengthen the penalty, "
+    "or remove unpenalised columns that nearly repeat others",
+    "no_minimiser": "the objective has no minimiser: the unpenalised coefficients can grow for ever, as with "
+    "perfect separation of the classes. Add an l1 or l2 penalty",
+}
+
+
+def solve(
+    problem: Problem | QuadraticProblem,
+    *,
+    method: str = "auto",
+    order: str = "auto",
+    tol: float = 1e-6,
+    max_passes: int = 100_000,
+    x0: ArrayLike | None = None,
+    random_state: Any = 0,
+    n_threads: int | None = None,
+    memory: float | None = None,
+    trace: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Minimise a problem, and prove how close the answer is.
+
+    Parameters
+    ----------
+    problem : Problem or QuadraticProblem
+    method : "auto", "bcgd", "bcm", "gd" or "gd-backtracking"
+        "auto" is the fast one. The others are textbook iterations, with no screening or acceleration.
+    order : "auto", "cyclic", "permuted" or "random"
+    tol : float
+        Stop once gap <= tol * objective.
+    max_passes : int
+        For "auto", a pass is a sweep of the active coordinates, or a conjugate-gradient or active-set step on them.
+    x0 : array shaped like `coef`, optional
+        The start. It is moved inside the bounds.
+    random_state : int, NumPy generator or None
+    n_threads : int, optional
+        The default follows OMP_NUM_THREADS, threadpoolctl and joblib.
+    memory : float, optional
+        Bytes that the solver may spend on copies of X. 0 turns off those that only buy speed. For a memory map or
+        a Dask array it is the budget of the fit, by default a quarter of the machine's memory.
+    trace : bool
+        Record the objective after each pass.
+    callback : callable, optional
+        Gets an object with `coef`, `intercept`, `objective` and `n_passes` after each pass. A true return
+        value stops the fit. Neither this nor `trace` changes the method or the answer.
+    verbose : bool
+        Log a line for each round, at level INFO, to the logger "blockcd".
+    """
+    options = Options(method, order, tol, max_passes, x0, random_state, n_threads, memory, trace, callback, verbose)
+    check_problem(problem)
+    with _threads.limit(options.n_threads):
+        (solution,) = solutions(problem, np.ones(1), options)
+    warn([solution], options)
+    return solution.expand(problem.coef_shape)
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem | QuadraticProblem):
+        raise TypeError(f"problem must be a blockcd.Problem or QuadraticProblem, not {type(problem).__name__}")
+
+
+def checked_start(problem: Problem | QuadraticProblem, x0: ArrayLike | None) -> Floats | None:
+    start = None if x0 is None else check.finite("x0", x0)
+    if start is not None and start.shape != problem.coef_shape:
+        raise ValueError(f"x0 must have the shape of coef, {problem.coef_shape}, not {start.shape}")
+    return start
+
+
+def solutions(problem: Problem | QuadraticProblem, alphas: Floats, options: Options, *known: Any) -> Iterator[Solution]:
+    """The solution at each of some falling multiples of the penalty. `known` is what the grid of a path has found."""
+    x0 = checked_start(problem, options.x0)
+    if options.method != "auto":
+        return methods.solutions(problem, alphas, x0, options)
+    return _solver.solutions(problem._canonical, alphas, x0, options, *known)
+
+
+def warn(solutions: Sequence[Solution], options: Options, stacklevel: int = 3) -> None:
+    if message := shortfall(solutions, options):
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def shortfall(solutions: Sequence[Solution], options: Options) -> str | None:
+    """One message for all the fits that fell short, unless the caller asked for just that."""
+    exact_count = options.tol == 0 and options.method != "auto"
+    short = [one for one in solutions if one.status in ADVICE and not (exact_count and one.status == "max_passes")]
+    if not short:
+        return None
+    worst = max(short, key=lambda one: one.gap / (abs(one.objective) or 1))
+    which = "The fit" if len(solutions) == 1 else f"{len(short)} of {len(solutions)} fits"
+    return (
+        f"{which} did not reach tol={options.tol:g}. {'It' if len(solutions) == 1 else 'The worst'} ended after "
+        f"{worst.n_passes} passes with objective {worst.objective:.6g} and gap {worst.gap:.3g}: "
+        f"{ADVICE[worst.status]}."
+    )
