@@ -3,7 +3,7 @@
 /* A line that is small beside the cache fetches the next, as in AIM. A longer one fetches itself. */
 #define OPEN_BUNCH                                                                                  \
     const int64_t n = lines->size, whole = n - n % (2 * WIDTH);                                     \
-    const int is_long = n * sizeof(VALUE) > 6 * LONG_LINE, pace = !is_long && next->size < n;       \
+    const int is_long = n * sizeof(VALUE) > 6 * LONG_LINE;                                          \
     const VALUE *starts[BCD_BUNCH], *ahead[BCD_BUNCH];                                              \
     REAL centres[BCD_BUNCH];                                                                        \
     EACH_LINE(a) {                                                                                  \
@@ -43,7 +43,7 @@
 #define FOR_WHOLE(STEP)                                                          \
     for (int64_t start = 0; start < whole; start += 2 * WIDTH) {                 \
         for (int k = 0; k < 2 * WIDTH; k += (int)(64 / sizeof(VALUE)))           \
-            EACH_LINE(a) BCD_PREFETCH(ahead[a] + ((start + k) >> pace));         \
+            EACH_LINE(a) BCD_PREFETCH(ahead[a] + start + k);                     \
         EACH_VECTOR(l, 1) { ACROSS_TWO(STEP) }                                   \
     }
 
@@ -101,5 +101,3 @@ static void NAMED(bunch_axpy)(const bcd_line *lines, const double *factors, cons
     else UPDATE(AT(v) += t);
 }
 #endif
-
-#undef ACROSS_TWO

@@ -144,9 +144,7 @@ static double NAMED(quantise)(const bcd_line *line, int16_t *restrict out, const
 #endif
 
 #include "bunch.h"
-#ifndef PAIRED
 #include "scan.h"
-#endif
 
 #undef FORMAT
 #undef VALUE

@@ -150,7 +150,7 @@ static inline doubles load_i8(const int8_t *x) { return *x; }
 
 const bcd_table JOIN(bcd, BCD_ISA) = {
     QUOTE(BCD_ISA),
-    {{EXACT(f64), BUNCH(f64)}, {EXACT(f32)}, {EXACT(i8)}, {SWEPT(i16), BUNCH(i16)},
+    {{EXACT(f64), BUNCH(f64)}, {EXACT(f32)}, {EXACT(i8)}, {SWEPT(i16), BUNCH(i16), .scan_rows = scan_rows_i16},
      {SPARSE(f64_i32)}, {SPARSE(f64_i64)}, {SPARSE(f32_i32)}, {SPARSE(f32_i64)}},
     sigmoid,
     softplus,

@@ -16,7 +16,7 @@ enum { BCD_BUNCH = 4, BCD_WITH_V = BCD_BUNCH, BCD_WITH_ONE, BCD_SUMS };
 
 /* What a storage format can do. The vectors h and v hold floats for BCD_DENSE_I16 and doubles for
    every other format. A NULL h stands for ones. `next` is the line that will be read next, which is
-   fetched meanwhile: the hardware cannot foresee it. Two calls on a dense line may fetch a half each. */
+   fetched meanwhile: the hardware cannot foresee it. */
 typedef struct {
     /* Sum of x h v */
     double (*dot)(const bcd_line *x, const void *h, const void *v, const bcd_line *next);
@@ -37,9 +37,9 @@ typedef struct {
     double (*quantise)(const bcd_line *x, int16_t *out, const bcd_line *next);
     /* Dense, but not 16 bits. out[a] gets the `moments` of each of BCD_BUNCH lines: `all` three, or only the last. */
     void (*scan_columns)(const bcd_line *x, const double *h, const double *v, int all, double out[BCD_BUNCH][3]);
-    /* The same formats. Adds BCD_BUNCH rows to column statistics: with t = x - shift, the three rows of `out` gather
+    /* Dense only. Adds BCD_BUNCH rows to column statistics: with t = x - shift, the three rows of `out` gather
        the sums of h t, h t^2 and v t. With a NULL shift, `out` is one row and gathers the sums of v x. */
-    void (*scan_rows)(const bcd_line *x, const double *shift, const double *h, const double *v, double *out);
+    void (*scan_rows)(const bcd_line *x, const void *shift, const double *h, const double *v, void *out);
 
     /* Sparse only. Adds a row to the sums of h x, h x^2 and v x, which lie side by side for each column. */
     void (*tally)(const bcd_line *x, double h, double v, double *out, const bcd_line *next);

@@ -6,12 +6,12 @@
 /* Runs STEP on whole vectors, and LAST on the entries left over. */
 #define FOR_ALL(STEP, LAST)                                                          \
     do {                                                                             \
-        const int64_t n = lines->size, whole = n - n % WIDTH;                        \
+        const int64_t n = lines->size, whole = n - n % (2 * WIDTH);                  \
         const VALUE *starts[BCD_BUNCH];                                              \
         REAL centres[BCD_BUNCH];                                                     \
         EACH_LINE(a) starts[a] = lines[a].values, centres[a] = lines[a].centre;      \
-        for (int64_t start = 0; start < whole; start += WIDTH)                       \
-            EACH_VECTOR(l, 1) ACROSS(doubles, l, start + l, ENTRIES(i), STEP)        \
+        for (int64_t start = 0; start < whole; start += 2 * WIDTH)                   \
+            EACH_VECTOR(l, 1) { ACROSS_TWO(STEP) }                                   \
         FOR_REST(LAST)                                                               \
     } while (0)
 
@@ -32,12 +32,14 @@
         EACH_MOMENT(all) out[a][b] += NAMED(fold)(lanes[a][b]);                       \
     } while (0)
 
+#ifndef PAIRED
 static void NAMED(scan_columns)(const bcd_line *lines, const double *h, const double *v, int all,
                                 double out[BCD_BUNCH][3]) {
     if (!all) MOMENTS(1, 0);
     else if (h) MOMENTS(AT(h), 1);
     else MOMENTS(1, 1);
 }
+#endif
 
 #define GATHER(sums, term) { real sum = AT(sums); EACH_LINE(a) sum += term; AT(sums) = sum; }
 #define GATHER_LAST GATHER(product, factors[a] * x[a])
@@ -47,12 +49,14 @@ static void NAMED(scan_columns)(const bcd_line *lines, const double *h, const do
     GATHER(second, weights[a] * x[a] * x[a]) \
     GATHER_LAST
 
-static void NAMED(scan_rows)(const bcd_line *lines, const double *restrict shift, const double *h, const double *v,
-                             double *out) {
-    double weights[BCD_BUNCH], factors[BCD_BUNCH];
-    double *restrict first = out, *restrict second = shift ? first + lines->size : NULL;
-    double *restrict product = shift ? second + lines->size : out;
-    EACH_LINE(a) weights[a] = shift ? h[a] : 0, factors[a] = v[a];
+static void NAMED(scan_rows)(const bcd_line *lines, const void *shifts, const double *h, const double *v, void *out) {
+    REAL weights[BCD_BUNCH], factors[BCD_BUNCH];
+    const REAL *restrict shift = shifts;
+    REAL *restrict first = out, *restrict second = shift ? first + lines->size : NULL;
+    REAL *restrict product = shift ? second + lines->size : out;
+    EACH_LINE(a) weights[a] = shift ? (REAL)h[a] : 0, factors[a] = (REAL)v[a];
     if (shift) FOR_ALL(GATHER_ALL, GATHER_ALL);
     else FOR_ALL(GATHER_LAST, GATHER_LAST);
 }
+
+#undef ACROSS_TWO

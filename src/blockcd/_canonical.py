@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ._datafit import Datafit
-from ._kernels.lines import Lines
+from ._kernels import Lines
 from ._matrix import Matrix
 from ._regulariser import Layout, Regulariser
 from ._regulariser.base import varying

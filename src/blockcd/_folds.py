@@ -21,6 +21,7 @@ from .problem import Problem
 from .result import Path, Solution
 
 THREADED_ENTRIES = 100_000  # a path on a smaller X spends most of its time holding the GIL
+NO_COEFS = np.zeros(0, np.intp), np.zeros(0)
 
 MODELS = {  # by what a datafit's scores predict
     "value": _predict.Regressor,
@@ -87,12 +88,9 @@ def training_problem(problem: Problem, rows: Indices, options: Options) -> Probl
 
 def path_scores(matrix: Matrix, path: Path, rows: Indices) -> Iterator[tuple[Indices, Floats]]:
     """Bands of the rows, each with X w + b of shape (alphas, outputs, rows). Only the support is read."""
-    entries, intercepts = path.coefs.tocoo(), path.intercepts.reshape(-1, 1)
-    outputs, features = np.divmod(entries.col, matrix.shape[1])
-    used = np.bincount(features, minlength=matrix.shape[1]) > 0
-    coefs = np.zeros((len(path), len(intercepts) // len(path), used.sum()))
-    coefs[entries.row, outputs, (used.cumsum() - 1)[features]] = entries.data
-    for band, scores in matrix.predict_rows(rows, np.flatnonzero(used), coefs.reshape(len(intercepts), -1)):
+    intercepts = path.intercepts.reshape(-1, 1)
+    features, coefs = path._support()
+    for band, scores in matrix.predict_rows(rows, features, coefs):
         yield band, (scores + intercepts).reshape(len(path), -1, len(band))
 
 
@@ -200,7 +198,10 @@ class Plan:
         outcomes = []
         for i, (problem, alphas) in enumerate(grids):
             fits, scores = zip(*done[i * len(parts) : (i + 1) * len(parts)], strict=True)
-            path, *fold_paths = (Path(alphas, fit, problem.coef_shape, problem.feature_names) for fit in fits)
+            path, *fold_paths = (
+                Path(alphas, fit, problem.coef_shape, problem.feature_names)
+                for fit in fits[: None if self.keep_coefs else 1]
+            )
             outcomes.append(Outcome(path, np.array(scores[1:]), fold_paths, [one for fit in fits for one in fit]))
         return outcomes
 
@@ -215,5 +216,5 @@ class Plan:
         if np.isnan(scores).any():
             raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")
         if not self.keep_coefs:
-            solutions = [one._replace(places=np.zeros(0, np.intp), values=np.zeros(0)) for one in solutions]
+            solutions = [Solution(*NO_COEFS, *one[2:]) for one in solutions]
         return solutions, scores

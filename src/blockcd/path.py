@@ -65,11 +65,7 @@ def as_options(options: dict[str, Any]) -> Options:
 
 
 def follow(
-    problem: Problem | QuadraticProblem,
-    alphas: Any,
-    eps: float | None,
-    options: Options,
-    progress: bool | None,
+    problem: Problem | QuadraticProblem, alphas: Any, eps: float | None, options: Options, progress: bool | None
 ) -> tuple[Floats, list[Solution]]:
     """The alphas and their solutions, with no warning."""
     solvers.check_problem(problem)

@@ -39,6 +39,11 @@ class Problem:
     offset : (n,) or (n, K) array, optional
     standardize : bool
         Apply the penalty to columns of unit weighted variance. Results stay in the caller's units.
+
+    Attributes
+    ----------
+    shape, coef_shape : tuple
+        That of X; and (d,), or (K, d) for several outputs.
     """
 
     def __init__(
@@ -68,6 +73,7 @@ class Problem:
         with _threads.limit(None):
             datafit = datafit.bind(self.y, normalised(self.sample_weight), self.offset, self.fit_intercept)
             self._canonical = self._formulate(matrix, datafit)
+        self.shape, self.coef_shape = matrix.shape, self._canonical.coef_shape
 
     def _formulate(self, matrix: Matrix, datafit: Datafit) -> Canonical:
         """Evaluate the null point, and measure X and the gradient there in one read."""
@@ -110,16 +116,6 @@ class Problem:
                 "memory. The squared_hinge loss takes any penalty"
             )
         return canonical
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The shape of X."""
-        return self._canonical.matrix.shape
-
-    @property
-    def coef_shape(self) -> tuple[int, ...]:
-        """(d,), or (K, d) for several outputs."""
-        return self._canonical.coef_shape
 
     def _arguments(self) -> dict[str, Any]:
         names = "X", "y", "loss", "penalty", "fit_intercept", "sample_weight", "offset", "standardize"

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from . import _validation as check
 from ._canonical import CanonicalQuadratic
-from ._kernels.lines import Lines
+from ._kernels import Lines
 from ._lanczos import top_eigenvalue
 from ._matrix.dense import as_dense
 from ._matrix.sparse import as_csc, lines_of
@@ -44,17 +44,9 @@ class QuadraticProblem:
         self.c, self.penalty = check.vector("c", c, H.shape[0], "row of H"), as_penalty(penalty)
         check.magnitude("c", float(np.abs(self.c).max()))
         lines = lines_of(H) if sp.issparse(H) else Lines(H if H.strides[1] == 8 else H.T)
+        self.shape, self.coef_shape = H.shape, self.c.shape
         regulariser, layout = expand(penalty, len(self.c))
         self._canonical = CanonicalQuadratic(lines, H.diagonal(), self.c[None], 0.0, regulariser, layout, self.c.shape)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The shape of H."""
-        return self.H.shape
-
-    @property
-    def coef_shape(self) -> tuple[int, ...]:
-        return self.c.shape
 
     def _arguments(self) -> dict[str, Any]:
         return {"H": self.H, "c": self.c, "penalty": self.penalty}

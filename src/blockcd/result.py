@@ -1,7 +1,8 @@
 """What a solver returns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
@@ -13,6 +14,7 @@ from ._types import Array, Floats, Indices
 __all__ = ["ConvergenceWarning", "Path", "Result"]
 
 FORMAT = 2  # format 1 had no `info`
+INFO = "solver", "fallback", "shortcuts", "ignored", "rounds", "scans", "working_set"  # stored by place: only append
 
 Status = Literal["converged", "max_passes", "stalled", "no_minimiser", "stopped"]
 
@@ -30,25 +32,6 @@ class Stored:
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format(type(self).__name__, state, FORMAT)
         vars(self).update({name: value for name, value in state.items() if name != "format"})
-
-
-class Info(Mapping[str, Any]):
-    """A read-only mapping that can be pickled."""
-
-    def __init__(self, **entries: Any) -> None:
-        self._entries = entries
-
-    def __getitem__(self, key: str) -> Any:
-        return self._entries[key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._entries)
-
-    def __len__(self) -> int:
-        return len(self._entries)
-
-    def __repr__(self) -> str:
-        return repr(self._entries)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +80,11 @@ class Result(Stored):
     status: Status
     n_passes: int
     trace: Trace | None = None
-    info: Mapping[str, Any] = field(default_factory=Info, kw_only=True)
+    _info: tuple[Any, ...] = field(default=(), kw_only=True)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"info": Info()} | state)
+    @property
+    def info(self) -> Mapping[str, Any]:
+        return MappingProxyType(dict(zip(INFO, self._info, strict=False)))
 
     @property
     def converged(self) -> bool:
@@ -124,11 +108,13 @@ class Solution(NamedTuple):
     status: Status
     n_passes: int
     trace: Trace | None
-    info: Info
+    info: tuple[Any, ...]  # the values of `INFO`, or none
 
     def expand(self, shape: tuple[int, ...]) -> Result:
         coef, intercept = densify(self.places, self.values, self.intercept, shape)
-        return Result(coef, intercept, self.objective, self.gap, self.status, self.n_passes, self.trace, info=self.info)
+        return Result(
+            coef, intercept, self.objective, self.gap, self.status, self.n_passes, self.trace, _info=self.info
+        )
 
 
 def densify(places: Array, values: Floats, intercept: Floats, shape: tuple[int, ...]) -> tuple[Floats, Any]:
@@ -167,7 +153,7 @@ class Path(Stored, Sequence[Result]):
         self.n_passes = np.array(parts["n_passes"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_infos": [Info()] * len(state["alphas"])} | state)
+        super().__setstate__({"_infos": [()] * len(state["alphas"])} | state)
 
     @property
     def coefs(self) -> Any:
@@ -180,6 +166,14 @@ class Path(Stored, Sequence[Result]):
 
     def __len__(self) -> int:
         return len(self.alphas)
+
+    def _support(self) -> tuple[Indices, Floats]:
+        """The columns that are ever used, and their coefficients, with a row for each point and output."""
+        outputs, features = np.divmod(self._places, self.coef_shape[-1])
+        used = np.bincount(features, minlength=self.coef_shape[-1]) > 0
+        coefs = np.zeros((len(self), self.intercepts[0].size, np.count_nonzero(used)))
+        coefs[np.arange(len(self)).repeat(np.diff(self._starts)), outputs, (used.cumsum() - 1)[features]] = self._values
+        return np.flatnonzero(used), coefs.reshape(self.intercepts.size, -1)
 
     def _solution(self, i: int) -> Solution:
         entries = slice(self._starts[i], self._starts[i + 1])

@@ -5,12 +5,12 @@ import sys
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.special import expit
+from scipy.special import expit, rel_entr
 
 from blockcd._kernels.columns import Columns
 from blockcd._kernels.lines import PANEL, Lines, quantised_span
 from blockcd._kernels.model import Model
-from blockcd._kernels.vectors import inner_products, softplus
+from blockcd._kernels.vectors import inner_products, softplus, softplus_gaps
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
 LENGTHS = [*range(1, 36), 63, 64, 65, 131, 1003, 4099, 8231]
@@ -133,6 +133,15 @@ def test_softplus():
     expected = np.logaddexp(0, y * z), y * expit(y * z), expit(z) * expit(-z)
     np.testing.assert_allclose(softplus(y, z), expected, rtol=1e-13)
     np.testing.assert_allclose(softplus(y[:4001], z[:4001]), np.array(expected)[:, :4001], rtol=1e-14)
+
+
+@pytest.mark.parametrize("factor", [0, 0.5, 0.8, 0.99, 0.9999, 1])
+def test_softplus_gaps_are_a_close_upper_bound(factor):
+    z = np.linspace(-30, 30, 601)
+    q = factor * expit(z)
+    exact = rel_entr(q, expit(z)) + rel_entr(1 - q, expit(-z))
+    bound = softplus_gaps(np.ones(601), z, q, 0)
+    assert (exact - 1e-14 <= bound).all() and (bound <= 1.1 * exact + 1e-14).all()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs memory that costs nothing until it is written")

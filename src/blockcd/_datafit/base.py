@@ -13,9 +13,8 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from .. import _validation as check
-from .._kernels.scores import Kind
 from .._kernels.vectors import total_mean
-from .._types import Array, Floats, Indices, constant
+from .._types import Array, Floats, Indices
 
 ROUNDING = 1e-13  # how far rounding may carry a dual point outside its domain
 INTERCEPT_STEPS = 6  # of Newton's method, from a start that is already good
@@ -45,6 +44,8 @@ class Datafit(ABC):
     exponential_tail = False  # it nears its infimum without reaching it, and its curvature changes at most as exp|dz|
     strictly_convex = True  # if not, it has no curvature in places, and Newton steps start damped
     softmax = False  # h holds probabilities p, and each row's Hessian is diag(p) - p p'
+    separable = False  # it is a mean over rows
+    labels: Any = None  # given if u is the sigmoid of z less these
     lipschitz: float | None = None  # a bound on the curvature
     dual_curvature: float | None = None  # the least of the conjugate's, if it has a `conjugate_model`
     response: Literal["value", "count", "probability", "class"] = "value"  # what its scores predict
@@ -52,13 +53,9 @@ class Datafit(ABC):
 
     def bind(self, y: Floats, weights: Floats | None, offset: Any = None, fit_intercept: bool = False) -> Self:
         """The same loss on some data. `weights` are None if all are equal."""
-        bound = copy(self)
-        bound._hold(y, weights, offset, fit_intercept)
-        return bound
-
-    def _hold(self, y: Floats, weights: Floats | None, offset: Floats | None, fit_intercept: bool) -> None:
+        self = copy(self)
         self.n_rows, self.weights = len(y), weights
-        self.shares = constant(1 / len(y), (len(y),)) if weights is None else weights
+        self.shares = np.full(len(y), 1 / len(y)) if weights is None else weights
         self.y, self.n_outputs = self.encode(y, slice(None) if weights is None else weights > 0)
         self.offset = None if offset is None else check.by_output(offset, len(y), self.n_outputs)
         self.base = np.zeros(self.n_outputs)  # the part of the caller's intercept that has moved into y
@@ -68,6 +65,7 @@ class Datafit(ABC):
         if self.of_residual and fit_intercept:  # a large mean of y would otherwise round every residual
             self.base = self.guess_intercept(None)
             self.y = self.y - self.base[:, None]
+        return self
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         """Check the labels; return them with rows on the last axis, and the number of outputs.
@@ -129,9 +127,9 @@ class Datafit(ABC):
     def verify(self, z: Floats) -> None:  # noqa: B027 (optional)
         """Raise if the loss contradicts itself near z."""
 
-    def row_kernel(self) -> tuple[Kind, Floats, float]:
-        """For the textbook methods: a compiled update of one row's derivatives, its labels and its parameter."""
-        return Kind.CUSTOM, self.y, 0.0
+    def derivatives(self, z: Floats, rows: Any) -> tuple[Floats, Floats]:
+        """u and h on some rows, for the textbook methods. Where rows are coupled, those are all of them."""
+        return self.evaluate(z)[1:]
 
     def held_out(self, z: Floats, rows: Indices) -> Floats:
         """The loss of each of some rows, given their scores, for cross-validation."""
@@ -144,14 +142,14 @@ class Datafit(ABC):
 
     def average(self, values: Array) -> Floats:
         """The weighted mean over rows, which are the last axis."""
-        return values.sum(axis=-1) / values.shape[-1] if self.weights is None else values @ self.weights
+        return values @ self.shares
 
 
 class Separable(Datafit):
     """A weighted mean of the losses of rows, each shifted to an infimum of 0."""
 
     lower_bound = 0.0
-    has_conjugate = True
+    has_conjugate = separable = True
 
     @abstractmethod
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
@@ -172,6 +170,9 @@ class Separable(Datafit):
         gaps = self.row_gaps(self.y, z, u)
         total = total_mean(gaps if self.weights is None else np.where(self.weights > 0, gaps, 0), self.weights)
         return max(total, 0) if total < np.inf else np.inf
+
+    def derivatives(self, z: Floats, rows: Any) -> tuple[Floats, Floats]:
+        return self.rows(self.y[:, rows], z[:, rows])[1:]
 
     def held_out(self, z: Floats, rows: Indices) -> Floats:
         return self.rows(self.y[:, rows], z)[0].mean(axis=-2)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import _validation as check
 from .._types import Floats
-from .base import Kind, Separable
+from .base import Separable
 
 
 class Huber(Separable):
@@ -35,6 +35,3 @@ class Huber(Separable):
 
     def guess_intercept(self, z: Floats | None) -> Floats:
         return np.median((self.y if z is None else self.y - z)[:, self.shares > 0], axis=1)
-
-    def row_kernel(self) -> tuple[Kind, Floats, float]:
-        return Kind.HUBER, self.y, self.delta

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.vectors import softplus
-from .._types import EPS, TINY, Floats
-from .base import ROUNDING, Kind, Parabola, Separable, two_classes
+from .._kernels.vectors import softplus, softplus_gaps
+from .._types import Floats
+from .base import ROUNDING, Parabola, Separable, two_classes
 
 SUREST, MOST_WRONG = -100, 15  # margins beyond which a derivative cannot be told from its bound
 
@@ -19,15 +19,15 @@ class Logistic(Separable):
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         return 1 - 2 * two_classes(self.name, y, counted, 0), 1
 
+    @property
+    def labels(self) -> Floats:
+        return (1 - self.y[0]) / 2
+
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
         return softplus(y, z)
 
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
-        q = y * u  # the dual point's probability of the other class
-        if q.min() < -ROUNDING * q.max() or q.max() > 1 + ROUNDING:
-            return np.full(z.shape, np.inf)
-        q = np.minimum(np.maximum(q, TINY), 1 - EPS)
-        return softplus(y, z)[0] + q * (np.log(q) - y * z) + (1 - q) * np.log1p(-q)
+        return softplus_gaps(y, z, u, ROUNDING)
 
     def conjugate_model(self, z: Floats) -> Parabola:
         y = self.y[0]
@@ -41,6 +41,3 @@ class Logistic(Separable):
     def guess_intercept(self, z: Floats | None) -> Floats:
         odds = np.log(self.average(self.y < 0)) - np.log(self.average(self.y > 0))
         return odds if z is None else odds - self.average(z)
-
-    def row_kernel(self) -> tuple[Kind, Floats, float]:
-        return Kind.LOGISTIC, (1 - self.y) / 2, 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _validation as check
 from .._types import TINY, Floats
-from .base import ROUNDING, Kind, Separable, one_column
+from .base import ROUNDING, Separable, one_column
 
 
 class Multinomial(Separable):
@@ -49,6 +49,3 @@ class Multinomial(Separable):
     def guess_intercept(self, z: Floats | None) -> Floats:
         logs = np.log(self.average(self.y)) - (0 if z is None else self.average(z))
         return logs - logs.mean()
-
-    def row_kernel(self) -> tuple[Kind, Floats, float]:
-        return Kind.MULTINOMIAL, self.y, 0.0

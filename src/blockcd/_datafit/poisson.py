@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _validation as check
 from .._types import TINY, Floats
-from .base import ROUNDING, Kind, Separable, one_column
+from .base import ROUNDING, Separable, one_column
 
 CEILING = 300.0  # past this score the exponential goes on as a parabola, so that a wild start stays finite
 
@@ -45,9 +45,6 @@ class Poisson(Separable):
             return np.log(mean)
         top = z[:, self.shares > 0].max()
         return np.log(mean) - top - np.log(self.average(np.exp(np.minimum(z - top, 0))))
-
-    def row_kernel(self) -> tuple[Kind, Floats, float]:
-        return Kind.POISSON, self.y, CEILING
 
 
 def with_logs(counts: Floats) -> Floats:

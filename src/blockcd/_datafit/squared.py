@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats, constant
-from .base import Kind, Parabola, Separable
+from .base import Parabola, Separable
 
 
 class Squared(Separable):
@@ -21,8 +21,10 @@ class Squared(Separable):
         residual = z - y
         return 0.5 * residual * residual, residual, constant(1.0, residual.shape)
 
-    def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
-        return 0.5 * (z - y - u) ** 2
+    def fenchel_gap(self, z: Floats, u: Floats) -> float:
+        apart = z - self.y - u
+        total = 0.5 * float(np.vdot(apart * self.shares, apart))
+        return total if total < np.inf else np.inf
 
     def conjugate_model(self, z: Floats) -> Parabola:
         return Parabola(1.0, self.y[0])
@@ -33,6 +35,3 @@ class Squared(Separable):
 
     def best_intercept(self, z: Floats) -> Floats:
         return self.average(self.y - z)
-
-    def row_kernel(self) -> tuple[Kind, Floats, float]:
-        return Kind.SQUARED, self.y, 0.0

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats
-from .base import ROUNDING, Kind, Parabola, Separable, two_classes
+from .base import ROUNDING, Parabola, Separable, two_classes
 
 
 class SquaredHinge(Separable):
@@ -31,6 +31,3 @@ class SquaredHinge(Separable):
 
     def safe_curvature(self, z: Floats, h: Floats) -> Floats:
         return 2 / np.maximum(self.y * z, 1)
-
-    def row_kernel(self) -> tuple[Kind, Floats, float]:
-        return Kind.SQUARED_HINGE, self.y, 0.0

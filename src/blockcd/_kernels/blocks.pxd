@@ -14,12 +14,10 @@ cdef class Blocks:
     cdef double *c
     cdef double *v
     cdef double *step
-    cdef double *before
     cdef double curved  # step' H step of the last update
     cdef double bounded  # the same under the diagonal bound, if one shortened the step
 
     cdef bint update(self, Py_ssize_t block, Py_ssize_t coming, double alpha) noexcept nogil
-    cdef bint move(self, Py_ssize_t block, double alpha) noexcept nogil
     cdef void prepare(self, Py_ssize_t block) noexcept nogil
     cdef double overlap(self, Py_ssize_t first, Py_ssize_t size) noexcept nogil
     cdef bint rotate_and_solve(self, Py_ssize_t block, double alpha) noexcept nogil

@@ -17,7 +17,6 @@ cdef enum:
     POWER_STEPS = 12  # for the top eigenvalue of a wide block, which is needed only within a factor of two
 
 cdef double INNER_PRECISION = 1e-4  # proximal steps stop at this share of the largest, in squared length
-cdef double STALE = 1.4  # an old Hessian serves while it predicts the curvature of a step within this factor
 cdef double UNEQUAL = 1e12  # of squared column lengths: beyond it, eigenvectors are too coarse for the short columns
 cdef double NOISE = 1e-14  # of the eigenvalues, as a share of the largest
 cdef double NOISE_QUANTISED = 1e-6
@@ -42,10 +41,9 @@ cdef class Blocks:
         self.coordinate = np.arange(R.size, dtype=np.intp)
 
         size = R.widest
-        self.workspace = np.empty(6 * size + LAPACK_ROOM)
+        self.workspace = np.empty(5 * size + LAPACK_ROOM)
         self.g = &self.workspace[LAPACK_ROOM]
         self.x, self.c, self.v, self.step = self.g + size, self.g + 2 * size, self.g + 3 * size, self.g + 4 * size
-        self.before = self.g + 5 * size
 
     cdef bint update(self, Py_ssize_t block, Py_ssize_t coming, double alpha) noexcept nogil:
         """Move a block, or return False. Leaves its earlier gradient in `g`, and fills `step` and `curved`."""
@@ -56,32 +54,18 @@ cdef class Blocks:
             self.v[i] = self.R.beyond(j, -self.g[i], alpha)
         if norm(self.model.w + first, size) == 0 and norm(self.v, size) <= alpha * self.R.radius(block):
             return False
-        cdef bint stale = self.version[block] not in (0, self.model.version) and self.kind[block] != DIAGONAL
-        if not stale and self.version[block] != self.model.version:
+        if self.version[block] != self.model.version:
             self.prepare(block)
-        if not self.move(block, alpha):
-            return False
-        cdef double predicted = self.curved
-        if stale or (self.kind[block] == DIAGONAL and (size > self.model.n_outputs or self.model.p != NULL)):
-            self.curved = 0
-            for i in range(size):
-                self.curved += self.step[i] * (self.model.gradient(first + i, first + i) - self.g[i])
-        if not stale or predicted / STALE <= self.curved <= STALE * predicted:
-            return True
-        for i in range(size):
-            self.model.move(first + i, self.before[i], self.model.line(first + i))
-        self.prepare(block)
-        return self.move(block, alpha)
-
-    cdef bint move(self, Py_ssize_t block, double alpha) noexcept nogil:
-        cdef Py_ssize_t i, first = self.R.first(block), size = self.R.width(block)
         if not (self.rotate_and_solve(block, alpha) if self.kind[block] == EXACT else self.iterate(block, alpha)):
             return False
         for i in range(size):
-            self.before[i] = self.model.w[first + i]
-            self.step[i] = self.x[i] - self.before[i]
+            self.step[i] = self.x[i] - self.model.w[first + i]
             if self.step[i] != 0:
                 self.model.move(first + i, self.x[i], self.model.line(first + i))
+        if self.kind[block] == DIAGONAL and (size > self.model.n_outputs or self.model.p != NULL):
+            self.curved = 0  # the diagonal is not the Hessian, so measure that
+            for i in range(size):
+                self.curved += self.step[i] * (self.model.gradient(first + i, first + i) - self.g[i])
         return True
 
     cdef void prepare(self, Py_ssize_t block) noexcept nogil:

@@ -13,7 +13,7 @@ cdef class Bunch:
     cdef Py_ssize_t place
     cdef bint moved
 
-    cdef void open(self, const Py_ssize_t *coords, Py_ssize_t count, bint likely) noexcept nogil
+    cdef void open(self, const Py_ssize_t *coords, Py_ssize_t count) noexcept nogil
     cdef double gradient(self, Py_ssize_t j) noexcept nogil
     cdef void move(self, Py_ssize_t j, double to) noexcept nogil
     cdef void close(self) noexcept nogil

@@ -21,12 +21,12 @@ cdef class Bunch:
         self.model, self.halves = model, Halves(model.columns)
         self.call.ops = model.at[0].ops
 
-    cdef void open(self, const Py_ssize_t *coords, Py_ssize_t count, bint likely) noexcept nogil:
+    cdef void open(self, const Py_ssize_t *coords, Py_ssize_t count) noexcept nogil:
         """Take the first few of some coordinates, whose gradients must then be asked for in turn."""
         cdef Py_ssize_t a, j
         self.close()
         self.call.h, self.call.v = self.model.h, self.model.state.residual
-        self.call.updates, self.call.own, self.call.likely, self.place = False, False, likely, -1
+        self.call.updates, self.call.own, self.place = False, False, -1
         for a in range(BCD_BUNCH):
             j = coords[min(a, count - 1)]
             self.call.lines[a], self.call.factors[a] = self.model.at[j].line, 0

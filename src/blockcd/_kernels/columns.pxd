@@ -1,3 +1,5 @@
+from libc.stdint cimport int32_t, int64_t
+
 from .primitives cimport bcd_format, bcd_line
 
 
@@ -9,6 +11,11 @@ cdef struct Column:
     Py_ssize_t slot  # its place among the stored lines
     int value_bits, index_size
     double cost  # of one read, in nanoseconds, roughly
+
+
+cdef inline Py_ssize_t row_of(const Column *x, Py_ssize_t i) noexcept nogil:
+    """The row of entry i of a sparse column."""
+    return (<const int32_t *>x.line.indices)[i] if x.index_size == 4 else (<const int64_t *>x.line.indices)[i]
 
 
 cdef class Columns:

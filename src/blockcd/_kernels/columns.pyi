@@ -8,10 +8,8 @@ def aligned(shape: tuple[int, ...], dtype: Any = ..., zeros: bool = ...) -> Arra
 class Columns:
     count: int
     length: int
-    span: int
     quantised: bool
     sparse: bool
-    dtype: type
     outputs: Indices
     cost: float
     def __init__(self, lines: Lines, slots: Indices, scale: Floats, outputs: Indices) -> None: ...

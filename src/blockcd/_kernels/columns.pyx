@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from .._buffers cimport first_byte
+from .._buffers cimport entries, first_byte
 from .costs cimport COLUMN_READ, DENSE_ENTRY, QUANTISED_ENTRY, SPARSE_ENTRY
 from .lines cimport Lines
+from .primitives cimport BCD_BUNCH
+
+cdef Py_ssize_t SMALL = 1024  # bytes: to align fewer takes longer than it saves
 
 
 def aligned(shape, dtype=np.float64, bint zeros=False):
@@ -12,6 +15,8 @@ def aligned(shape, dtype=np.float64, bint zeros=False):
     cdef Py_ssize_t size = np.dtype(dtype).itemsize
     for length in shape:
         size *= length
+    if size < SMALL:
+        return np.zeros(shape, dtype)
     room = np.zeros(size + 64, np.uint8) if zeros else np.empty(size + 64, np.uint8)
     return np.ndarray(shape, dtype, room, (64 - <size_t>first_byte(room) % 64) % 64)
 
@@ -72,40 +77,58 @@ cdef class Columns:
         return np.array([self.at[j].output for j in range(self.count)], np.intp)
 
     @property
+    def touched(self):
+        """The rows of the entries of sparse columns."""
+        return np.array([row_of(self.at + j, i) for j in range(self.count) for i in range(self.at[j].line.size)])
+
+    @property
     def cost(self):
         cdef double total = 0
         for j in range(self.count):
             total += self.at[j].cost
         return total
 
-    def matvec(self, const double[:, :] coefs, scores, Py_ssize_t start, Py_ssize_t stop):
-        """scores[m] += X coefs[m], for scores of shape (m, outputs, n). Dense columns may give a range of rows."""
-        cdef char *base = first_byte(scores)
-        cdef Py_ssize_t point_stride = scores.strides[0], row_stride = self.span * scores.itemsize
-        cdef Py_ssize_t j, m, ahead = 0, itemsize = scores.itemsize
-        cdef bcd_line line, coming
-        cdef Column *x
+    def matvec(self, coefficients, scores, Py_ssize_t start, Py_ssize_t stop):
+        """scores[m] += X coefficients[m], for scores of shape (m, outputs, n). Dense columns may give a range of rows."""
+        cdef char *base = first_byte(scores) + start * <Py_ssize_t>scores.itemsize
+        cdef Py_ssize_t point_stride = scores.strides[0], row_stride = self.span * scores.itemsize, count = 0, apart = 0
+        places, coefficients = np.empty(self.count, np.intp), np.ascontiguousarray(coefficients)
+        cdef const double *coefs = entries(coefficients)
+        cdef Py_ssize_t points = len(scores), k = self.count
+        cdef Py_ssize_t *used = <Py_ssize_t *>first_byte(places)
+        cdef bcd_line[BCD_BUNCH] lines
+        cdef double[BCD_BUNCH] factors
+        cdef bint alike = scores.shape[1] == 1 and self.count and self.at[0].ops == self.at[self.count - 1].ops
         with nogil:
             for j in range(self.count):
-                if j < ahead:
-                    continue
-                ahead = j + 1
-                while ahead < self.count - 1 and is_zero(coefs, ahead):
-                    ahead += 1
-                x = self.at + j
-                line, coming = self.rows(j, start, stop), self.rows(min(ahead, self.count - 1), start, stop)
-                for m in range(coefs.shape[0]):
-                    if coefs[m, j] != 0:
-                        x.ops.axpy(
-                            &line, x.scale * coefs[m, j], NULL,
-                            base + m * point_stride + x.output * row_stride + start * itemsize, &coming,
-                        )
+                used[count] = j
+                for m in range(points):
+                    if coefs[m * k + j] != 0:
+                        count += 1
+                        break
+            # A bunch of dense columns reads and writes the scores once for them all. It takes one from each quarter.
+            if alike and not self.sparse:
+                apart = count // BCD_BUNCH
+            for i in range(apart):
+                for a in range(BCD_BUNCH):
+                    lines[a] = self.rows(used[i + a * apart], start, stop)
+                for m in range(points):
+                    for a in range(BCD_BUNCH):
+                        factors[a] = self.at[used[i + a * apart]].scale * coefs[m * k + used[i + a * apart]]
+                    self.at.ops.scan_rows(lines, NULL, NULL, factors, base + m * point_stride)
+            for i in range(BCD_BUNCH * apart, count):
+                x, lines[0] = self.at + used[i], self.rows(used[i], start, stop)
+                lines[1] = self.rows(used[min(i + 1, count - 1)], start, stop)
+                for m in range(points):
+                    if coefs[m * k + used[i]] != 0:
+                        out = base + m * point_stride + x.output * row_stride
+                        x.ops.axpy(lines, x.scale * coefs[m * k + used[i]], NULL, out, lines + 1)
 
     def scores(self, coef, Py_ssize_t n_outputs):
         """X coef, as (outputs, rows) in float64."""
         out = aligned((1, n_outputs, self.span), self.dtype, zeros=True)
-        self.matvec(coef[None, :], out, 0, self.length)
-        return out[0, :, :self.length].astype(np.float64, copy=False)
+        self.matvec(coef, out, 0, self.length)
+        return out[0, :, :self.length].astype(np.float64) if self.quantised else out[0]
 
     def rmatvec(self, vectors):
         """Each column times its output's row of `vectors`."""
@@ -143,11 +166,3 @@ cdef class Columns:
             line.values = <const char *>line.values + start * self.at[j].value_bits // 8
             line.size = (self.span if stop == self.length else stop) - start
         return line
-
-
-cdef inline bint is_zero(const double[:, :] coefs, Py_ssize_t j) noexcept nogil:
-    cdef Py_ssize_t m
-    for m in range(coefs.shape[0]):
-        if coefs[m, j] != 0:
-            return False
-    return True

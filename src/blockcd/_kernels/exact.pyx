@@ -5,10 +5,11 @@ import numpy as np
 from libc.math cimport INFINITY, fabs, sqrt
 from scipy.linalg.cython_lapack cimport dpotrf, dpotrs
 
+from .._buffers cimport first_byte
 from .._regulariser.base cimport Piece, Regulariser
 from .model cimport Model
 from .passes cimport Passes, prox_block
-from .scores cimport POISSON, SQUARED, Scores
+from .scores cimport Scores
 
 from .._validation import room
 
@@ -50,10 +51,10 @@ cdef class Exact(Passes):
         sizes = np.diff(R.starts)
         super().__init__(scores, R, squares[sizes.cumsum() - sizes])
         self.model, self.squares, self.magnitude = model, squares, magnitude
-        self.quadratic = scores.kind <= SQUARED
+        self.quadratic = scores.quadratic
         if not self.quadratic:  # the model reads the curvatures where the scores keep them up to date
-            model.reset(0, 0, scores.curvatures, probabilities=scores.probabilities)
-            model.h = <char *>&scores.h[0, 0]
+            model.reset(0, 0, scores.curvatures, probabilities=scores.second if scores.datafit.softmax else None)
+            model.h = first_byte(scores.curvatures)
         self.coordinates = np.arange(R.size, dtype=np.intp)
         # Each block of a quadratic loss keeps its Hessian. Those of other losses share one place.
         kept = np.where(self.quadratic & (sizes <= WIDEST), sizes * sizes, 0)
@@ -82,7 +83,7 @@ cdef class Exact(Passes):
         """
         cdef Py_ssize_t i, j
         cdef double weight = FIRST_DAMPING, last = INFINITY, step, length, expected, found, ridge, size
-        for i in range(self.size if self.scores.kind >= POISSON else 0):  # keep a first trial within reason
+        for i in range(self.size):  # keep a first trial within reason
             if self.squares[self.first + i] > 0:
                 weight = max(weight, FIRST_DAMPING * fabs(self.g[i]) / sqrt(self.squares[self.first + i]))
         for _ in range(NEWTON_STEPS):

@@ -79,7 +79,8 @@ cdef class FaceStep:
         cdef double *hessian = entries(H)
         cdef const double *w = self.model.w
         cdef const double *gradient = entries(self.gradients)
-        cdef double penalty = self.face.regulariser.total(w, self.alpha), share = 1, smooth, change, unit = 1, zero = 0
+        cdef double penalty = self.face.regulariser.total(w, self.alpha), share = 1, smooth = 0, change = 0
+        cdef double unit = 1, zero = 0
         cdef int one = 1
         with nogil:
             for _ in range(BACKTRACKS):

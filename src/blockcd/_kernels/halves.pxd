@@ -9,7 +9,6 @@ cdef struct Call:  # of `bunch_axpy` if it `updates`, and otherwise of `bunch_do
     char *h
     char *v
     bint updates, own
-    bint likely  # that an update follows the product, and fetches the back of the next lines
 
 
 cdef struct Sums:

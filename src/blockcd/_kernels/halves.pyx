@@ -87,12 +87,10 @@ cdef class Halves:
         cdef bcd_line lines[BCD_BUNCH]
         cdef bcd_line ahead[BCD_BUNCH]
         cdef Py_ssize_t a, size = stop - start, shift = start * self.item_size
-        cdef Py_ssize_t fetched = start + size // 2 if call.updates else start
         for a in range(BCD_BUNCH):
             lines[a] = call.lines[a]
             lines[a].values, lines[a].size = <const char *>lines[a].values + start * self.value_bits // 8, size
-            ahead[a].values = call.coming[a] + fetched * self.value_bits // 8
-            ahead[a].size = size // 2 if call.likely or call.updates else size
+            ahead[a].values = call.coming[a] + start * self.value_bits // 8
         cdef char *h = call.h + shift if call.h != NULL else NULL
         if call.updates:
             call.ops.bunch_axpy(lines, call.factors, h, call.v + shift, ahead)

@@ -49,7 +49,7 @@ cdef class LineSearch:
         cdef const double *h
         cdef const double *before = entries(self.scores)
         cdef const double *weights = entries(self.weights)
-        cdef double penalty = self.R.total(accepted, alpha), bias = 0, length = 1, stride = 0, loss, rise
+        cdef double penalty = self.R.total(accepted, alpha), bias = 0, length = 1, stride = 0, loss = 0, rise
         cdef double promise = self.R.total(w, alpha) - penalty
         for j in range(size):
             step[j] = w[j] - accepted[j]

@@ -1,3 +1,5 @@
+from typing import Any
+
 from .._types import Array, Floats, Indices
 
 PANEL: int
@@ -13,17 +15,8 @@ def is_canonical(indices: Array, starts: Array) -> bool: ...
 class Lines:
     count: int
     length: int
-    span: int
     widest: int
-    def __init__(
-        self,
-        values: Array,
-        centre: Floats | None = None,
-        *,
-        indices: Array | None = None,
-        starts: Array | None = None,
-        length: int = 0,
-    ) -> None: ...
+    def __init__(self, values: Array, centre: Floats | None = ..., **sparse_or_length: Any) -> None: ...
     def dots(self, v: Floats, which: Indices, out: Floats) -> None: ...
     def panel_dots(self, panel: Floats, which: Indices, out: Floats) -> None: ...
     def accumulate(self, v: Floats, out: Floats) -> None: ...

@@ -18,15 +18,7 @@ class Model:
     def __init__(
         self, columns: Columns, coef: Floats, linear: Floats, n_outputs: int, centred: bool = ..., is_gram: bool = ...
     ) -> None: ...
-    def reset(
-        self,
-        value: float,
-        residual: Floats | float,
-        weights: Floats | None = None,
-        unit: float = 1,
-        slopes: Floats | None = None,
-        probabilities: Floats | None = None,
-    ) -> None: ...
+    def reset(self, value: float, residual: Floats | float, weights: Floats | None = ..., unit: float = 1) -> None: ...
     def expand(
         self, value: float, u: Floats, h: Floats, weights: Floats | None, reference: Floats | None, softmax: bool
     ) -> None: ...

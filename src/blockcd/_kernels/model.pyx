@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
 from .._buffers cimport entries, first_byte
+from .columns cimport row_of
 from .costs cimport CLEAR_BYTE
 from .vectors cimport row_mean
 
@@ -243,9 +243,6 @@ cdef inline void clear(const Column *x, char *row, Py_ssize_t row_bytes) noexcep
     cdef Py_ssize_t i
     if x.line.indices == NULL:
         memset(row, 0, row_bytes)
-    elif x.index_size == 4:
-        for i in range(x.line.size):
-            (<double *>row)[(<const int32_t *>x.line.indices)[i]] = 0
     else:
         for i in range(x.line.size):
-            (<double *>row)[(<const int64_t *>x.line.indices)[i]] = 0
+            (<double *>row)[row_of(x, i)] = 0

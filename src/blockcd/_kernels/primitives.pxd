@@ -26,7 +26,7 @@ cdef extern from "primitives.h" nogil:
         ) noexcept nogil
         double (*quantise)(const bcd_line *, int16_t *, const bcd_line *) noexcept nogil
         void (*scan_columns)(const bcd_line *, const double *, const double *, bint, double (*)[3]) noexcept nogil
-        void (*scan_rows)(const bcd_line *, const double *, const double *, const double *, double *) noexcept nogil
+        void (*scan_rows)(const bcd_line *, const void *, const double *, const double *, void *) noexcept nogil
         void (*tally)(const bcd_line *, double, double, double *, const bcd_line *) noexcept nogil
         void (*dot_panel)(const bcd_line *, const double *, double *) noexcept nogil
 

@@ -18,12 +18,12 @@ cdef double DEPENDENT = 1e-6  # a step whose pivot is this share of its diagonal
 
 
 cdef class Subspace:
-    def __init__(self, Model model, Regulariser R):
-        self.model, self.R, self.face = model, R, Face(R)
-        self.size = R.size + (model.columns.length + 1) * model.n_outputs
+    def __init__(self, Model model, Face face):
+        self.model, self.R, self.face = model, face.regulariser, face
+        self.size = self.R.size + (model.columns.length + 1) * model.n_outputs
         if model.n_outputs > 1:
             self.size += model.columns.length
-        self.cost = SUBSPACE_ENTRY * self.size + SUBSPACE_COORDINATE * R.size
+        self.cost = SUBSPACE_ENTRY * self.size + SUBSPACE_COORDINATE * self.R.size
         self.vectors = np.zeros((DEPTH + 4, self.size))
         cdef Py_ssize_t a
         for a in range(DEPTH):

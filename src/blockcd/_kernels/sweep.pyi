@@ -1,6 +1,7 @@
 from enum import IntEnum
 
 from .._regulariser import Regulariser
+from .._regulariser.face import Face
 from .bunch import Bunch
 from .model import Model
 
@@ -10,8 +11,7 @@ class Outcome(IntEnum):
     PAUSED = 2
 
 class Descent:
-    model: Model
-    R: Regulariser
+    face: Face
     bunch: Bunch | None
     error: float
     objective: float

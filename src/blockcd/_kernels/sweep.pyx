@@ -15,13 +15,14 @@ from libc.stdint cimport uint64_t
 
 from .._buffers cimport BCD_PREFETCH
 from .._regulariser.base cimport Regulariser
+from .._regulariser.face cimport Face
 from .._regulariser.prox cimport clip, norm, shrink
 from .blocks cimport Blocks
 from .bunch cimport Bunch, pays
 from .costs cimport BOOKKEEPING, CHECKPOINT, GROUP_UPDATE
 from .model cimport Model
 from .order cimport PERMUTED, RANDOM, Order, arrange
-from .primitives cimport BCD_BUNCH, bcd_line
+from .primitives cimport BCD_BUNCH
 from .subspace cimport Subspace
 
 
@@ -69,6 +70,7 @@ cdef class Descent:
     cdef readonly Bunch bunch
     cdef readonly double error, objective, gain, work, sweep_work, forecast
     cdef readonly Py_ssize_t sweeps, n_active
+    cdef readonly Face face
     cdef Blocks blocks
     cdef Subspace subspace
     cdef Order order
@@ -89,7 +91,8 @@ cdef class Descent:
         self.model, self.R, self.order, self.random, self.floor = model, R, <Order>order, seed, floor
         self.blocks = Blocks(model, R) if R.grouped else None
         self.bunch = Bunch(model) if pays(model, R.grouped) else None
-        self.subspace = Subspace(model, R)
+        self.face = Face(R)
+        self.subspace = Subspace(model, self.face)
         self.lists = np.zeros(3 * R.n_blocks + 1, np.intp)
         self.members, self.visits, self.chosen = &self.lists[0], &self.lists[R.n_blocks], &self.lists[2 * R.n_blocks]
         self.active, self.gain_by_block, self.due = np.zeros(R.n_blocks, np.uint8), np.zeros(R.n_blocks), np.zeros(R.size)
@@ -236,33 +239,24 @@ cdef class Descent:
             BCD_PREFETCH(&self.gain_by_block[j])
             BCD_PREFETCH(&self.due[j])
             if self.bunch is not None and i % BCD_BUNCH == 0:
-                self.bunch.open(self.visits + i, count - i, self.is_likely(b, b, alpha))
+                self.bunch.open(self.visits + i, count - i)
             if alpha * self.R.radius(b) > 0:
                 active = self.update_group(b, coming, alpha)
             else:
                 active = False
                 for j in range(self.R.first(b), self.R.first(b + 1)):
-                    active |= self.update(j, coming, alpha, self.is_likely(b, j, alpha))
+                    active |= self.update(j, coming, alpha)
             self.active[b] = active
             if counted:
                 self.gain_by_block[b] = MEMORY * self.gain_by_block[b] + (self.tally.gain - gain)
         if self.bunch is not None:
             self.bunch.close()
 
-    cdef inline bint is_likely(self, Py_ssize_t b, Py_ssize_t j, double alpha) noexcept nogil:
-        """Whether coordinate j, of block b, is expected to move."""
-        return self.active[b] or (self.sweeps == 0 and alpha * self.R.threshold[j] == 0)
-
-    cdef inline bint update(self, Py_ssize_t j, Py_ssize_t coming, double alpha, bint likely) noexcept nogil:
-        """Minimise over one coordinate, which may be `likely` to move; return whether it is active."""
+    cdef inline bint update(self, Py_ssize_t j, Py_ssize_t coming, double alpha) noexcept nogil:
+        """Minimise over one coordinate; return whether it is active."""
         cdef double g, w = self.model.w[j], l1 = alpha * self.R.threshold[j], l2 = alpha * self.R.convexity[j]
-        cdef bcd_line ahead = self.model.line(coming)[0], rest = self.model.line(j)[0]
-        if ahead.indices == NULL and likely:  # keep memory busy during the move
-            ahead.size //= 2
-            rest = ahead
-            rest.values = <const char *>ahead.values + (ahead.size * self.model.at[j].value_bits >> 3)
         if self.bunch is None:
-            g = self.model.linear[j] + self.model.pull(&self.model.state, j, &ahead)
+            g = self.model.gradient(j, coming)
         else:
             g = self.bunch.gradient(j)
         self.work += self.model.read_cost(j)
@@ -278,7 +272,7 @@ cdef class Descent:
             self.due[j] = self.drift + fabs(shrink(c * w - g, l1) - (c + l2) * w)
             return self.R.low[j] < w < self.R.high[j]
         if self.bunch is None:
-            self.model.move(j, to, &rest)
+            self.model.move(j, to, self.model.line(j))
         else:
             self.bunch.move(j, to)
         self.subspace.seen[j] = g + c * step

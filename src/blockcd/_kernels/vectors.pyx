@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from libc.math cimport INFINITY, fabs, log, log1p
+
 from .._buffers cimport entries
 from .lines cimport table
 from .primitives cimport BCD_DENSE_F64, BCD_PRODUCTS_ROOM, bcd_line, bcd_vectors
@@ -47,6 +49,30 @@ def softplus(labels, scores):
         for k in range(count):
             table().softplus(y, z + k * n, v + k * n, u + k * n, h + k * n, n)
     return values, slopes, curvatures
+
+
+def softplus_gaps(labels, scores, dual, double rounding):
+    """The Fenchel gaps of `softplus`, which are divergences between two probabilities p and q, or a close bound.
+
+    While these are close, each outcome adds at most (q - p)^2 / (p + min(p, q)). That is exact to second order,
+    takes no logarithm and does not cancel.
+    """
+    out, slopes, _ = softplus(labels, scores)
+    cdef const double *y = entries(labels)
+    cdef const double *z = entries(scores)
+    cdef const double *d = entries(dual)
+    cdef const double *u = entries(slopes)
+    cdef double *gaps = entries(out)
+    cdef double lowest = 0, highest = 0
+    for i in range(<Py_ssize_t>out.size):
+        p, q = y[i] * u[i], y[i] * d[i]
+        lowest, highest, first, second = min(lowest, q), max(highest, q), p + min(p, q), 1 - p + (1 - max(p, q))
+        if fabs(q - p) < 0.25 * min(p, 1 - p) and 1e-100 < p < 1 - 1e-6:  # where 1 - p and the squares keep digits
+            gaps[i] = (q - p) * (q - p) * (first + second) / (first * second)
+        else:
+            q = min(max(q, 1e-307), 1 - 1.2e-16)
+            gaps[i] += q * (log(q) - y[i] * z[i]) + (1 - q) * log1p(-q)
+    return out + INFINITY if lowest < -rounding * highest or highest > 1 + rounding else out
 
 
 def inner_products(A, B=None, out=None):

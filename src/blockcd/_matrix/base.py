@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _costs, _threads
-from .._kernels.columns import Columns, aligned
+from .._kernels import Columns, aligned
 from .._kernels.lines import GRAIN, Lines
 from .._types import Array, Floats, Indices
 
@@ -83,6 +83,10 @@ class Matrix(ABC):
     def predict_rows(self, rows: Indices, features: Indices, coefs: Floats) -> Iterator[tuple[Indices, Floats]]:
         """Bands of some rising rows, each with the product (m, band) of some rising columns, not centred."""
         yield rows, self.matvec(features, coefs)[:, rows] + coefs @ self.centre[features, None]
+
+    def counts(self) -> Array | None:
+        """The number of non-zeros in each column, if it pays to skip the short ones in `rmatvec`."""
+        return None
 
     def gram(self, weights: Floats | None) -> Floats:
         """The weighted inner products of all columns."""

@@ -10,10 +10,9 @@ import scipy.sparse as sp
 
 from .. import _costs, _threads
 from .. import _validation as check
-from .._kernels.columns import Columns, aligned
+from .._kernels import Columns, aligned, inner_products
 from .._kernels.lines import Lines, quantised_span, transpose
-from .._kernels.vectors import inner_products
-from .._types import Array, Floats, Indices
+from .._types import EPS, Array, Floats, Indices
 from .base import Copies, InPlace, Matrix, Statistics, Store, check_shape, matvec
 
 TILE = 2**19  # entries converted to float64 at a time
@@ -122,9 +121,10 @@ class Dense(Matrix):
 
     def recentred(self, products: Floats, vectors: Floats) -> Floats:
         """Take the centre out of products with tiles. The solver's vectors mostly sum to zero, and need nothing."""
-        sums = vectors.sum(axis=1)
-        if self.centred and not self.far_from_zero and (np.abs(sums) > 1e-15 * np.abs(vectors).sum(axis=1)).any():
-            products -= np.outer(sums, self.centre)
+        if self.centred and not self.far_from_zero:
+            sums = vectors.sum(axis=1)
+            if (np.abs(sums) > 4 * EPS * np.abs(vectors).sum(axis=1)).any():
+                products -= np.outer(sums, self.centre)
         return products
 
     def gram(self, weights: Floats | None) -> Floats:

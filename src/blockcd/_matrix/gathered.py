@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._kernels.columns import Columns, aligned
-from .._kernels.lines import Lines
+from .._kernels import Columns, Lines, aligned
 from .._types import Array, Floats, Indices
 from .base import Store
 from .budget import Budget

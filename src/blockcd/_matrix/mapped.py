@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _threads
 from .. import _validation as check
-from .._kernels.lines import Lines
+from .._kernels import Lines
 from .._types import Array, Indices
 from . import tile
 from .base import InPlace, Store, check_shape

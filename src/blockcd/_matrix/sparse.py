@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .. import _costs, _threads
 from .. import _validation as check
-from .._kernels.columns import aligned
+from .._kernels import aligned
 from .._kernels.lines import PANEL, Lines, is_canonical
 from .._types import Array, Floats, Indices
 from .base import InPlace, Matrix, Statistics, Store, check_shape
@@ -155,6 +155,9 @@ class Sparse(Matrix):
             self.centre = pivot
             self.hold(moved)
         return Statistics(mean + pivot, variance, product if centred else statistics.product)
+
+    def counts(self) -> Array:
+        return np.diff(self.columns.indptr)
 
     def rmatvec(self, vectors: Floats, needed: Indices | None = None) -> Floats:
         out = np.zeros((len(vectors), self.shape[1]))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._kernels.vectors import inner_products
+from .._kernels import inner_products
 from .._types import Array, Floats, Indices
 from .dense import SHORTEST_BAND, TILE, as_dense, require_finite
 from .resident import resident

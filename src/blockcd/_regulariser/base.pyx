@@ -155,8 +155,10 @@ cdef class Regulariser:
 
     def is_unconstrained(self):
         """Whether every coordinate that can move has no bounds."""
-        lower, upper = varying(self.lower), varying(self.upper)
-        return bool(((np.isinf(lower) & np.isinf(upper)) | (lower == upper)).all())
+        for j in range(1 if self.uniform else self.size):
+            if self.low[j] < self.high[j] and not -self.low[j] == self.high[j] == INFINITY:
+                return False
+        return True
 
     def thresholds(self):
         """The slope of R along each coordinate alone, from zero."""
@@ -233,6 +235,11 @@ cdef class Regulariser:
         """The factors on the dual point that are worth trying: none, and one that puts it in the dual norm's ball."""
         norms = self.dual_norms(gradient)
         return [1.0, alpha / norms.max(initial=alpha, where=norms < np.inf)] if alpha else [1.0]
+
+    def fenchel_gaps(self, coef, gradient, double alpha, double largest):
+        """Pairs of a gap and its factor on the dual point, which is at most `largest`; the least gap first."""
+        scales = {min(<double>scale, largest) for scale in self.dual_scales(coef, gradient, alpha)}
+        return sorted([(self.fenchel_gap(coef, gradient, scale, alpha), scale) for scale in scales])
 
     def fenchel_gap(self, coef, gradient, double scale, double alpha):
         """R(w) + R*(-g) + g.w, for g = scale * gradient."""

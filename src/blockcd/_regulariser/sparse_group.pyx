@@ -114,6 +114,8 @@ cdef class SparseGroup(Regulariser):
         return [alpha / needed, alpha / cautious] if alpha > 0 else [1.0]
 
     def ridge_weights(self):
+        if self.uniform and self.threshold[0] > 0:
+            return None
         fixed = varying(self.lower) == varying(self.upper)
         if ((varying(self.thresholds()) > 0) & ~fixed).any() or not self.is_unconstrained():
             return None

@@ -1,6 +1,7 @@
 """The fast method: run the solvers of a route in turn, each from where the one before stalled."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from .._canonical import Canonical, CanonicalQuadratic
 from .._types import Floats
@@ -25,19 +26,14 @@ def smooth_part(problem: Canonical | CanonicalQuadratic, points: int, options: O
 
 
 def solutions(
-    problem: Canonical | CanonicalQuadratic,
-    alphas: Floats,
-    x0: Floats | None,
-    options: Options,
-    smooth: Smooth | None = None,
-    start: Point | None = None,
+    problem: Any, alphas: Floats, x0: Any, options: Options, smooth: Smooth | None = None, start: Point | None = None
 ) -> Iterator[Solution]:
     """The solution at each of some falling alphas. `start` is a point of `smooth`, to use where there is no x0."""
     names = route.solvers(problem, alphas, options)
     monitor = Monitor(options, problem.coef_shape, names[0])
     for name, successor in zip(names, [*names[1:], None], strict=True):
         solver: DualSolver | PathSolver
-        if name == "dual" and isinstance(problem, Canonical):
+        if name == "dual":
             solver = DualSolver(problem, alphas, x0, monitor)
         elif smooth is not None and smooth.name == name:
             solver = PathSolver(smooth, alphas, start if x0 is None else x0, monitor)

@@ -140,12 +140,12 @@ def duality_gap(point: Point, alpha: float) -> tuple[float, bool, int]:
     if violators:  # every other block is zero, and adds nothing
         R, coords = ws.whole.take(np.concatenate([ws.blocks, violators]))
         coef = np.concatenate([coef, np.zeros(len(coords) - len(coef))])
-    gradient, gap, proven = point.gradient[coords], np.inf, True
-    scales = {min(scale, point.largest_scale) for scale in R.dual_scales(coef, gradient, alpha)}
-    for share, scale in sorted([(R.fenchel_gap(coef, gradient, scale, alpha), scale) for scale in scales]):
+    gap, proven = np.inf, True
+    for share, scale in R.fenchel_gaps(coef, point.gradient[coords], alpha, point.largest_scale):
         if share < gap:
             rest, is_bound = point.fenchel_gap(scale)
-            gap, proven = min((gap, proven), (share + max(rest, 0), is_bound))
+            if share + rest < gap:
+                gap, proven = share + rest, is_bound
     return gap, proven, len(violators)
 
 

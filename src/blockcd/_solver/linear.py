@@ -8,11 +8,9 @@ from itertools import chain
 import numpy as np
 
 from .. import _costs, _threads
-from .._kernels.columns import Columns
+from .._kernels import Columns, Model, inner_products
 from .._kernels.face_step import FaceStep
 from .._kernels.lines import GRAIN
-from .._kernels.model import Model
-from .._kernels.vectors import inner_products
 from .._regulariser import no_penalty
 from .._regulariser.face import Face
 from .._types import Floats, Indices

@@ -4,17 +4,15 @@ Sweeps forecast how many more they need. If those would cost more than a second-
 Cholesky factor or by conjugate gradients. Both the primal and the dual solver end up here.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _costs, _threads
+from .._kernels import Model
 from .._kernels.face_step import FaceStep
-from .._kernels.model import Model
 from .._kernels.sweep import Descent, Outcome
 from .._regulariser import Regulariser
-from .._regulariser.face import Face
 from .._types import Floats
 from . import route
 from .linear import conjugate_gradients, hessian
@@ -44,11 +42,8 @@ class ModelSolver:
         """Errors are relative to the objective plus `floor`."""
         self.model, self.R, self.options = model, R, options
         self.descent = Descent(model, R, options.order_code, options.next_seed(), floor)
+        self.face = self.descent.face
         self.origin = self.step_work = self.iterative_work = 0.0
-
-    @cached_property
-    def face(self) -> Face:
-        return Face(self.R)
 
     def restart(self, gained: float = 0.0) -> None:
         """Begin a new goal: the model, alpha or the point has changed, at some gain."""

@@ -3,15 +3,17 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from .. import _threads
 from .._types import Floats, Indices
-from ..result import Info, Iterate, Solution, Status, Trace, densify
+from ..result import Iterate, Solution, Status, Trace, densify
 from .options import Options
 
+Names = tuple[str, ...]
 Report = tuple[Indices, Floats, Floats]  # the caller's non-zero coefficients, by place and value, and the intercept
 
 LOGGER = logging.getLogger("blockcd")
@@ -26,22 +28,22 @@ class Monitor:
     only on `confirm`.
     """
 
-    def __init__(self, options: Options, shape: tuple[int, ...], solver: str, tentative: bool = False) -> None:
-        self.options, self.shape, self.solver, self.tentative = options, shape, solver, tentative
-        self.watched, self.stopped = options.trace or options.callback is not None, False
-        self.passes = self.rounds = self.scans = self.working_set = 0
-        self.fallback: tuple[str, ...] = ()
-        self.ignored: tuple[str, ...] = ()
-        self.shortcuts: set[str] = set()
-        self.history: list[tuple[float, float]] = []  # objectives and seconds
-        self.unseen: list[tuple[Report, float, int]] = []
-        self.started = time.perf_counter()
+    passes = rounds = scans = working_set = 0
+    stopped = False
+    shortcuts: Names = ()
+    ignored: Names = ()
+
+    def __init__(self, options: Options, shape: Any, solver: str, fallback: Names = (), tentative: bool = False):
+        self.options, self.shape, self.solver, self.fallback = options, shape, solver, fallback
+        self.watched, self.tentative = options.trace or options.callback is not None, tentative
+        if self.watched:
+            self.history: list[tuple[float, float]] = []  # objectives and seconds
+            self.unseen: list[tuple[Report, float, int]] = []
+            self.started = time.perf_counter()
 
     def next_point(self, tentative: bool = False) -> "Monitor":
         """For another point of the same path."""
-        other = Monitor(self.options, self.shape, self.solver, tentative)
-        other.fallback = self.fallback
-        return other
+        return Monitor(self.options, self.shape, self.solver, self.fallback, tentative)
 
     @property
     def remaining(self) -> int:
@@ -72,7 +74,7 @@ class Monitor:
             if not self.tentative:
                 self.confirm()
             self.started += time.perf_counter() - paused  # watching is not part of the fit's time
-        return self.remaining > 0
+        return not self.stopped and self.passes < self.options.max_passes
 
     def confirm(self) -> Floats | None:
         """Show the callback the passes that it has not seen. If it stops the fit, go back there and return its coef."""
@@ -84,39 +86,34 @@ class Monitor:
                 return densify(*report, self.shape)[0]
         return None
 
-    def count_round(self, working_set: int, scans: int, shortcuts: Iterable[str] = ()) -> None:
-        self.rounds, self.scans, self.working_set = (
-            self.rounds + 1,
-            self.scans + scans,
-            max(self.working_set, working_set),
-        )
-        self.shortcuts.update(shortcuts)
+    def count_round(self, alpha: float, found: Any, working_set: int, scans: int, shortcuts: Names = ()) -> None:
+        """And log its certificate. Where logging has not been set up, the line goes to standard error."""
+        self.rounds, self.scans = self.rounds + 1, self.scans + scans
+        self.working_set, self.shortcuts = max(self.working_set, working_set), merged(self.shortcuts, shortcuts)
+        if self.options.verbose:
+            line = (
+                f"{self.solver}: alpha {alpha:.4g}, round {self.rounds}, {self.passes} passes, "
+                f"working set {working_set}, objective {found.objective:.10g}, gap {found.gap:.3g}"
+            )
+            LOGGER.info(line) if LOGGER.hasHandlers() else print(line, file=sys.stderr)
 
     def ignore(self, option: str) -> None:
         self.ignored += (option,) * (not self.fallback)  # after a fall-back, the start is no longer the caller's
 
-    def log(self, alpha: float, objective: float, gap: float) -> None:
-        """The line of a round. Where logging has not been set up, it goes to standard error."""
-        if self.options.verbose:
-            line = (
-                f"{self.solver}: alpha {alpha:.4g}, round {self.rounds}, {self.passes} passes, "
-                f"working set {self.working_set}, objective {objective:.10g}, gap {gap:.3g}"
-            )
-            LOGGER.info(line) if LOGGER.hasHandlers() else print(line, file=sys.stderr)
-
     def fall_back(self, given_up: str, solver: str | None = None) -> None:
-        self.fallback, self.solver = tuple(dict.fromkeys([*self.fallback, given_up])), solver or self.solver
+        self.fallback, self.solver = merged(self.fallback, (given_up,)), solver or self.solver
 
-    def solution(self, report: Report, objective: float, gap: float, status: Status) -> Solution:
-        """The trace ends at the certified point."""
-        trace = None
+    def solution(self, report: Report, found: Any, status: Status) -> Solution:
+        """The trace ends at the point of the certificate that was `found`."""
+        trace, objective = None, found.objective
         if self.watched:
             self.watch(lambda: (report, objective))
         if self.options.trace:
             objectives, seconds = np.array(self.history).T.copy()
             trace = Trace(np.append(objectives[:-1], objective), np.arange(len(seconds)), seconds)
-        info = Info(
-            solver=self.solver, fallback=self.fallback, shortcuts=tuple(sorted(self.shortcuts)), ignored=self.ignored,
-            rounds=self.rounds, scans=self.scans, working_set=self.working_set,
-        )  # fmt: skip
-        return Solution(*report, objective, gap, status, self.passes, trace, info)
+        info = self.solver, self.fallback, self.shortcuts, self.ignored, self.rounds, self.scans, self.working_set
+        return Solution(*report, objective, found.gap, status, self.passes, trace, info)
+
+
+def merged(names: Names, more: Names) -> Names:
+    return tuple(dict.fromkeys(names + more)) if names else more

@@ -19,7 +19,7 @@ from ..result import Solution, Status
 from . import route
 from .certificate import Certificate, Point, WorkingSet
 from .model_solver import Goal
-from .monitor import Monitor, Report
+from .monitor import Monitor, Report, merged
 from .primal.smooth import SMALLEST_SET, Smooth
 from .primal.subproblem import Subproblem, Trial
 from .route import Mode
@@ -64,9 +64,10 @@ class Attempt:
             self.tightness *= 0.01 if self.stall.count else min(max(0.5 / certificate.error, 0.01), 0.5)
         return stalled
 
-    def successor(self) -> "Attempt":
-        """The next point starts a little looser."""
-        return Attempt(min(max(1.2 * self.tightness, 0.05), 0.5))
+    def reset(self) -> None:
+        """For the next point, which starts a little looser."""
+        self.tightness, self.objective = min(max(1.2 * self.tightness, 0.05), 0.5), np.inf
+        self.stall.count, self.stall.least = 0, np.inf
 
 
 class PathSolver:
@@ -111,9 +112,9 @@ class PathSolver:
         if start.dual_norms.max() <= alpha or np.count_nonzero(start.coef):  # the start may be the answer
             certificate = smooth.criterion.certify(start, alpha)
             if certificate.converged and not certificate.violators:
-                self.monitor.count_round(len(start.coef), smooth.take_scans())
-                self.monitor.log(alpha, certificate.objective, certificate.gap)
+                self.monitor.count_round(alpha, certificate, len(start.coef), smooth.take_scans())
                 yield self.accept(start, certificate, "converged")
+                self.monitor = self.monitor.next_point()
         size, budget = smooth.first_batch, FIRST_BUDGET
         while self.done < len(self.alphas):
             size, first = min(size, smooth.largest_batch), self.done
@@ -140,30 +141,31 @@ class PathSolver:
         monitors = [self.monitor, *(self.monitor.next_point(tentative=True) for _ in batch[1:])]
         trials, work = self.solve(subproblem, ws, batch, goal, monitors)
         complete, shortcuts = goal.forcing == 0 or subproblem.error <= goal.tol, subproblem.shortcuts
+        shortcuts += ("refinement",) * refine
         del subproblem  # makes room for the scan
         points = smooth.evaluate(ws, trials, batch, self.mode, screen=True, refine=refine)
 
         for alpha, point, self.monitor in zip(batch, points, monitors, strict=True):
-            if (stopped_at := self.monitor.confirm()) is not None:
+            if self.monitor.watched and (stopped_at := self.monitor.confirm()) is not None:
                 point = smooth.start(*smooth.place(stopped_at), alpha)
             certificate = smooth.criterion.certify(point, alpha)
-            self.monitor.count_round(len(ws.coords), smooth.take_scans(), shortcuts + ("refinement",) * refine)
-            self.monitor.log(alpha, certificate.objective, certificate.gap)
+            self.monitor.count_round(alpha, certificate, len(ws.coords), smooth.take_scans(), shortcuts)
             solved = complete and not certificate.violators
-            stalled = not certificate.converged and self.fail(certificate, solved, refine, shortcuts)
+            stalled = not certificate.converged and self.fail(certificate, solved, shortcuts)
             if (status := certificate.status(self.monitor, stalled)) is None:
                 self.start, self.beyond = point, None if point is points[-1] else (batch[-1], points[-1])
-                break
+                return work
             yield self.accept(point, certificate, status)
+        self.monitor = self.monitor.next_point()
         return work
 
-    def fail(self, certificate: Certificate, solved: bool, refined: bool, shortcuts: tuple[str, ...]) -> bool:
+    def fail(self, certificate: Certificate, solved: bool, shortcuts: tuple[str, ...]) -> bool:
         """Take in a round that fell short, and give up the shortcut that is to blame. Returns whether it stalled."""
         slow = certificate.error > SLOW_ROUND * self.attempt.stall.least
         stalled, mode = self.attempt.fail(certificate, solved), self.mode
         if self.attempt.stall.count:
             self.mode = Mode.SAFE
-        elif solved and refined:
+        elif solved and "refinement" in shortcuts:
             self.refinement_misses += 1
         elif solved and (slow or len(self.alphas) - self.done > 1):
             # A single fit refines what quantised columns gave it. A path would lose a batch at every point.
@@ -177,8 +179,8 @@ class PathSolver:
         monitor, report = self.monitor, self.smooth.report(point.ws, point.coef, point.intercept)
         self.accepted = [*self.accepted[-1:], (self.alphas[self.done], point)]
         self.start, self.beyond, self.done = point, None, self.done + 1
-        self.monitor, self.attempt = monitor.next_point(), self.attempt.successor()
-        return monitor.solution(report, certificate.objective, certificate.gap, status), monitor
+        self.attempt.reset()
+        return monitor.solution(report, certificate, status), monitor
 
     def select(self, batch: list[float]) -> tuple[Indices, bool]:
         """The blocks of the working set, and whether any violators were left out."""
@@ -212,7 +214,7 @@ class PathSolver:
         for alpha, monitor in zip(batch, monitors, strict=True):
             self.watch(monitor, ws, subproblem.point, alpha)
             if active and history and alpha > PIVOT_STEP * history[-1][0] and active.pays(len(self.alphas) - self.done):
-                monitor.shortcuts.add("active_set")
+                monitor.shortcuts = merged(monitor.shortcuts, ("active_set",))
                 if not (monitor.may_go_on() and active.solve(alpha, goal.tol, PIVOTS, monitor.count_pass)):
                     subproblem.minimise(alpha, goal, monitor)
             else:

@@ -18,7 +18,7 @@ import numpy as np
 
 from .. import _costs as costs
 from .._canonical import Canonical, CanonicalQuadratic
-from .._kernels.model import Model
+from .._kernels import Model
 from .._matrix import Matrix
 from .._matrix.budget import SMALLEST_GRAM, Budget
 from .._types import Floats, Indices
@@ -60,7 +60,7 @@ def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Op
         return ["dual"]
     primal = primal_solvers(problem, len(alphas), options)
     if isinstance(problem, Canonical) and problem.has_dual and alphas.min() > 0:
-        # The dual may copy X. And it cannot take up x0 exactly, which matters if it is to make only a few passes.
+        # The dual may copy X. And it cannot take up x0, which matters if it is to make only a few passes.
         free = options.memory is None and (options.x0 is None or options.max_passes >= DUAL_PASSES)
         if options.forced.get("dual", free and dual_pays(problem, alphas)):
             return ["dual", primal[-1]]
@@ -132,7 +132,7 @@ def pivots(points: int, options: Options) -> bool:
 
 
 def screens(matrix: Matrix, options: Options) -> bool:
-    return options.forced.get("screening", matrix.scan_cost >= SHORTEST_SCREENED)
+    return options.forced.get("screening", matrix.sparse or matrix.scan_cost >= SHORTEST_SCREENED)
 
 
 def refines(problem: Canonical, ws: WorkingSet, model: Model, options: Options) -> bool:

@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .. import _threads
 from .. import _validation as check
-from .._kernels.columns import Columns, aligned
-from .._kernels.model import Model
-from .._kernels.scores import Kind, Scores
+from .._kernels import Columns, Model, aligned
+from .._kernels.scores import Scores
 from .._lanczos import top_eigenvalue
 from .._matrix import as_matrix
 from .._matrix.base import matvec
@@ -44,6 +44,7 @@ class Composite(ABC):
     quadratic: bool
     name: str
     softmax = False
+    datafit: Any = None
 
     def __init__(self, problem: Problem | QuadraticProblem, intercept: bool) -> None:
         given = problem._canonical.layout
@@ -67,19 +68,18 @@ class Composite(ABC):
         """dx times the change in the gradient, given the change in the dual vector."""
 
     @abstractmethod
-    def product(self, columns: Columns, which: Indices, v: Floats) -> Floats:
-        """The Hessian at unit curvature of some coordinates of the first output, times v."""
-
-    @abstractmethod
-    def kernel(self, x: Floats, z: Floats, curved: bool) -> Scores: ...
-
-    @abstractmethod
-    def hessian(self) -> Model:
-        """The Hessian at unit curvature."""
-
-    @abstractmethod
     def certifier(self, options: Options) -> Certifier:
         """The certificate of the fast method, which starts again from the caller's data."""
+
+    def kernel(self, x: Floats, z: Floats, curved: bool) -> Scores:
+        return Scores(self.columns, self.datafit, x, z, curved)
+
+    def hessian(self) -> Model:
+        """At unit curvature."""
+        zeros = np.zeros(self.columns.count)
+        model = Model(self.columns, zeros, zeros, self.n_outputs, is_gram=not self.datafit)
+        model.reset(0, 0.0, *(self.datafit.unit_curvature if self.datafit else ()))
+        return model
 
     def start(self, x0: Floats | None) -> Floats:
         """The caller's coefficients, or zeros, moved inside the bounds. The intercept starts at zero."""
@@ -116,14 +116,13 @@ class Composite(ABC):
         model = self.hessian()
         for b in np.flatnonzero(sizes > 1).tolist():
             which = np.arange(starts[b], starts[b + 1], self.n_outputs)
-            columns = self.columns.take(which)
-            if len(which) <= WIDEST_MATRIX and len(which) * columns.cost < 2 * _threads.LARGEST_PIECE:
+            if len(which) <= WIDEST_MATRIX and len(which) * self.columns.take(which).cost < 2 * _threads.LARGEST_PIECE:
                 _threads.checkpoint()
                 matrix = np.empty((len(which), len(which)))
                 model.hessian(which, 0, len(which), matrix)
                 norms[b] = np.linalg.eigvalsh(matrix)[-1]
             else:
-                norms[b] = sum(top_eigenvalue(partial(self.product, columns, which), len(which)))
+                norms[b] = sum(top_eigenvalue(partial(model.product, which), len(which)))
         return norms
 
     def lipschitz(self, blockwise: bool) -> Floats:
@@ -151,17 +150,6 @@ class OfHessian(Composite):
 
     def bend(self, dx: Floats, dz: Floats, change: Floats) -> float:
         return float(dx @ dz[0, self.features])
-
-    def product(self, columns: Columns, which: Indices, v: Floats) -> Floats:
-        return matvec(columns, v[None], 1)[0, 0, self.features[which]]
-
-    def kernel(self, x: Floats, z: Floats, curved: bool) -> Scores:
-        return Scores(self.columns, Kind.GRAM, x, z, None, None, 0, None, curved)
-
-    def hessian(self) -> Model:
-        model = Model(self.columns, np.zeros(self.size), np.zeros(self.size), 1, is_gram=True)
-        model.reset(0, 0.0)
-        return model
 
     def certifier(self, options: Options) -> Certifier:
         smooth = OnHessian(self.problem, options)
@@ -212,26 +200,11 @@ class OfData(Composite):
         return loss, u * self.datafit.shares
 
     def gradient(self, dual: Floats) -> Floats:
-        return rmatvec(self.columns, dual)
+        ranges = _threads.pieces(self.columns.count, self.columns.cost)
+        return np.concatenate(_threads.each(lambda a, b: self.columns.take(slice(a, b)).rmatvec(dual), ranges))
 
     def bend(self, dx: Floats, dz: Floats, change: Floats) -> float:
         return float(np.vdot(dz, change))
-
-    def product(self, columns: Columns, which: Indices, v: Floats) -> Floats:
-        return rmatvec(columns, matvec(columns, v[None], 1)[0] * self.datafit.shares)
-
-    def kernel(self, x: Floats, z: Floats, curved: bool) -> Scores:
-        def derivatives(z: Floats) -> tuple[Floats, Floats]:
-            _, u, h = self.datafit.evaluate(z)
-            return u[0], h[0]
-
-        kind, y, parameter = self.datafit.row_kernel()
-        return Scores(self.columns, kind, x, z, y, self.datafit.weights, parameter, derivatives, curved)
-
-    def hessian(self) -> Model:
-        model = Model(self.columns, np.zeros(self.columns.count), np.zeros(self.columns.count), self.n_outputs)
-        model.reset(0, 0.0, *self.datafit.unit_curvature)
-        return model
 
     def certifier(self, options: Options) -> Certifier:
         smooth = OnRows(self.problem, options)
@@ -246,8 +219,3 @@ class OfData(Composite):
 
 def composite(problem: Problem | QuadraticProblem, memory: float | None = None) -> Composite:
     return OfHessian(problem) if isinstance(problem, QuadraticProblem) else OfData(problem, memory)
-
-
-def rmatvec(columns: Columns, vectors: Floats) -> Floats:
-    ranges = _threads.pieces(columns.count, columns.cost)
-    return np.concatenate(_threads.each(lambda a, b: columns.take(slice(a, b)).rmatvec(vectors), ranges))

@@ -45,7 +45,7 @@ def solutions(
         monitor = Monitor(options, problem.coef_shape, options.method)
         monitor.watch(partial(look, alpha))
         certificate, status = run(alpha, advance, partial(certify, x), monitor)
-        yield monitor.solution(F.report(x), certificate.objective, certificate.gap, status)
+        yield monitor.solution(F.report(x), certificate, status)
 
 
 def run(
@@ -59,8 +59,7 @@ def run(
             monitor.passes += 1
         certificate = certify(alpha)
         objective = certificate.objective
-        monitor.count_round(int(np.prod(monitor.shape)), 1)
-        monitor.log(alpha, objective, certificate.gap)
+        monitor.count_round(alpha, certificate, int(np.prod(monitor.shape)), 1)
         status = certificate.status(
             monitor, stall.update(certificate.error, objective < lowest - 8 * EPS * abs(objective))
         )

@@ -22,6 +22,8 @@ from .classification import Logistic
 from .inputs import Names
 from .targets import Regression
 
+__all__ = ["SparseAdditiveClassifier", "SparseAdditiveRegressor"]
+
 
 @parameters
 class Additive(FixedPenalty):

@@ -18,6 +18,8 @@ from ..result import Result
 from .base import Estimator, FixedPenalty, Grouped, Task, parameters
 from .inputs import as_sample_weight, class_factors, encode, is_unset
 
+__all__ = ["GroupLassoClassifier", "LinearSVC", "LogisticRegression"]
+
 SMALL_ENTRIES = 5000
 
 
@@ -62,7 +64,7 @@ class Classification(Classifier, Estimator):
     def _store(self, results: Sequence[Result]) -> None:
         self._certify(results)
         self.coef_ = np.vstack([one.coef for one in results])
-        self.intercept_ = np.hstack([centred(one.intercept) for one in results])
+        self.intercept_ = np.hstack([one.intercept for one in results])
         self.n_iter_: Any = self._iterations([one.n_passes for one in results])
 
     def sparsify(self) -> Self:
@@ -75,11 +77,6 @@ class Classification(Classifier, Estimator):
         """Hold `coef_` as an array."""
         self.coef_ = self.sparsify().coef_.toarray()
         return self
-
-
-def centred(intercept: Any) -> Any:
-    """A constant added to all multinomial intercepts changes nothing. Scikit-learn's sum to 0."""
-    return intercept - intercept.mean() if np.ndim(intercept) else intercept
 
 
 def strength(C: Any, task: Task) -> float:

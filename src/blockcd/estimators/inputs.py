@@ -9,6 +9,7 @@ from sklearn.utils.validation import column_or_1d
 
 from .. import _validation as check
 from .._types import Array, Floats, Indices
+from ..problem import normalised
 
 Names = Sequence[str] | None
 
@@ -30,9 +31,7 @@ def as_sample_weight(sample_weight: Any, n: int) -> Floats | None:
     if np.isscalar(sample_weight):
         sample_weight = np.full(n, sample_weight)
     weights = check.vector("sample_weight", sample_weight, n, "row")
-    check.require("sample_weight", weights >= 0, "a weight must be at least 0", weights)
-    if not weights.any():
-        raise ValueError("sample_weight is all zero: at least one weight must be positive")
+    normalised(weights)  # checks them
     return weights
 
 

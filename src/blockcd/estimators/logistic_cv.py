@@ -21,6 +21,8 @@ from .classification import LogisticSwitches, l1_share, strength
 from .inputs import as_sample_weight, encode, is_unset
 from .search import Search
 
+__all__ = ["LogisticRegressionCV"]
+
 
 class Choice(NamedTuple):
     """What cross-validation found for one task. The axes of the arrays are folds, Cs and L1 ratios."""
@@ -104,8 +106,6 @@ class LogisticRegressionCV(LogisticSwitches, Search):
             for fold, path in enumerate(outcome.fold_paths):
                 for row, result in zip(table[fold, :, j], path, strict=True):
                     row[:, :d], row[:, d] = result.coef, result.intercept
-        if n_outputs > 1:
-            table[..., d] -= table[..., d].mean(axis=-1, keepdims=True)
         return table if self.fit_intercept else table[..., :d]
 
     def _report(self, choices: list[Choice], ratios: Floats) -> None:

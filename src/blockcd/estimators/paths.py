@@ -13,6 +13,8 @@ from .base import warn
 from .inputs import is_unset
 from .targets import MultiTask, Net
 
+__all__ = ["enet_path", "lasso_path"]
+
 
 def requested_alphas(alphas: Any, n_alphas: Any) -> Any:
     """A count, or the values from the largest down. Older releases of scikit-learn call the count `n_alphas`."""

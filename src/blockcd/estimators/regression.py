@@ -19,6 +19,11 @@ from .base import FixedPenalty, Grouped, Task, parameters
 from .paths import enet_path, lasso_path
 from .targets import EachTarget, MultiTask, Net, Regression
 
+__all__ = [
+    "ElasticNet", "GroupLasso", "HuberElasticNet", "Lasso", "MultiTaskElasticNet",
+    "MultiTaskLasso", "PoissonRegressor", "Ridge",
+]  # fmt: skip
+
 
 class OnlyL1:
     l1_ratio: Any = 1.0

@@ -14,6 +14,8 @@ from .regression import OnlyL1
 from .search import Search
 from .targets import CoordinateDescent, Regression
 
+__all__ = ["ElasticNetCV", "GroupLassoCV", "LassoCV"]
+
 
 @parameters
 class RegressionSearch(Regression, Search):

@@ -21,6 +21,7 @@ class Primal(NamedTuple):
     """The point v = sum mix_i x_i."""
 
     mix: Floats
+    v: Floats  # in the terms of the rows that are swept
     products: Floats  # of the rows with v
     intercept: float
 
@@ -44,7 +45,7 @@ class DualGap:
         return (point.products + point.intercept + self.offset)[None]
 
     def objective(self, point: Primal, l2: float) -> float:
-        return self.datafit.evaluate(self.scores(point))[0] + l2 / 2 * max(float(point.mix @ point.products), 0)
+        return self.datafit.evaluate(self.scores(point))[0] + l2 / 2 * float(point.v @ point.v)
 
     def fenchel_gap(self, point: Primal, a: Floats, l2: float) -> float:
         shares = self.datafit.shares
@@ -56,23 +57,25 @@ class DualGap:
         allowed = self.tol * objective + 2 * ROUNDING * (not self.datafit.smooth and objective < NEARLY_ZERO)
         return Certificate(objective, gap, ratio(gap, allowed))
 
-    def measure(self, pair: Pair, v: Floats, apart: Floats, products: Floats) -> Certificate:
-        """Given the primal vector, its distance from the dual one, and its products with the rows."""
-        point = pair.primal._replace(products=products)
-        objective = self.datafit.evaluate(self.scores(point))[0] + pair.l2 / 2 * float(v @ v)
-        gap = self.fenchel_gap(point, pair.a, pair.l2) + pair.l2 / 2 * float(apart @ apart) + ROUNDING * objective
-        return self.certificate(objective, min(gap, objective))
+    def measure(self, pair: Pair, apart: Floats) -> Certificate:
+        """Given the distance between the primal vector and the dual one."""
+        objective = self.objective(pair.primal, pair.l2)
+        gap = self.fenchel_gap(pair.primal, pair.a, pair.l2) + pair.l2 / 2 * float(apart @ apart)
+        return self.certificate(objective, min(gap + ROUNDING * objective, objective))
 
     def certify(self, pairs: list[Pair]) -> list[tuple[Report, Certificate]]:
-        """`measure` on X itself, in two reads for all the pairs."""
+        """Points that were found on shortened rows, measured on X itself, in two reads for them all."""
         count, amounts = len(pairs), np.array([pair.primal.mix for pair in pairs])
         apart = amounts - [pair.a for pair in pairs]
         vectors = self.rows.rmatvec(np.concatenate([amounts, apart]) if apart.any() else amounts)
         vs, aparts = vectors[:count], vectors[count:] if apart.any() else apart
-        certificates = map(self.measure, pairs, vs, aparts, self.rows.matvec(vs))
-        return list(zip(map(self.report, pairs, vs), certificates, strict=True))
+        primals = [
+            pair.primal._replace(v=v, products=z) for pair, v, z in zip(pairs, vs, self.rows.matvec(vs), strict=True)
+        ]
+        pairs = [pair._replace(primal=primal) for pair, primal in zip(pairs, primals, strict=True)]
+        return list(zip(map(self.report, pairs), map(self.measure, pairs, aparts), strict=True))
 
-    def report(self, pair: Pair, v: Floats) -> Report:
-        coef = v * self.rows.factors
+    def report(self, pair: Pair) -> Report:
+        coef = pair.primal.v * self.rows.factors
         places = np.flatnonzero(coef != 0)
         return places, coef[places], self.datafit.base + pair.primal.intercept - self.problem.matrix.centre @ coef

@@ -1,12 +1,10 @@
 """The rows of X as the dual solver sees them."""
 
-
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky
 
 from ..._canonical import Canonical
-from ..._kernels.columns import Columns
-from ..._kernels.lines import Lines
+from ..._kernels import Columns, Lines
 from ..._types import Floats
 
 JITTER = 1e-13  # on the diagonal of the rows' products, as a share of it, so that they have a factor

@@ -10,14 +10,13 @@ multipliers enforces it, by a term rho/2 (sum a_i)^2, and its multiplier is the 
 v = sum mix_i x_i, follows a by a line search.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from ..._canonical import Canonical
-from ..._kernels.columns import Columns
-from ..._kernels.model import Model
+from ..._kernels import Columns, Model
 from ..._regulariser import SparseGroup
 from ..._types import Floats
 from ...result import Solution, Status
@@ -52,33 +51,17 @@ class DualSolver:
         self.gap = DualGap(problem, self.rows, self.options.tol)
         self.a, self.linear, self.multiplier = np.zeros(n), np.zeros(n), float(problem.null_intercept[0])
         self.conjugates = SparseGroup(*np.zeros((4, n)))  # the parabolas, but for their linear terms
-        self.primal = Primal(np.zeros(n), np.zeros(n), self.multiplier)
         short = self.rows.shortened() if route.shortens(problem.matrix) else None
         self.shortened, self.scans = short is not None, int(short is not None)
-        if x0 is not None and not self.warm_start(x0, float(alphas[0]) * self.rows.l2):
+        self.sweep_on(short or self.rows.whole(), np.zeros(n), self.multiplier)
+        if x0 is not None:  # its dual point would magnify its error by the condition number
             monitor.ignore("x0")
-        self.sweep_on(short or self.rows.whole())
 
-    def warm_start(self, x0: Floats, l2: float) -> bool:
-        """Take the dual point of x0, its loss's derivatives, if that is better than zero."""
-        datafit, factors = self.datafit, self.rows.factors
-        with np.errstate(all="ignore"):
-            v = np.divide(x0.ravel(), factors, out=np.zeros(len(factors)), where=factors > 0)
-            z = self.rows.matvec(v[None]) + self.gap.offset
-            intercept = datafit.best_intercept(z)[0] if self.problem.fit_intercept else 0.0
-            loss, u, _ = datafit.evaluate(z + intercept)
-            own = self.rows.rmatvec(a := -datafit.shares * u / l2)
-            self.scans += 3
-            if not l2 / 2 * np.sum((own - v) ** 2) < loss + l2 / 2 * (v @ v) < np.inf:  # the gap, and the objective
-                return False
-        self.a, self.multiplier = a[0], intercept
-        self.primal = Primal(a[0].copy(), self.rows.matvec(own)[0], intercept)
-        return True
-
-    def sweep_on(self, columns: Columns) -> None:
+    def sweep_on(self, columns: Columns, mix: Floats, intercept: float) -> None:
         self.model = Model(columns, self.a, self.linear, 1, self.problem.fit_intercept)
-        self.solver = ModelSolver(self.model, self.conjugates, self.options)
+        self.solver, v = ModelSolver(self.model, self.conjugates, self.options), columns.scores(mix, 1)
         self.model.reset(0.0, columns.scores(self.a, 1))
+        self.primal = Primal(mix, v[0], columns.rmatvec(v) if mix.any() else 0 * mix, intercept)
 
     def expand(self, l2: float, objective: float, rho: float) -> None:
         """Model the dual about the primal point. The model's value only sets the scale of its error."""
@@ -95,7 +78,7 @@ class DualSolver:
 
     def follow(self, l2: float) -> tuple[Primal, float, float]:
         """The best primal point on the way to the dual one, its objective, and its gap at a fixed intercept."""
-        end = Primal(self.a, self.model.columns.rmatvec(self.model.residual), self.multiplier)
+        end = Primal(self.a, self.model.residual[0], self.model.columns.rmatvec(self.model.residual), self.multiplier)
         best, lowest, last = self.primal, self.gap.objective(self.primal, l2), np.inf
         for share in STEP_LENGTHS:
             trial = self.primal.towards(end, share)
@@ -107,8 +90,7 @@ class DualSolver:
         if self.problem.fit_intercept and not self.datafit.smooth:  # the multiplier is a poor guide to it
             best = best._replace(intercept=self.datafit.best_intercept((best.products + self.gap.offset)[None])[0])
             lowest = self.gap.objective(best, l2)
-        apart = float((best.mix - self.a) @ (best.products - end.products))
-        return best, lowest, self.gap.fenchel_gap(best, self.a, l2) + l2 / 2 * max(apart, 0)
+        return best, lowest, self.gap.fenchel_gap(best, self.a, l2) + l2 / 2 * float(np.sum((best.v - end.v) ** 2))
 
     def pair(self, l2: float, primal: Primal) -> Pair:
         """With a dual point whose sum is zero. Its heavier side gives up weight, which keeps it within bounds."""
@@ -120,16 +102,16 @@ class DualSolver:
         givers = a * (free if abs(a @ free) >= abs(excess) else heavier)
         return Pair(l2, a - givers * min(excess / givers.sum(), 1), primal)
 
+    def measure(self, pair: Pair) -> Certificate:
+        """On the rows that are swept."""
+        return self.gap.measure(pair, pair.primal.v - self.model.columns.scores(pair.a, 1)[0])
+
     def look(self, l2: float) -> tuple[Report, float]:
-        ((report, certificate),) = self.gap.certify([self.pair(l2, self.follow(l2)[0])])
-        return report, certificate.objective
+        pair = self.pair(l2, self.follow(l2)[0])
+        report, found = self.gap.certify([pair])[0] if self.shortened else (self.gap.report(pair), self.measure(pair))
+        return report, found.objective
 
-    def rehearse(self, pair: Pair) -> Certificate:
-        """On the shortened rows, with no read of X."""
-        v, apart = (self.model.columns.scores(mix, 1)[0] for mix in (pair.primal.mix, pair.primal.mix - pair.a))
-        return self.gap.measure(pair, v, apart, pair.primal.products)
-
-    def solve(self, alpha: float, monitor: Monitor, certify: Callable[[Pair], Certificate]) -> Status:
+    def solve(self, alpha: float, monitor: Monitor) -> tuple[Pair, Certificate, Status]:
         """Rounds of one model each, until a certificate ends the fit. It is asked for when an estimate would."""
         l2, smooth, size = alpha * self.rows.l2, self.datafit.smooth, self.rows.size
         monitor.watch(partial(self.look, l2))
@@ -151,51 +133,42 @@ class DualSolver:
             certificate, last_excess = self.gap.certificate(objective, gap + imbalance / 10), abs(excess)
 
             if certificate.status(monitor, stall.count + 1 >= stall.patience or monitor.passes >= most):
-                certificate = certify(self.pair(l2, self.primal))
+                certificate = self.measure(pair := self.pair(l2, self.primal))
+                self.scans += not self.shortened
             objective, gap, slow = *certificate[:2], certificate.gap > SLOW_ROUND * stall.least
             status = certificate.status(monitor, stall.update(gap, goal >= PRESSED) or monitor.passes >= most)
-            monitor.count_round(len(self.a), self.scans, ["shortened"] * self.shortened)
-            monitor.log(alpha, objective, gap)
+            monitor.count_round(alpha, certificate, len(self.a), self.scans, ("shortened",) * self.shortened)
             if slow or not forcing:
                 caution *= min(max(SLOW_ROUND * (1 / max(certificate.error, 1)) ** 2, 1e-3), 0.1)
             relative, self.scans = min(relative, gap / (objective or 1)), 0
-        return status
+        return pair, certificate, status
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
         # Shortened rows leave most of the work in the reads of X, which several points can share.
         shared = self.shortened and self.datafit.smooth
         size = int(np.clip(BATCH_NUMBERS // self.problem.matrix.shape[1], 1, LARGEST_BATCH)) if shared else 1
         for first in range(0, len(self.alphas), size):
-            batch = self.alphas[first : first + size].tolist()
-            yield from self.together(batch) if len(batch) > 1 else [self.alone(batch[0])]
+            yield from self.batch(self.alphas[first : first + size].tolist())
 
-    def alone(self, alpha: float) -> tuple[Solution, Monitor]:
-        monitor = self.monitor
-        found: list[tuple[Report, Certificate]] = []
-
-        def certify(pair: Pair) -> Certificate:
-            found[:], self.scans = self.gap.certify([pair]), self.scans + 2
-            return found[0][1]
-
-        status = self.solve(alpha, monitor, certify)
-        if status == "stalled" and self.shortened and not self.datafit.smooth:  # the rows have more digits to give
-            self.shortened = False
-            monitor.fall_back("shortened")
-            self.sweep_on(self.rows.whole())
-            self.primal = self.primal._replace(products=self.rows.matvec(self.rows.rmatvec(self.primal.mix[None]))[0])
-            status = self.solve(alpha, monitor, certify)
-        self.monitor = monitor.next_point()
-        return monitor.solution(found[0][0], found[0][1].objective, found[0][1].gap, status), monitor
-
-    def together(self, alphas: list[float]) -> Iterator[tuple[Solution, Monitor]]:
-        """A point that X does not confirm has stalled, and the route then turns to the primal."""
-        ends, self.scans = [], self.scans + 2
+    def batch(self, alphas: list[float]) -> Iterator[tuple[Solution, Monitor]]:
+        """A point that X does not confirm has stalled. The route then turns to the primal, or else to whole rows."""
+        ends, self.scans = [], self.scans + 2 * self.shortened
         for alpha in alphas:
             monitor, self.monitor = self.monitor, self.monitor.next_point()
-            status = self.solve(alpha, monitor, self.rehearse)
-            ends.append((self.pair(alpha * self.rows.l2, self.primal), status, monitor))
-            if status == "stalled":
+            ends.append((*self.solve(alpha, monitor), monitor))
+            if ends[-1][2] == "stalled":
                 break
-        for (report, found), (_, status, monitor) in zip(self.gap.certify([end[0] for end in ends]), ends, strict=True):
-            refuted = status == "converged" and not found.converged
-            yield monitor.solution(report, found.objective, found.gap, "stalled" if refuted else status), monitor
+        found = (
+            self.gap.certify([end[0] for end in ends])
+            if self.shortened
+            else [(self.gap.report(ends[0][0]), ends[0][1])]
+        )
+        for (report, certificate), (_, _, status, monitor) in zip(found, ends, strict=True):
+            status = "stalled" if status == "converged" and not certificate.converged else status
+            if status == "stalled" and self.shortened and not self.datafit.smooth:
+                self.shortened, self.monitor = False, monitor
+                monitor.fall_back("shortened")
+                self.sweep_on(self.rows.whole(), self.primal.mix, self.primal.intercept)
+                yield from self.batch(alphas)
+            else:
+                yield monitor.solution(report, certificate, status), monitor

@@ -9,6 +9,10 @@ to rounding level. For a factor s <= 1 and a lower bound L of f, the convexity o
     f(z) + f*(s v) - s v.z  <=  s (f(z) - f(t) - v.(z - t))  +  (1 - s) (f(z) - L)
 
 With neither, a second-order estimate decides when to stop, and no gap is claimed.
+
+Under a group penalty the point may be refined. The gradient of each active group must have a certain length, and the
+gap is linear in how far it misses. A Newton step on the lengths alone puts that right, and leaves a gap that is
+quadratic. So sweeps can stop at the square root of the tolerance, which saves about half of them.
 """
 
 from collections.abc import Callable
@@ -16,9 +20,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._canonical import Canonical
 from ..._datafit import Datafit
+from ..._kernels import Columns, Lines
+from ..._matrix.base import Store, matvec
 from ..._types import EPS, TINY, Floats
+from ..certificate import WorkingSet
 from ..stall import StallDetector
+from .newton import QuadraticModel
 
 NewtonStep = Callable[[Floats, Floats], Floats]  # from u and h to dz
 
@@ -63,12 +72,28 @@ def tangent(datafit: Datafit, z: Floats, step: NewtonStep) -> tuple[Floats, floa
     return (dual.u, first - loss - float(datafit.average(dual.u * (z - t)).sum())) if change <= SETTLED else None
 
 
+def refined(
+    problem: Canonical, store: Store, ws: WorkingSet, coef: Floats, alpha: float, u: Floats, h: Floats
+) -> Floats:
+    """The derivatives u after refinement. With an intercept they sum to zero before it, and after."""
+    norms, average = ws.regulariser.block_norms(coef), problem.datafit.average
+    if norms is None or not (count := int(np.count_nonzero(norms))):
+        return u
+    # Each active group becomes one column, its part of the scores, whose coefficient is now 1.
+    groups = np.repeat(np.maximum((norms > 0).cumsum() - 1, 0), np.diff(ws.regulariser.starts))
+    parts = Columns.of(Lines(matvec(store.fetch(ws.features, ws.factors, groups), coef[None], count)[0]))
+    moved = u + h * QuadraticModel(problem, parts, np.zeros(count), alpha * norms[norms > 0]).newton_step(u, h)
+    if problem.fit_intercept:  # the certificate rests on this, so leave it to no linear algebra
+        moved -= h * (average(moved) / np.maximum(average(h), TINY))
+    return moved if np.abs(moved - u).max() <= np.abs(u).max() else u
+
+
 def by_conjugate(datafit: Datafit, z: Floats, dual: Floats, scale: float) -> tuple[float, bool]:
     return datafit.fenchel_gap(z, scale * dual), True
 
 
 def by_lower_bound(divergence: float, height: float, scale: float) -> tuple[float, bool]:
-    return (scale * divergence + (1 - scale) * height if divergence < np.inf else np.inf), True
+    return (scale * max(divergence, 0) + (1 - scale) * height if divergence < np.inf else np.inf), True
 
 
 def by_estimate(datafit: Datafit, u: Floats, h: Floats, dual: Floats, scale: float) -> tuple[float, bool]:

@@ -8,9 +8,7 @@ import numpy as np
 
 from ... import _costs
 from ..._canonical import Canonical
-from ..._kernels.columns import Columns
-from ..._kernels.lines import Lines
-from ..._kernels.vectors import inner_products
+from ..._kernels import Columns, Lines, inner_products
 from ..._matrix import Store
 from ..._types import Floats, Indices
 from .. import route

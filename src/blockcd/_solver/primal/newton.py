@@ -13,9 +13,8 @@ import numpy as np
 
 from ... import _costs
 from ..._canonical import Canonical
-from ..._kernels.columns import Columns
+from ..._kernels import Columns, Model
 from ..._kernels.line_search import LineSearch
-from ..._kernels.model import Model
 from ..._kernels.sweep import Outcome
 from ..._types import TINY, Floats
 from ..certificate import Point, WorkingSet
@@ -75,7 +74,7 @@ class Newton(Subproblem):
             if length == 1:
                 if self.damping == 0 and datafit.exponential_tail:  # the model was wrong by a factor of about 1 + |dz|
                     error = min(error, step.left + 0.5 * error * at.stride)
-                if self.work >= goal.allowance and gained <= GAP_PER_GAIN * goal.forcing * total:
+                if not 0 < self.work < goal.allowance and gained <= GAP_PER_GAIN * goal.forcing * total:
                     return
                 self.damping = self.damping / 10 if self.damping > NO_DAMPING or not datafit.strictly_convex else 0
             elif length < SHORT_STEP:
@@ -131,7 +130,7 @@ class NewtonOnColumns(Newton):
 
     def point(self) -> Trial:
         coef, intercept = self.at.coef, self.at.intercept
-        return coef[: self.size].copy(), intercept + (coef[self.size :] if self.quadratic.extra else 0)
+        return coef[: self.size].copy(), intercept + coef[self.size :] if self.quadratic.extra else intercept.copy()
 
     def change(self) -> Floats:
         return self.model.columns.scores(self.trial - self.at.coef, self.model.n_outputs)
@@ -139,8 +138,9 @@ class NewtonOnColumns(Newton):
     def predict(self, before: Knot, last: Knot, alpha: float) -> None:
         """Where a loss flattens out, coefficients grow as the logarithm of alpha. The guess is taken if better."""
         if before[0] > last[0] > alpha > 0 and (ratio := log(last[0] / alpha) / log(before[0] / last[0])) <= FURTHEST:
-            newer, older = (np.concatenate([coef, self.trial[self.size :]]) for coef in (last[1], before[1]))
-            self.trial[:] = self.solver.face.extrapolate(newer, older, ratio)
+            if self.quadratic.extra:
+                last, before = ((0, np.append(coef, self.trial[self.size :])) for _, coef in (last, before))
+            self.trial[:] = self.solver.face.extrapolate(last[1], before[1], ratio)
             self.at.search(alpha, self.trial, self.change(), None if self.model.centred else self.model.shifts, 1)
 
     def step(self, h: Floats, alpha: float, tol: float, forcing: float, monitor: Monitor) -> Step:

@@ -8,13 +8,12 @@ the loss's share of the gap is (1 - s)^2 times its height above that minimum.
 from collections.abc import Sequence
 from functools import cached_property, partial
 from math import isfinite, sqrt
+from typing import Any
 
 import numpy as np
 
 from ..._canonical import Canonical, CanonicalQuadratic
-from ..._kernels.columns import Columns
-from ..._kernels.lines import Lines
-from ..._kernels.model import Model
+from ..._kernels import Columns, Lines, Model
 from ..._matrix.base import matvec
 from ..._types import EPS, Floats, Indices
 from ..certificate import Point, WorkingSet
@@ -46,9 +45,6 @@ class OnHessian(Smooth):
 
     def spread(self, features: Indices) -> Floats:
         return self.roots[features]
-
-    def takes_all(self, wanted: float, points: int, mode: Mode) -> bool:
-        return True
 
     def columns(self, ws: WorkingSet, which: Indices | slice) -> Columns:
         features = ws.features[which]
@@ -84,16 +80,7 @@ class OnHessian(Smooth):
         point = partial(self.point, ws, min(alphas), mode)
         return list(map(point, coefs, products, np.subtract(products, self.c, order="C"), sums.T.tolist()))
 
-    def point(
-        self,
-        ws: WorkingSet,
-        alpha: float,
-        mode: Mode,
-        coef: Floats,
-        product: Floats,
-        gradient: Floats,
-        sums: list[float],
-    ) -> Point:
+    def point(self, ws: WorkingSet, alpha: float, mode: Mode, coef: Floats, Hw: Floats, g: Floats, sums: Any) -> Point:
         """`sums` are w'Hw/2 - c'w, w'Hw, and those of |w_j| sqrt(H_jj) and of their squares."""
         value, curvature, size, squares = sums
         if not curvature >= NEGATIVE * squares or not isfinite(squares):
@@ -101,12 +88,12 @@ class OnHessian(Smooth):
         loss, residual = self.problem.null_loss + value, RESIDUAL * sqrt(squares + 2 * self.problem.null_loss)
         loose, decrement = self.loose(ws, coef, alpha, residual, mode), 0.0
         if len(loose):
-            model = self.model(ws, loose, np.zeros(len(loose)), gradient[ws.coords[loose]], 0.0)
+            model = self.model(ws, loose, np.zeros(len(loose)), g[ws.coords[loose]], 0.0)
             decrement = solve_unpenalised(model)
-            gradient = gradient + self.products(ws, model.coef[None], loose)[0]
+            g = g + self.products(ws, model.coef[None], loose)[0]
         escaping = self.lower_bound < 0 and self.falls_for_ever(ws, coef, curvature / (squares or 1), alpha)
         return Point(
-            ws, coef, np.zeros(self.n_outputs), loss, product, self.clean(gradient, ws, loose, residual, alpha),
+            ws, coef, np.zeros(self.n_outputs), loss, Hw, self.clean(g, ws, loose, residual, alpha),
             partial(self.fenchel_gap, loss, decrement), 1.0, self.rounding(size, squares),
             np.inf if escaping else decrement, escaping,
         )  # fmt: skip
@@ -159,12 +146,8 @@ class OnGram(OnHessian):
             gram, c = gram / layout.scale / layout.scale[:, None], c / layout.scale
         parts = problem.null_loss, problem.regulariser, layout, problem.coef_shape
         super().__init__(CanonicalQuadratic(Lines(gram), gram.diagonal(), c, *parts), options)
-        self.source, self.scans = problem, 1 + (problem.null_gradient is None)
+        self.fit_intercept, self.base, self.centre = problem.fit_intercept, datafit.base, problem.mean
+        self.scans = 1 + (problem.null_gradient is None)
 
     def rounding(self, size: float, squares: float) -> float:
         return GRAM_ROUNDING * (size + sqrt(2 * self.problem.null_loss)) ** 2
-
-    def caller_intercept(self, outputs: Indices, features: Indices, coefs: Floats, intercept: Floats) -> Floats:
-        if not self.source.fit_intercept:
-            return intercept
-        return self.source.datafit.base - np.bincount(outputs, self.source.mean[features] * coefs, self.n_outputs)

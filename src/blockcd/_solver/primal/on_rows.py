@@ -10,8 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..._canonical import Canonical
-from ..._kernels.columns import Columns
-from ..._kernels.model import Model
+from ..._kernels import Columns, Model
 from ..._matrix.base import Store, matvec
 from ..._matrix.budget import SMALLEST_GRAM
 from ..._types import TINY, Floats, Indices
@@ -20,10 +19,9 @@ from ..certificate import Point, WorkingSet
 from ..options import Options
 from ..route import Mode
 from . import dual_point
-from .dual_point import DualPoint
+from .dual_point import DualPoint, refined
 from .gram_cache import GramCache
 from .newton import NewtonOnColumns, QuadraticModel
-from .refinement import refined
 from .screening import Screen
 from .smooth import SMALLEST_SET, Smooth
 from .subproblem import QuadraticSubproblem, Subproblem, Trial
@@ -44,7 +42,12 @@ class OnRows(Smooth):
         self.scan_cost = self.matrix.scan_cost * (1 + (K - 1) / 6)  # further vectors share the read
         self.largest_batch = min(BATCH_NUMBERS // (K * (5 * n + d)), LARGEST_BATCH) or 1
         self.first_size = max(SMALLEST_SET, K * min(d * (SPARSE_SHARE if self.matrix.sparse else DENSE_SHARE), n))
-        self.store, self.screen = self.matrix.store(options.memory), Screen(problem)
+        self.store, self.screen, self.fit_intercept = (
+            self.matrix.store(options.memory),
+            Screen(problem),
+            problem.fit_intercept,
+        )
+        self.base, self.centre, self.softmax = self.datafit.base, self.matrix.centre, self.datafit.softmax
         self.centres = problem.fit_intercept and not self.matrix.centred  # implicitly, in each model
 
     @cached_property
@@ -63,13 +66,6 @@ class OnRows(Smooth):
 
     def spread(self, features: Indices) -> Floats:
         return np.sqrt(self.problem.squares[features]) * self.layout.factors(features)
-
-    def caller_intercept(self, outputs: Indices, features: Indices, coefs: Floats, intercept: Floats) -> Floats:
-        if not self.problem.fit_intercept:
-            return intercept
-        shift = np.bincount(outputs, self.matrix.centre[features] * coefs, len(intercept))
-        intercept = self.datafit.base + intercept - shift
-        return intercept - intercept.mean() if self.datafit.softmax else intercept
 
     # Solving on a working set
 
@@ -127,7 +123,7 @@ class OnRows(Smooth):
         scores = self.matvec(ws, coefs) if coefs.any() else np.zeros((*intercepts.shape, datafit.n_rows))
         if datafit.offset is not None:
             scores += datafit.offset
-        if self.problem.fit_intercept:
+        if self.fit_intercept:
             for i, (_, intercept) in enumerate(trials):
                 intercepts[i] = datafit.best_intercept(scores[i]) if intercept is None else intercept
             scores += intercepts[:, :, None]
@@ -152,13 +148,13 @@ class OnRows(Smooth):
         losses, u, h = datafit.evaluate_each(scores)
         residuals = np.sqrt(datafit.average(u * u).max(axis=1)).tolist()
         loose = [self.loose(ws, coef, min(alphas), size, mode) for coef, size in zip(coefs, residuals, strict=True)]
-        duals, gaps = [], []
+        duals, gaps, alpha = [], [], min(alphas)
         for i, z in enumerate(scores):
             dual, step = DualPoint(u[i]), partial(self.free_step, ws, loose[i])
-            if moves := len(loose[i]) or (self.problem.fit_intercept and not datafit.quadratic):
+            if moves := len(loose[i]) or (self.fit_intercept and not datafit.quadratic):
                 dual = dual_point.orthogonal(datafit, z, u[i], h[i], step)[0]
                 dual = dual if len(loose[i]) else dual._replace(escaping=False)  # an intercept has an optimum
-            elif self.problem.fit_intercept:
+            elif self.fit_intercept:
                 dual = DualPoint(u[i] - datafit.average(u[i])[:, None])
             if refine:
                 dual = dual._replace(u=refined(self.problem, self.store, ws, coefs[i], alphas[i], dual.u, h[i]))
@@ -174,13 +170,13 @@ class OnRows(Smooth):
 
         if products is None:
             screened = screen and route.screens(self.matrix, self.options)
-            products = self.screen.scan(ws, np.array([dual.u for dual in duals]), min(alphas) if screened else 0)
+            products = self.screen.scan(ws, np.array([dual.u for dual in duals]), alpha if screened else 0)
             self.scans += 1
         gradients = self.layout.gradient(products.reshape(*intercepts.shape, -1))
         return [
             Point(
                 ws, coefs[i], intercepts[i], losses[i], scores[i],
-                self.clean(gradients[i], ws, loose[i], residuals[i], min(alphas)), gaps[i], datafit.dual_scale(dual.u),
+                self.clean(gradients[i], ws, loose[i], residuals[i], alpha), gaps[i], datafit.dual_scale(dual.u),
                 decrement=dual.decrement, escaping=dual.escaping, dual=dual.u,
             )
             for i, dual in enumerate(duals)

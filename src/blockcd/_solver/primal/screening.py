@@ -1,16 +1,19 @@
 """Safe screening: columns that a scan need not read, because a bound keeps their gradients below their thresholds.
 
-By Cauchy-Schwarz, |x'u| <= |x'v| + |x| |u - v|, where v is the dual point of the last full scan. In the later rounds
-of one fit, u is near v, and the bound clears most columns.
+Both bounds are Cauchy-Schwarz's. A sparse column with k entries has |x'u| <= sqrt(k) |x| max|u|, which clears those
+with few. Any other has |x'u| <= |x'v| + |x| |u - v|, where v is the dual point of the last full scan; that clears most
+columns in the later rounds of one fit.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from ..._canonical import Canonical
-from ..._types import Floats, Indices
+from ..._types import TINY, Floats, Indices
 from ..certificate import WorkingSet
 
-MARGIN = 0.01  # on both sides of the bound, for the rounding of the columns' norms
+MARGIN = 0.01  # on both sides of the second bound, for the rounding of the columns' norms
 MOST_READ = 0.4  # the share of the columns beyond which a full scan is as quick
 
 
@@ -19,10 +22,24 @@ class Screen:
         self.problem = problem
         self.last: tuple[Floats, Floats] | None = None  # v and X'v
 
+    @cached_property
+    def reach(self) -> Floats | None:
+        """For each sparse column, the first bound on its squared dual norm, for a unit of the largest s u^2."""
+        layout, R = self.problem.layout, self.problem.regulariser
+        if R.grouped or (counts := self.problem.matrix.counts()) is None:
+            return None
+        threshold = R.thresholds()[:: layout.n_outputs] * (1 if layout.scale is None else layout.scale)
+        with np.errstate(all="ignore"):
+            return counts * self.problem.squares / threshold / threshold
+
     def scan(self, ws: WorkingSet, duals: Floats, alpha: float) -> Floats:
-        """X' times (points, outputs, rows). An entry below alpha times its threshold may be out of date."""
-        matrix = self.problem.matrix
-        vectors = (duals * self.problem.datafit.shares).reshape(-1, matrix.shape[0])
+        """X' times (points, outputs, rows). An entry below alpha times its threshold may be 0, or out of date."""
+        matrix, weighted = self.problem.matrix, duals * self.problem.datafit.shares
+        vectors = weighted.reshape(-1, matrix.shape[0])
+        if alpha and ws.whole is self.problem.regulariser and self.reach is not None:
+            cleared = self.reach < 0.5 * alpha * (alpha / (float((weighted * duals).max()) + TINY))
+            cleared[ws.features] = False
+            return matrix.rmatvec(vectors, np.flatnonzero(~cleared))
         if self.last and len(duals) == 1 and alpha and (read := self.doubtful(ws, duals[0], alpha)) is not None:
             products = self.last[1].copy()
             products[:, read] = matrix.rmatvec(vectors, read)[:, read]

@@ -26,7 +26,9 @@ class Smooth(ABC):
     name: str  # of the solver, in `Result.info`
     lower_bound: float  # of the loss
     scan_cost: float
-    on_hessian = False
+    on_hessian = fit_intercept = softmax = False
+    base: Floats  # with an intercept b, the caller's is base + b - centre . w
+    centre: Floats
     first_batch, largest_batch = 4, 32  # path points in a round
     first_size: float = SMALLEST_SET  # the coordinates that a round may add, however small the support
 
@@ -74,12 +76,9 @@ class Smooth(ABC):
     def spread(self, features: Indices) -> Floats:
         """The root mean square of some columns, in the units of their coordinates."""
 
-    @abstractmethod
     def takes_all(self, wanted: float, points: int, mode: Mode) -> bool:
         """Whether to work on every coordinate at once, when at least this many want in."""
-
-    def caller_intercept(self, outputs: Indices, features: Indices, coefs: Floats, intercept: Floats) -> Floats:
-        return intercept
+        return True
 
     def refines(self, ws: WorkingSet, subproblem: Subproblem) -> bool:
         """Whether it pays to refine the dual points of a subproblem, so that gaps are the squares of their errors."""
@@ -104,8 +103,9 @@ class Smooth(ABC):
     def place(self, x0: Floats | None) -> tuple[WorkingSet, Floats]:
         """The caller's coefficients, or zeros, moved inside the bounds."""
         R = self.regulariser
-        if x0 is None and R.admits_zero():
-            return self.working_set(np.zeros(0, np.intp)), np.zeros(0)
+        if x0 is None and R.admits_zero():  # on a Hessian, this working set will be the first round's too
+            ws = self.working_set(np.arange(R.n_blocks if self.on_hessian and not len(self.free) else 0))
+            return ws, np.zeros(len(ws.coords))
         coef = R.clip(0.0 if x0 is None else self.layout.coordinates(x0))
         ws = self.working_set(R.blocks_of(np.flatnonzero(coef)))
         return ws, coef[ws.coords]
@@ -117,7 +117,11 @@ class Smooth(ABC):
         support = coef.nonzero()[0]
         features = ws.features[support]
         values = self.layout.unscale(features, coef[support])
-        return ws.places[support], values, self.caller_intercept(ws.outputs[support], features, values, intercept)
+        if self.fit_intercept:
+            shift = np.bincount(ws.outputs[support], self.centre[features] * values, len(intercept))
+            intercept = self.base + intercept - shift
+            intercept = intercept - intercept.mean() if self.softmax else intercept
+        return ws.places[support], values, intercept
 
     def loose(self, ws: WorkingSet, coef: Floats, alpha: float, residual: float, mode: Mode) -> Indices:
         """The coordinates that no penalty or bound holds, to whose columns the dual point must be orthogonal.

@@ -12,10 +12,8 @@ from typing import cast
 import numpy as np
 
 from ..._canonical import Canonical
-from ..._kernels.columns import Columns
+from ..._kernels import Columns, Lines, Model
 from ..._kernels.line_search import LineSearch
-from ..._kernels.lines import Lines
-from ..._kernels.model import Model
 from ..._matrix.tiled import Tiled
 from ..._types import TINY, Floats, Indices
 from ..certificate import Point, WorkingSet
@@ -120,9 +118,6 @@ class StreamedNewton(Newton):
 
     def predict(self, before: Knot, last: Knot, alpha: float) -> None:
         """A guess would cost a read of X."""
-
-    def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
-        super().minimise(alpha, goal._replace(allowance=0.0), monitor)
 
     def step(self, h: Floats, alpha: float, tol: float, forcing: float, monitor: Monitor) -> Step:
         if self.curvature is None or not self.datafit.quadratic:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from ..._kernels.model import Model
+from ..._kernels import Model
 from ..._regulariser import Regulariser
 from ..._types import Floats
 from ..certificate import NEARLY_ZERO
