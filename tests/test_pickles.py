@@ -9,13 +9,15 @@ import blockcd as bc
 
 
 @pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the arrays")
-def test_stored_objects_load_and_mean_the_same():
-    penalty, stored = pickle.loads((Path(__file__).parent / "pickles" / "core.pickle").read_bytes())
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_objects_load_and_mean_the_same(version):
+    penalty, stored = pickle.loads((Path(__file__).parent / "pickles" / f"core-{version}.pickle").read_bytes())
     assert (penalty.l1, penalty.groups.tolist(), penalty.weights.flags.writeable) == (0.01, list("abab"), False)
     for problem, result, path in stored:
         fresh = bc.solve(problem.replace(penalty=penalty), tol=1e-10)
         assert result.converged and result.trace.objective[-1] == result.objective and path.alphas.tolist() == [4, 1]
         for old in (result, path[1]):
+            assert old.info.get("solver") == {1: None, 2: "primal"}[version] and bool(old.info) == (version > 1)
             assert old.objective == pytest.approx(fresh.objective, rel=1e-6)
             scores = [problem.X @ fit.coef.T + fit.intercept for fit in (old, fresh)]
             np.testing.assert_allclose(*scores, atol=1e-2)

@@ -106,7 +106,8 @@ class Scorer:
         self.factor: float = factor
         if not (scoring is None or isinstance(scoring, str) or callable(scoring)):
             raise TypeError(f"scoring must be None, the name of a scikit-learn scorer or a callable, not {scoring!r}")
-        self.name = own_name if scoring is None else scoring if isinstance(scoring, str) else name_of(scoring)
+        name = getattr(scoring, "__name__", None) or repr(scoring)
+        self.name = own_name if scoring is None else scoring if isinstance(scoring, str) else name
         self.y, self.params = y, {name: value for name, value in params.items() if value is not None}
         self.classes = np.unique(y) if classifies(problem) else None
         self.model = MODELS[datafit.response]
@@ -157,10 +158,6 @@ class Scorer:
         if problem.offset is not None:
             scores += check.by_output(problem.offset[rows], len(rows), scores.shape[1])
         return [one.T if self.classes is not None or len(problem.coef_shape) == 2 else one[0] for one in scores]
-
-
-def name_of(scorer: Any) -> str:
-    return getattr(scorer, "__name__", None) or repr(scorer)
 
 
 class Outcome(NamedTuple):
@@ -216,5 +213,5 @@ class Plan:
         if np.isnan(scores).any():
             raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")
         if not self.keep_coefs:
-            solutions = [Solution(*NO_COEFS, *one[2:]) for one in solutions]
+            solutions = [Solution._make(NO_COEFS + one[2:]) for one in solutions]
         return solutions, scores

@@ -18,6 +18,27 @@ def test_agrees_with_cvxpy_and_has_a_gap_only_with_a_conjugate(loss, options, pe
             assert np.isfinite(result.gap) == (loss == "own")
 
 
+@pytest.mark.parametrize(
+    "penalty",
+    [dict(l1=0.03), dict(l1=0.03, weights=[0, 0, *[1] * 10]), dict(l2=0.1, lower=0), dict(group=0.03)],
+    ids=str,
+)
+@pytest.mark.parametrize("options", [{}, all_options(60)], ids=["plain", "all options"])
+@pytest.mark.parametrize("bound", [0, -1])
+@pytest.mark.filterwarnings("ignore::blockcd.ConvergenceWarning")
+def test_a_lower_bound_gives_a_true_gap_at_every_pass(bound, options, penalty):
+    case = Case(*sample("own"), "own", penalty, options)
+    optimum, loss = case.optimum(), type("Bounded", (PseudoHuber,), {"lower_bound": bound})()
+    for storage in STORAGES.values():
+        problem = case.problem(storage).replace(loss=loss)
+        result = bc.solve(problem, tol=1e-8)
+        assert_certified(case, result, optimum, 1e-8)
+        assert np.isfinite(result.gap)
+    for passes in range(result.n_passes):
+        early = bc.solve(problem, max_passes=passes)
+        assert early.objective - optimum <= early.gap < np.inf
+
+
 class Gamma(bc.Loss):
     """Unshifted, so that its values may be negative."""
 
@@ -47,6 +68,8 @@ def test_loss_that_overflows_and_goes_below_zero(unit):
         ("derivative", lambda self, y, z: np.full(len(z), np.nan), "loss is not finite"),
         ("curvature", lambda self, y, z: -np.ones(len(z)), "must be convex"),
         ("curvature", lambda self, y, z: np.full(len(z), np.nan), "loss.curvature"),
+        ("lower_bound", 0.5, "below loss.lower_bound"),
+        ("lower_bound", np.nan, "loss.lower_bound must be"),
         ("conjugate", lambda self, y, u: u * y - 1, "loss.conjugate is wrong"),
         ("derivative", lambda self, y, z: (y - z) / np.hypot(1, z - y), "loss.derivative"),
         ("derivative", lambda self, y, z: 0.5 * (z - y) / np.hypot(1, z - y), "loss.derivative"),

@@ -52,14 +52,13 @@ def close(actual, expected, digits=13):
 @pytest.mark.parametrize(("value", "index"), DENSE + SPARSE)
 def test_scans(value, index):
     for lines, A, h, v in examples(value, index):
-        sums, total = np.empty((3, 3)), v.copy()
+        sums = np.empty((3, 3))
         for weights, w in ((h, h), (None, np.ones_like(h))):
             lines.moments(weights, v, sums, 0, 3)
             close(sums, np.array([A @ w, A**2 @ w, A @ v]))
         lines.dots(v, np.arange(3), sums[0])
         close(sums[0], A @ v)
-        lines.accumulate(np.arange(1.0, 4), total)
-        close(total, v + [1, 2, 3] @ A)
+        close(Columns.of(lines).scores(np.arange(1.0, 4), 1)[0], [1, 2, 3] @ A)
 
 
 @pytest.mark.parametrize("value", [np.float64, np.float32, np.int8])
@@ -80,6 +79,10 @@ def test_dense_scans_take_every_line_once(value, count):
     chosen, dots = rng.permutation(count)[cut:], np.zeros(count)
     lines.dots(v, chosen, dots)
     close(dots, np.isin(np.arange(count), chosen) * (A @ v))
+
+    lines.accumulate(a, total := v.copy())
+    close(total, v + a @ A)
+    close(Columns.of(lines).scores(a, 1)[0], a @ A)
 
     for weights, w in ((h, h), (None, np.ones(count))):
         sums = np.zeros((3, 21))

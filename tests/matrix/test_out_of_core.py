@@ -15,7 +15,7 @@ from oracle import SMOOTH_LOSSES, Case, all_options, assert_certified, sample
 from test_inputs import assert_same, exact, usual
 
 import blockcd as bc
-from blockcd._matrix import mapped, tile
+from blockcd._matrix import dense, mapped, tile
 from blockcd._matrix.budget import Budget
 from blockcd._matrix.tiled import Tiled
 from blockcd._solver.options import forced
@@ -103,7 +103,8 @@ def test_types_of_map(dtype, order, on_disk):
 
 @pytest.mark.parametrize("convert", [np.asarray, np.asfortranarray])
 def test_a_tile_is_widened_in_parts(convert, monkeypatch):
-    monkeypatch.setattr(tile, "TILE", 2**12)
+    monkeypatch.setattr(dense, "TILE", 2**12)
+    monkeypatch.setattr(dense, "CACHED", 2**12)
     rng = np.random.default_rng(0)
     X, which, pivot = rng.integers(0, 3, (2100, 37), np.int8), np.arange(37), np.arange(37) % 3 * 0.5
     vectors, coefs = rng.standard_normal((3, 2100)), rng.standard_normal((3, 37))

@@ -1,4 +1,4 @@
-"""Writes core.pickle. Old files must go on loading: when a stored format changes, add a file and keep them."""
+"""Writes the pickle of the present format. Old files must go on loading: when a stored format changes, add a file and keep them."""
 
 import pickle
 from pathlib import Path
@@ -18,4 +18,4 @@ problems = [
     bc.Problem(sp.csc_array(X), np.arange(12) % 3, "multinomial", penalty, **options),
 ]
 stored = [(problem, bc.solve(problem, tol=1e-10, trace=True), bc.solve_path(problem, [4, 1])) for problem in problems]
-Path(__file__).with_name("core.pickle").write_bytes(pickle.dumps((penalty, stored), protocol=4))
+Path(__file__).with_name(f"core-{bc.result.FORMAT}.pickle").write_bytes(pickle.dumps((penalty, stored), protocol=4))

@@ -70,9 +70,9 @@ def test_dual_path_takes_its_certificates_from_the_data(monkeypatch):
     case = Case(*sample("logistic", 60, 400), "logistic", dict(l2=0.05), dict(fit_intercept=True))
     solve = DualSolver.solve
 
-    def boast(self, alpha, monitor, check):
-        solve(self, 2 * alpha, monitor, check)
-        return "converged"
+    def boast(self, alpha, monitor):
+        pair, certificate, _ = solve(self, 2 * alpha, monitor)
+        return pair._replace(l2=pair.l2 / 2), certificate, "converged"
 
     monkeypatch.setattr(DualSolver, "solve", boast)
     path = bc.solve_path(case.problem(), [10, 1])

@@ -100,7 +100,6 @@ cdef class Blocks:
         """A factor on the Hessian's diagonal that makes a proximal step descend: over half the top eigenvalue."""
         if size == self.model.n_outputs:
             return 1.0 if self.model.p == NULL else SOFTMAX_BOUND
-        cdef Py_ssize_t i
         cdef double top = 1, c
         for i in range(size):
             c = self.model.curvature(first + i)

@@ -29,10 +29,10 @@ cdef class Columns:
     """
 
     def __init__(self, Lines lines, const Py_ssize_t[:] slots, const double[:] scale, const Py_ssize_t[:] outputs):
-        self.length, self.span, self.owners = lines.length, lines.span, (lines,)
+        self.length, self.span = lines.length, lines.span
         self.sparse = lines.indices != NULL
         self.quantised = lines.value_bits == 16
-        self.hold(np.empty((slots.shape[0], sizeof(Column)), np.uint8))
+        self.hold(np.empty((slots.shape[0], sizeof(Column)), np.uint8), (lines,))
 
         cdef Py_ssize_t j
         cdef bcd_line line
@@ -52,21 +52,18 @@ cdef class Columns:
     def with_intercepts(self, Py_ssize_t count):
         """These, and then a column of ones for each of so many outputs."""
         other = Columns(Lines(np.ones((1, self.length))), np.zeros(count, np.intp), np.ones(count), np.arange(count))
-        return self.like(np.concatenate([self.records, other.records]), self.owners + other.owners)
-
-    def hold(self, records):
-        self.records, self.count = records, len(records)
-        self.at = <Column *>first_byte(records)
-
-    def like(self, records, owners):
-        cdef Columns other = Columns.__new__(Columns)
-        other.length, other.span, other.owners = self.length, self.span, owners
-        other.sparse, other.quantised = self.sparse, self.quantised
-        other.hold(records)
+        other.hold(np.concatenate([self.records, other.records]), self.owners + other.owners)
+        other.sparse = self.sparse
         return other
 
+    def hold(self, records, owners):
+        self.records, self.count, self.owners, self.at = records, len(records), owners, <Column *>first_byte(records)
+
     def take(self, which):
-        return self.like(self.records[which], self.owners)
+        cdef Columns other = Columns.__new__(Columns)
+        other.length, other.span, other.sparse, other.quantised = self.length, self.span, self.sparse, self.quantised
+        other.hold(self.records[which], self.owners)
+        return other
 
     @property
     def dtype(self):
@@ -89,12 +86,12 @@ cdef class Columns:
         return total
 
     def matvec(self, coefficients, scores, Py_ssize_t start, Py_ssize_t stop):
-        """scores[m] += X coefficients[m], for scores of shape (m, outputs, n). Dense columns may give a range of rows."""
+        """scores[m] += X coefficients[m], for scores of shape (m, outputs, n). Dense columns take a range of rows."""
         cdef char *base = first_byte(scores) + start * <Py_ssize_t>scores.itemsize
-        cdef Py_ssize_t point_stride = scores.strides[0], row_stride = self.span * scores.itemsize, count = 0, apart = 0
+        cdef Py_ssize_t point_stride = scores.strides[0], row_stride = self.span * scores.itemsize
         places, coefficients = np.empty(self.count, np.intp), np.ascontiguousarray(coefficients)
         cdef const double *coefs = entries(coefficients)
-        cdef Py_ssize_t points = len(scores), k = self.count
+        cdef Py_ssize_t points = len(scores), k = self.count, count = 0
         cdef Py_ssize_t *used = <Py_ssize_t *>first_byte(places)
         cdef bcd_line[BCD_BUNCH] lines
         cdef double[BCD_BUNCH] factors
@@ -106,9 +103,8 @@ cdef class Columns:
                     if coefs[m * k + j] != 0:
                         count += 1
                         break
-            # A bunch of dense columns reads and writes the scores once for them all. It takes one from each quarter.
-            if alike and not self.sparse:
-                apart = count // BCD_BUNCH
+            # A bunch of dense columns, one from each quarter, reads and writes the scores once for them all.
+            apart = count // BCD_BUNCH if alike and not self.sparse else 0
             for i in range(apart):
                 for a in range(BCD_BUNCH):
                     lines[a] = self.rows(used[i + a * apart], start, stop)

@@ -101,7 +101,6 @@ cdef class Lines:
 
     def panel_dots(self, const double[:, ::1] panel, const Py_ssize_t[::1] which, double[:, ::1] out):
         """out[k, j] = x_j . panel[:, k], for sparse lines and a panel of PANEL columns."""
-        cdef Py_ssize_t i, k
         cdef bcd_line line
         cdef double sums[c.BCD_PANEL]
         with nogil:
@@ -112,19 +111,11 @@ cdef class Lines:
                     out[k, which[i]] = sums[k]
 
     def accumulate(self, const double[::1] v, double[::1] out):
-        """out += sum of v[i] x_i"""
-        if self.indices == NULL:
-            return scan_rows(self, NULL, NULL, &v[0], &out[0])
-        cdef Py_ssize_t i
-        cdef bcd_line line, ahead = self.at(0)
-        with nogil:
-            for i in range(self.count):
-                line, ahead = ahead, self.at(min(i + 1, self.count - 1))
-                self.ops.axpy(&line, v[i], NULL, &out[0], &ahead)
+        """out += sum of v[i] x_i, for dense lines"""
+        scan_rows(self, NULL, NULL, &v[0], &out[0])
 
     def moments(self, const double[::1] h, const double[::1] v, double[:, :] out, Py_ssize_t start, Py_ssize_t stop):
         """out[:, j] = the sums of h x_j, h x_j^2 and v x_j, where lines are columns."""
-        cdef Py_ssize_t j
         cdef bcd_line line, ahead = self.at(start)
         cdef const double *weights = NULL
         cdef double sums[3]
@@ -140,7 +131,6 @@ cdef class Lines:
 
     def tally(self, const double[::1] shift, const double[::1] h, const double[::1] v, double[:, ::1] out):
         """Add the same sums, of columns less `shift`, where lines are rows. Sparse ones take `out` transposed."""
-        cdef Py_ssize_t i
         cdef bcd_line line, ahead = self.at(0)
         cdef bint weighted = h is not None
         if self.indices == NULL:
@@ -176,7 +166,6 @@ cdef inline void gather(
     Lines lines, const Py_ssize_t *which, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t i, Bunch *bunch
 ) noexcept nogil:
     """The i-th bunch of which[start:stop], or of that range of lines if `which` is NULL."""
-    cdef Py_ssize_t k, j
     bunch.size = 0
     for k in range(c.BCD_BUNCH):
         j = start + i + k * bunches(stop - start)
@@ -188,7 +177,6 @@ cdef inline void gather(
 
 cdef inline void pick(const Bunch *bunch, const double *values, double *out) noexcept nogil:
     """Each line's value, where NULL stands for ones, and 0 for the filling."""
-    cdef Py_ssize_t k
     for k in range(c.BCD_BUNCH):
         out[k] = 0 if k >= bunch.size else 1 if values == NULL else values[bunch.places[k]]
 
@@ -212,7 +200,6 @@ cdef scan_columns(
 
 cdef scan_rows(Lines lines, const double *shift, const double *h, const double *v, double *out):
     """Add the three sums of `tally`, or with no shift the last."""
-    cdef Py_ssize_t i
     cdef Bunch bunch
     cdef double[c.BCD_BUNCH] weights, factors
     with nogil:

@@ -53,7 +53,6 @@ cdef class Model:
 
     def reset(self, double value, residual, weights=None, double unit=1, slopes=None, probabilities=None):
         """Expand about the present `coef`. `slopes` is the gradient in the intercepts."""
-        cdef Py_ssize_t j, k
         self.value, self.unit, self.weights, self.probabilities = value, unit, weights, probabilities
         self.version += 1
         self.buffers["residual"][:, :self.columns.length] = residual
@@ -171,7 +170,6 @@ cdef class Model:
     cdef void fill_hessian(
         self, const Py_ssize_t *which, Py_ssize_t count, Py_ssize_t start, Py_ssize_t stop, double *out
     ) noexcept nogil:
-        cdef Py_ssize_t a, b
         for a in range(start, stop):
             self.push(&self.scratch, which[a], 1, self.line(which[a]))
             for b in range(a + 1):
@@ -180,7 +178,6 @@ cdef class Model:
             self.wipe(which[a])
 
     cdef void multiply(self, const Py_ssize_t *which, Py_ssize_t count, const double *v, double *out) noexcept nogil:
-        cdef Py_ssize_t i
         cdef double cost = 0
         for i in range(count):
             cost += self.at[which[i]].cost
@@ -222,7 +219,6 @@ cdef class Model:
     def curvatures(self, const Py_ssize_t[::1] which):
         out = np.empty(which.shape[0])
         cdef double[::1] values = out
-        cdef Py_ssize_t i
         for i in range(which.shape[0]):
             values[i] = self.curvature(which[i])
         return out
@@ -240,7 +236,6 @@ cdef class Model:
 
 
 cdef inline void clear(const Column *x, char *row, Py_ssize_t row_bytes) noexcept nogil:
-    cdef Py_ssize_t i
     if x.line.indices == NULL:
         memset(row, 0, row_bytes)
     else:

@@ -2,7 +2,7 @@ from .._regulariser.base cimport Regulariser
 from .scores cimport Scores
 
 
-cdef void prox_block(Regulariser R, Py_ssize_t block, double alpha, const double *x, double *v, double *c) noexcept nogil
+cdef void prox_block(Regulariser R, Py_ssize_t b, double alpha, const double *x, double *v, double *c) noexcept nogil
 
 
 cdef class Passes:

@@ -16,20 +16,20 @@ def one_pass(int order, uint64_t seed, const Py_ssize_t[::1] blocks):
     return out
 
 
-cdef void prox_block(Regulariser R, Py_ssize_t block, double alpha, const double *x, double *v, double *c) noexcept nogil:
-    """Replace v by the t that minimises sum(c t^2 / 2 - v t) plus the block's penalty, or by x if none does.
+cdef void prox_block(Regulariser R, Py_ssize_t b, double alpha, const double *x, double *v, double *c) noexcept nogil:
+    """Replace v by the t that minimises sum(c t^2 / 2 - v t) plus the penalty of block b, or by x if none does.
 
     Overwrites c.
     """
-    cdef Py_ssize_t i, size = R.width(block)
-    cdef bint group = alpha * R.radius(block) > 0
+    cdef Py_ssize_t i, size = R.width(b)
+    cdef bint group = alpha * R.radius(b) > 0
     cdef double unit = 0
     for i in range(size if group else 0):
-        unit = max(unit, c[i] + alpha * R.convexity[R.first(block) + i])
+        unit = max(unit, c[i] + alpha * R.convexity[R.first(b) + i])
     unit = unit if unit > 0 else 1
     for i in range(size):  # in the units of x, squares stay in range
         v[i], c[i] = v[i] / unit, c[i] / unit
-    if not R.solve_block(block, v, c, alpha / unit):
+    if not R.solve_block(b, v, c, alpha / unit):
         for i in range(size):
             v[i] = v[i] if fabs(v[i]) < INFINITY and not group else x[i]
 

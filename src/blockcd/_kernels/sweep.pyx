@@ -66,7 +66,7 @@ cdef class Descent:
     """
 
     cdef readonly Model model
-    cdef readonly Regulariser R
+    cdef Regulariser R
     cdef readonly Bunch bunch
     cdef readonly double error, objective, gain, work, sweep_work, forecast
     cdef readonly Py_ssize_t sweeps, n_active
@@ -95,7 +95,7 @@ cdef class Descent:
         self.subspace = Subspace(model, self.face)
         self.lists = np.zeros(3 * R.n_blocks + 1, np.intp)
         self.members, self.visits, self.chosen = &self.lists[0], &self.lists[R.n_blocks], &self.lists[2 * R.n_blocks]
-        self.active, self.gain_by_block, self.due = np.zeros(R.n_blocks, np.uint8), np.zeros(R.n_blocks), np.zeros(R.size)
+        self.active, (self.gain_by_block, self.due) = np.zeros(R.n_blocks, np.uint8), np.zeros((2, R.size))
         for b in range(R.n_blocks):
             for j in range(R.first(b), R.first(b + 1)):
                 self.active[b] |= model.w[j] != 0

@@ -76,6 +76,10 @@ class Matrix(ABC):
         """(m, features) -> (m, rows): some columns times each row of coefficients."""
         return matvec(self.store().fetch(features, np.ones(len(features)), np.zeros_like(features)), coefs, 1)[:, 0]
 
+    def matvec_and_rmatvec(self, features: Indices, coef: Floats, vector: Floats) -> tuple[Floats, Floats]:
+        """Both for one vector each, in one read of X where possible."""
+        return self.matvec(features, coef[None])[0], self.rmatvec(vector[None])[0]
+
     def predict(self, coefs: Floats) -> Any:
         """(outputs, columns) -> (rows, outputs), before `statistics`, and with every value of X checked."""
         return self.matvec(np.arange(self.shape[1]), coefs).T

@@ -77,10 +77,14 @@ class Dense(Matrix):
         """Whether a tile is a view of X."""
         return self.X.dtype == np.float64 and not self.far_from_zero
 
-    def tile(self, rows: slice, features: slice = slice(None)) -> Floats:
-        """Part of X in float64, centred only if `far_from_zero`."""
+    def tile(self, rows: slice, features: slice = slice(None), room: Floats | None = None) -> Floats:
+        """Part of X in float64, centred only if `far_from_zero`. `room` spares a copy the cost of fresh pages."""
         part = self.X[rows, features]
-        return part - self.centre[features] if self.far_from_zero else part.astype(np.float64, copy=False)
+        if self.in_place:
+            return part
+        out = np.empty_like(part, float) if room is None else room[: len(part), : part.shape[1]]
+        out[:] = part
+        return np.subtract(out, self.centre[features], out=out) if self.far_from_zero else out
 
     def rmatvec(self, vectors: Floats, needed: Indices | None = None) -> Floats:
         if needed is not None and len(needed) * len(vectors) < self.few * self.shape[1]:
@@ -109,11 +113,12 @@ class Dense(Matrix):
         def scan(start: int, stop: int) -> None:
             height = n if in_place else min(n, max(2 * SHORTEST_BAND, CACHED // (stop - start)))
             width = stop - start if in_place else CACHED // height + 1
+            room = None if in_place else np.empty_like(self.X[:height, :width], float)
             for left in range(start, stop, width):
                 features = slice(left, min(left + width, stop))
                 for top in range(0, n, height):
                     rows = slice(top, top + height)
-                    inner_products(vectors[:, rows], self.tile(rows, features).T, out[:, features])
+                    inner_products(vectors[:, rows], self.tile(rows, features, room).T, out[:, features])
 
         most = min(out.size // 1024, d // 128, 8)  # NumPy keeps the GIL for a product of under 500 entries
         _threads.each(scan, _threads.pieces(d, self.scan_cost * (1 + len(vectors) / 12), most))
@@ -179,10 +184,9 @@ class Dense(Matrix):
             self.origin = whole, rows
 
     def predict(self, coefs: Floats) -> Floats:
-        scores, height = np.empty((len(self.X), len(coefs))), TILE // self.shape[1] + 1
-        for top in range(0, len(self.X), height):  # narrow types are widened a band at a time
-            band = self.X[top : top + height]
-            require_finite(band, top)
+        scores = np.empty((len(self.X), len(coefs)))
+        for top in range(0, len(self.X), height := TILE // self.shape[1] + 1):  # narrow types are widened by bands
+            require_finite(band := self.X[top : top + height], top)
             scores[top : top + height] = band @ coefs.T
         return scores
 
@@ -211,6 +215,21 @@ class ColumnMajor(Dense):
 
     def rmatvec_one(self, vector: Floats) -> Floats:
         return self.rmatvec_some(vector[None], np.arange(self.shape[1]))[0]
+
+    def matvec_and_rmatvec(self, features: Indices, coef: Floats, vector: Floats) -> tuple[Floats, Floats]:
+        (n, d), products = self.shape, np.empty(self.shape[1])
+        full, width = np.bincount(features, coef, d).astype(float), max(CACHED // n // 4 * 4, 4)
+
+        def piece(start: int, stop: int) -> Floats:
+            scores = aligned((n,), zeros=True)
+            for left in range(start, stop, width):  # the second product finds these columns in cache
+                part = slice(left, min(left + width, stop))
+                lines = Lines(self.X.T[part], self.centre[part])
+                lines.dots(vector, np.arange(lines.count), products[part])
+                lines.accumulate(full[part], scores)
+            return scores
+
+        return _threads.total(piece, _threads.pieces(d, self.scan_cost, 2)), products
 
     def read(self, features: Indices) -> tuple[Lines, Indices]:
         return Lines(self.X.T, self.centre), features
@@ -263,7 +282,8 @@ class RowMajor(Dense):
         if len(used) < self.few * self.shape[1]:
             lines, places = self.read(features[used])
             return matvec(Columns(lines, places, np.ones(len(used)), 0 * places), coefs[:, used], 1)[:, 0]
-        full, out = scatter(features, coefs, self.shape[1]), np.empty((len(coefs), len(self.X)))
+        full, out = np.zeros((len(coefs), self.shape[1])), np.empty((len(coefs), len(self.X)))
+        full[:, features] = coefs
         height = TILE // self.shape[1] + 1
 
         def band(start: int, stop: int) -> None:
@@ -292,11 +312,6 @@ class Quantised(Copies):
             part = slice(first, first + width)
             lines, places = self.matrix.read(features[part])
             lines.quantise(places, self.buffer[slots][part], self.steps[slots][part])
-
-
-def scatter(features: Indices, coefs: Floats, d: int) -> Floats:
-    """(m, features) -> (m, columns). Those of a repeated feature add up."""
-    return np.array([np.bincount(features, coef, d) for coef in coefs], float)
 
 
 def bands_of(rows: Indices, width: int) -> Iterator[Indices]:

@@ -13,7 +13,7 @@ from .._kernels import aligned
 from .._kernels.lines import PANEL, Lines, is_canonical
 from .._types import Array, Floats, Indices
 from .base import InPlace, Matrix, Statistics, Store, check_shape
-from .dense import FAR, bands_of, report_column, require_finite, scatter
+from .dense import FAR, bands_of, report_column, require_finite
 
 
 def as_csc(name: str, X: Any) -> Any:
@@ -161,10 +161,6 @@ class Sparse(Matrix):
 
     def rmatvec(self, vectors: Floats, needed: Indices | None = None) -> Floats:
         out = np.zeros((len(vectors), self.shape[1]))
-        if self.by_rows and needed is None and len(vectors) <= 2:
-            for vector, products in zip(vectors, out, strict=True):
-                lines_of(self.stored).accumulate(vector, products)
-            return out
         needed = np.arange(self.shape[1]) if needed is None else needed
         for first in range(0, len(vectors), PANEL):
             self.rmatvec_panel(vectors[first : first + PANEL], needed, out[first : first + PANEL])
@@ -179,14 +175,6 @@ class Sparse(Matrix):
         panel = aligned((self.shape[0], PANEL))
         panel[:, : len(vectors)], panel[:, len(vectors) :] = vectors.T, 0
         _threads.each(lambda start, stop: self.lines.panel_dots(panel, needed[start:stop], out), ranges)
-
-    def matvec(self, features: Indices, coefs: Floats) -> Floats:
-        if not self.by_rows:
-            return super().matvec(features, coefs)
-        out = np.empty((len(coefs), self.shape[0]))
-        for coef, scores in zip(scatter(features, coefs, self.shape[1]), out, strict=True):
-            lines_of(self.stored).dots(coef, np.arange(len(scores)), scores)
-        return out
 
     def predict(self, coefs: Floats) -> Floats:
         require_finite(self.X)

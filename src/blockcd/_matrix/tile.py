@@ -1,13 +1,10 @@
 """The work on one tile of X, which is a dense or sparse matrix in memory. On a cluster the workers run this."""
 
-import itertools
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._kernels import inner_products
 from .._types import Array, Floats, Indices
 from .dense import SHORTEST_BAND, TILE, as_dense, require_finite
 from .resident import resident
@@ -79,25 +76,11 @@ def shifted(tile: Any, pivot: Floats) -> Any:
     return tile - pivot
 
 
-def widened(tile: Array, pivot: Floats) -> Iterator[tuple[slice, slice, Floats]]:
-    """The rows, the columns and the float64 values of each part of a dense tile less its pivots.
-
-    The parts share one buffer: Dask's workers give freed memory back at once, and fresh pages would triple the time.
-    """
-    (n, d), shift = tile.shape, pivot.any()
-    if tile.dtype == np.float64 and not shift:
-        yield slice(None), slice(None), tile
-        return
-    height = min(n, max(TILE // d, 8 * SHORTEST_BAND if tile.strides[0] == tile.itemsize else SHORTEST_BAND))
-    width = TILE // height
-    buffer = np.empty_like(tile[:height, :width], np.float64)
-    for left, top in itertools.product(range(0, d, width), range(0, n, height)):
-        rows, columns = slice(top, top + height), slice(left, left + width)
-        part = buffer[: n - top, : d - left]
-        part[:] = tile[rows, columns]
-        if shift:
-            part -= pivot[columns]
-        yield rows, columns, part
+def about(tile: Array, pivot: Floats) -> Any:
+    """A dense tile less its pivots, as a matrix."""
+    matrix: Any = resident(tile)
+    matrix.centre, matrix.far_from_zero = pivot, bool(pivot.any())
+    return matrix
 
 
 def gather(tile: Any, _: None, which: Indices) -> list[Any]:
@@ -112,12 +95,7 @@ def rmatvec(tile: Any, vectors: Floats, part: tuple[Indices, Floats]) -> Floats:
     def products(columns: Any, pivot: Floats) -> Floats:
         if sp.issparse(columns):
             return (shifted(columns, pivot).T @ vectors.T).T
-        if len(vectors) == 1 and not pivot.any():  # it needs no widening
-            return resident(columns).rmatvec(vectors)
-        out = np.zeros((len(vectors), len(pivot)))
-        for rows, places, values in widened(columns, pivot):
-            out[:, places] += inner_products(vectors[:, rows], values.T)
-        return out
+        return about(columns, pivot).rmatvec(vectors)
 
     tile, pivot = take(tile, part[0]), part[1]
     out = products(tile, 0 * pivot)
@@ -132,10 +110,7 @@ def matvec(tile: Any, rows: Indices | slice, part: tuple[Indices, Floats, Floats
     columns = take(tile, which)
     if sp.issparse(columns):
         return (shifted(columns, pivot) @ coefs.T)[rows].T
-    out = np.zeros((len(coefs), len(columns)))
-    for band, places, values in widened(columns, pivot):
-        out[:, band] += coefs[:, places] @ values.T
-    return out[:, rows]
+    return about(columns, pivot).matvec(np.arange(len(which)), coefs)[:, rows]
 
 
 def grams(pieces: list[Any], weights: Floats, centre: Floats) -> Floats:

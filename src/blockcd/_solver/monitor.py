@@ -97,9 +97,6 @@ class Monitor:
             )
             LOGGER.info(line) if LOGGER.hasHandlers() else print(line, file=sys.stderr)
 
-    def ignore(self, option: str) -> None:
-        self.ignored += (option,) * (not self.fallback)  # after a fall-back, the start is no longer the caller's
-
     def fall_back(self, given_up: str, solver: str | None = None) -> None:
         self.fallback, self.solver = merged(self.fallback, (given_up,)), solver or self.solver
 

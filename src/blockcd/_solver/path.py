@@ -20,7 +20,7 @@ from . import route
 from .certificate import Certificate, Point, WorkingSet
 from .model_solver import Goal
 from .monitor import Monitor, Report, merged
-from .primal.smooth import SMALLEST_SET, Smooth
+from .primal.smooth import SMALLEST_SET, Round, Smooth
 from .primal.subproblem import Subproblem, Trial
 from .route import Mode
 from .stall import StallDetector
@@ -102,7 +102,7 @@ class PathSolver:
                     else smooth.problem.null_loss
                 )
                 if not look(smooth, ws, lambda: (coef, None), alpha)[1] <= limit:
-                    self.monitor.ignore("x0")
+                    self.monitor.ignored += () if self.monitor.fallback else ("x0",)
                     ws, coef = cold
         return smooth.start(ws, coef, alpha)
 
@@ -142,8 +142,9 @@ class PathSolver:
         trials, work = self.solve(subproblem, ws, batch, goal, monitors)
         complete, shortcuts = goal.forcing == 0 or subproblem.error <= goal.tol, subproblem.shortcuts
         shortcuts += ("refinement",) * refine
+        rough = subproblem.rough_scores() if len(batch) == 1 else None
         del subproblem  # makes room for the scan
-        points = smooth.evaluate(ws, trials, batch, self.mode, screen=True, refine=refine)
+        points = smooth.evaluate(ws, trials, batch, Round(self.mode, refine, rough))
 
         for alpha, point, self.monitor in zip(batch, points, monitors, strict=True):
             if self.monitor.watched and (stopped_at := self.monitor.confirm()) is not None:

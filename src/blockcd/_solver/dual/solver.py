@@ -55,7 +55,7 @@ class DualSolver:
         self.shortened, self.scans = short is not None, int(short is not None)
         self.sweep_on(short or self.rows.whole(), np.zeros(n), self.multiplier)
         if x0 is not None:  # its dual point would magnify its error by the condition number
-            monitor.ignore("x0")
+            monitor.ignored += ("x0",)
 
     def sweep_on(self, columns: Columns, mix: Floats, intercept: float) -> None:
         self.model = Model(columns, self.a, self.linear, 1, self.problem.fit_intercept)
@@ -106,8 +106,8 @@ class DualSolver:
         """On the rows that are swept."""
         return self.gap.measure(pair, pair.primal.v - self.model.columns.scores(pair.a, 1)[0])
 
-    def look(self, l2: float) -> tuple[Report, float]:
-        pair = self.pair(l2, self.follow(l2)[0])
+    def look(self, l2: float, pair: Pair | None = None) -> tuple[Report, float]:
+        pair = pair or self.pair(l2, self.follow(l2)[0])
         report, found = self.gap.certify([pair])[0] if self.shortened else (self.gap.report(pair), self.measure(pair))
         return report, found.objective
 
@@ -141,6 +141,7 @@ class DualSolver:
             if slow or not forcing:
                 caution *= min(max(SLOW_ROUND * (1 / max(certificate.error, 1)) ** 2, 1e-3), 0.1)
             relative, self.scans = min(relative, gap / (objective or 1)), 0
+        monitor.watch(partial(self.look, l2, pair))
         return pair, certificate, status
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:

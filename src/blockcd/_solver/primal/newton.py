@@ -132,6 +132,9 @@ class NewtonOnColumns(Newton):
         coef, intercept = self.at.coef, self.at.intercept
         return coef[: self.size].copy(), intercept + coef[self.size :] if self.quadratic.extra else intercept.copy()
 
+    def rough_scores(self) -> Floats | None:
+        return self.at.scores if self.model.columns.quantised else None
+
     def change(self) -> Floats:
         return self.model.columns.scores(self.trial - self.at.coef, self.model.n_outputs)
 

@@ -20,7 +20,7 @@ from ..certificate import Point, WorkingSet
 from ..linear import solve_unpenalised
 from ..options import Options
 from ..route import Mode
-from .smooth import Smooth
+from .smooth import Round, Smooth
 from .subproblem import QuadraticSubproblem, Subproblem, Trial
 
 BATCH_NUMBERS = 10**6  # coefficients of a batch
@@ -69,15 +69,12 @@ class OnHessian(Smooth):
         slopes = 0.5 * self.products(ws, trial[0][None])[0] - self.c
         return self.problem.null_loss + float(trial[0] @ slopes[ws.coords]), np.zeros(self.n_outputs)
 
-    def evaluate(
-        self, ws: WorkingSet, trials: Sequence[Trial], alphas: Sequence[float], mode: Mode = Mode.FAST,
-        screen: bool = False, refine: bool = False,
-    ) -> list[Point]:  # fmt: skip
+    def evaluate(self, ws: WorkingSet, trials: Sequence[Trial], alphas: Any, after: Round | None = None) -> list[Point]:
         coefs = np.array([coef for coef, _ in trials])
         products, sizes = self.products(ws, coefs), np.abs(coefs) * self.roots[ws.features]
         bent = products[:, ws.coords]
         sums = np.array([coefs * (0.5 * bent - self.c[ws.coords]), coefs * bent, sizes, sizes * sizes]).sum(axis=2)
-        point = partial(self.point, ws, min(alphas), mode)
+        point = partial(self.point, ws, min(alphas), (after or Round()).mode)
         return list(map(point, coefs, products, np.subtract(products, self.c, order="C"), sums.T.tolist()))
 
     def point(self, ws: WorkingSet, alpha: float, mode: Mode, coef: Floats, Hw: Floats, g: Floats, sums: Any) -> Point:

@@ -6,6 +6,7 @@ copies, which measure only the change from an exact gradient. A point is always 
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from .dual_point import DualPoint, refined
 from .gram_cache import GramCache
 from .newton import NewtonOnColumns, QuadraticModel
 from .screening import Screen
-from .smooth import SMALLEST_SET, Smooth
+from .smooth import SMALLEST_SET, Round, Smooth
 from .subproblem import QuadraticSubproblem, Subproblem, Trial
 
 BATCH_NUMBERS, LARGEST_BATCH = 2 * 10**6, 16  # in the vectors of a batch, so that they stay in cache; and its points
@@ -134,17 +135,13 @@ class OnRows(Smooth):
         return self.datafit.evaluate(scores[0])[0], intercepts[0]
 
     def start(self, ws: WorkingSet, coef: Floats, alpha: float) -> Point:
-        if len(coef):
-            return super().start(ws, coef, alpha)
-        return self.evaluate(ws, [(coef, self.problem.null_intercept)], [alpha], products=self.problem.null_gradient)[0]
+        return self.evaluate(ws, [(coef, None if len(coef) else self.problem.null_intercept)], [alpha])[0]
 
-    def evaluate(
-        self, ws: WorkingSet, trials: Sequence[Trial], alphas: Sequence[float], mode: Mode = Mode.FAST,
-        screen: bool = False, refine: bool = False, products: Floats | None = None,
-    ) -> list[Point]:  # fmt: skip
-        """`products` is X' times the dual point, if it is known."""
-        datafit, coefs = self.datafit, [coef for coef, _ in trials]
-        scores, intercepts = self.scores(ws, trials)
+    def evaluate(self, ws: WorkingSet, trials: Sequence[Trial], alphas: Any, after: Round | None = None) -> list[Point]:
+        datafit, coefs, (mode, refine, rough) = self.datafit, [coef for coef, _ in trials], after or Round()
+        # Any dual point gives a bound. One from rough scores lets a single read of X measure both sides.
+        fused = rough is not None and datafit.has_conjugate and 2 * len(ws.coords) > self.regulariser.size
+        scores, intercepts = (np.array([rough]), np.array([trials[0][1]])) if fused else self.scores(ws, trials)
         losses, u, h = datafit.evaluate_each(scores)
         residuals = np.sqrt(datafit.average(u * u).max(axis=1)).tolist()
         loose = [self.loose(ws, coef, min(alphas), size, mode) for coef, size in zip(coefs, residuals, strict=True)]
@@ -168,10 +165,17 @@ class OnRows(Smooth):
                 gaps.append(partial(dual_point.by_estimate, datafit, u[i], h[i], dual.u))
             duals.append(dual)
 
-        if products is None:
-            screened = screen and route.screens(self.matrix, self.options)
-            products = self.screen.scan(ws, np.array([dual.u for dual in duals]), alpha if screened else 0)
-            self.scans += 1
+        vectors = np.array([dual.u for dual in duals])
+        products = self.problem.null_gradient if trials[0][1] is self.problem.null_intercept else None
+        self.scans += products is None
+        if fused:  # the gaps see the exact scores too, since they hold views of these
+            z, products = self.matrix.matvec_and_rmatvec(
+                ws.features, coefs[0] * ws.factors, vectors[0, 0] * datafit.shares
+            )
+            scores[0] = z + intercepts[0] + (0 if datafit.offset is None else datafit.offset)
+            losses = [datafit.evaluate(scores[0])[0]]
+        elif products is None:
+            products = self.screen.scan(ws, vectors, alpha if after and route.screens(self.matrix, self.options) else 0)
         gradients = self.layout.gradient(products.reshape(*intercepts.shape, -1))
         return [
             Point(

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,14 @@ SMALLEST_SET = 50  # coordinates: fewer are not worth choosing from
 # Rounding errors, for a column and a residual of unit size
 GRADIENT_NOISE = 1e-12
 WEAKEST_SLOPE, WEAKEST_CURVATURE = 1e-11, 1e-18  # of a penalty that can still be told from none
+
+
+class Round(NamedTuple):
+    """How some points were found."""
+
+    mode: Mode = Mode.FAST
+    refine: bool = False  # their dual points, as `Smooth.refines` allows
+    rough: Floats | None = None  # see `Subproblem.rough_scores`
 
 
 class Smooth(ABC):
@@ -54,14 +62,10 @@ class Smooth(ABC):
         return StoppingCriterion(self.options.tol, null_loss, self.lower_bound, R.is_unconstrained(), unpenalised)
 
     @abstractmethod
-    def evaluate(
-        self, ws: WorkingSet, trials: Sequence[Trial], alphas: Sequence[float], mode: Mode = Mode.FAST,
-        screen: bool = False, refine: bool = False,
-    ) -> list[Point]:  # fmt: skip
+    def evaluate(self, ws: WorkingSet, trials: Sequence[Trial], alphas: Any, after: Round | None = None) -> list[Point]:
         """Some points, each at its alpha, against all of the data, in one scan.
 
-        With `screen`, a gradient may be out of date where a bound proves it to be below its threshold. `refine` is
-        for where `refines` says so.
+        `after` a round, a gradient may be 0 or out of date where a bound proves it to be below its threshold.
         """
 
     @abstractmethod

@@ -22,7 +22,7 @@ from ..model_solver import Goal
 from ..monitor import Monitor
 from ..options import Options
 from .newton import Newton, Step
-from .subproblem import Knot, Trial, model_solver
+from .subproblem import Trial, model_solver
 
 LEAST_CURVATURE = 1e-30  # of a row, as in the models in memory
 FINEST, FINEST_INEXACT, COARSEST = 1e-12, 0.05, 0.5  # accuracies of conjugate gradients; the second on a mere model
@@ -115,9 +115,6 @@ class StreamedNewton(Newton):
 
     def point(self) -> Trial:
         return self.at.coef.copy(), self.at.intercept.copy()
-
-    def predict(self, before: Knot, last: Knot, alpha: float) -> None:
-        """A guess would cost a read of X."""
 
     def step(self, h: Floats, alpha: float, tol: float, forcing: float, monitor: Monitor) -> Step:
         if self.curvature is None or not self.datafit.quadratic:

@@ -34,9 +34,12 @@ class Subproblem(ABC):
     def point(self) -> Trial:
         """A copy of the present point."""
 
-    @abstractmethod
-    def predict(self, before: Knot, last: Knot, alpha: float) -> None:
-        """Move towards the solution at alpha, given the last two of a path."""
+    def rough_scores(self) -> Floats | None:
+        """The scores of that point according to quantised columns, if it has them."""
+        return None
+
+    def predict(self, before: Knot, last: Knot, alpha: float) -> None:  # noqa: B027 (optional)
+        """Move towards the solution at alpha, given the last two of a path, if that is cheap."""
 
     @abstractmethod
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None: ...
