@@ -176,10 +176,10 @@ class Path(Stored, Sequence[Result]):
         return np.flatnonzero(used), coefs.reshape(self.intercepts.size, -1)
 
     def _solution(self, i: int) -> Solution:
-        entries = slice(self._starts[i], self._starts[i + 1])
+        entries = slice(self._starts.item(i), self._starts.item(i + 1))
         return Solution(
             self._places[entries], self._values[entries], self.intercepts[i : i + 1].reshape(-1),
-            float(self.objectives[i]), float(self.gaps[i]), self._statuses[i], int(self.n_passes[i]),
+            self.objectives.item(i), self.gaps.item(i), self._statuses[i], self.n_passes.item(i),
             self._traces[i], self._infos[i],
         )  # fmt: skip
 
@@ -189,7 +189,7 @@ class Path(Stored, Sequence[Result]):
     def __getitem__(self, index: slice) -> Sequence[Result]: ...
     def __getitem__(self, index: int | slice) -> Result | Sequence[Result]:
         if not isinstance(index, slice):
-            return self._solution(range(len(self))[index]).expand(self.coef_shape)
+            return self._solution(range(len(self.alphas))[index]).expand(self.coef_shape)
         solutions = [self._solution(i) for i in range(len(self))[index]]
         return Path(self.alphas[index], solutions, self.coef_shape, self.feature_names) if solutions else ()
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.vectors import total_mean
 from .._types import Floats, constant
 from .base import Parabola, Separable
 
@@ -23,7 +24,7 @@ class Squared(Separable):
 
     def fenchel_gap(self, z: Floats, u: Floats) -> float:
         apart = z - self.y - u
-        total = 0.5 * float(np.vdot(apart * self.shares, apart))
+        total = 0.5 * total_mean(apart * apart, self.weights)
         return total if total < np.inf else np.inf
 
     def conjugate_model(self, z: Floats) -> Parabola:

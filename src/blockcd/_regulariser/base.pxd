@@ -26,6 +26,7 @@ cdef class Regulariser:
 
     cdef bint solve_block(self, Py_ssize_t block, double *v, double *c, double alpha) noexcept nogil
     cdef double dual_norm(self, Py_ssize_t block, const double *g, bint flat_only) noexcept nogil
+    cdef double fenchel_gap(self, coef, gradient, double scale, double alpha) except? -1
     cdef double common_factor(self) noexcept nogil
 
     cdef inline Py_ssize_t first(self, Py_ssize_t block) noexcept nogil:

@@ -197,9 +197,15 @@ cdef class Regulariser:
         cdef const double *g = entries(gradient)
         cdef const char *skipped = first_byte(held)
         cdef double factor = self.common_factor()
-        if factor:
-            return [b for b in range(self.n_blocks) if fabs(g[b]) * factor > alpha and not skipped[b]]
-        return [b for b in range(self.n_blocks) if not skipped[b] and self.dual_norm(b, g, False) > alpha]
+        cdef Py_ssize_t b = 0, quick = self.n_blocks if factor else 0
+        found = []
+        while b < self.n_blocks:
+            while b + 4 < quick and max(fabs(g[b]), fabs(g[b + 1]), fabs(g[b + 2]), fabs(g[b + 3])) * factor <= alpha:
+                b += 4
+            if not skipped[b] and (fabs(g[b]) * factor if factor else self.dual_norm(b, g, False)) > alpha:
+                found.append(b)
+            b += 1
+        return found
 
     cdef double common_factor(self) noexcept nogil:
         """What turns the size of any gradient into its dual norm, or 0."""
@@ -232,24 +238,25 @@ cdef class Regulariser:
         return t
 
     def dual_scales(self, w, gradient, double alpha):
-        """The factors on the dual point that are worth trying: none, and one that puts it in the dual norm's ball."""
+        """Two factors on the dual point that are worth trying: none, and one that puts it in the dual norm's ball."""
         norms = self.dual_norms(gradient)
-        return [1.0, alpha / norms.max(initial=alpha, where=norms < np.inf)] if alpha else [1.0]
+        return [1.0, alpha / norms.max(initial=alpha, where=norms < np.inf)] if alpha else [1.0, 1.0]
 
     def fenchel_gaps(self, coef, gradient, double alpha, double largest):
         """Pairs of a gap and its factor on the dual point, which is at most `largest`; the least gap first."""
-        scales = {min(<double>scale, largest) for scale in self.dual_scales(coef, gradient, alpha)}
-        return sorted([(self.fenchel_gap(coef, gradient, scale, alpha), scale) for scale in scales])
+        first, second = [min(<double>scale, largest) for scale in self.dual_scales(coef, gradient, alpha)]
+        pairs = [(self.fenchel_gap(coef, gradient, first, alpha), first)]
+        return pairs if first == second else sorted([*pairs, (self.fenchel_gap(coef, gradient, second, alpha), second)])
 
-    def fenchel_gap(self, coef, gradient, double scale, double alpha):
+    cdef double fenchel_gap(self, coef, gradient, double scale, double alpha) except? -1:
         """R(w) + R*(-g) + g.w, for g = scale * gradient."""
-        room = np.zeros(3 * self.size)
+        room = np.empty(3 * self.size)
         cdef const double *unscaled = entries(gradient)
         cdef double *g = entries(room)
         cdef double *x = g + self.size
         for j in range(self.size):
             g[j] = scale * unscaled[j]
-            x[j] = -g[j]
+            x[j], x[self.size + j] = -g[j], 0
         for b in range(self.n_blocks):
             if not self.solve_block(b, x + self.first(b), x + self.size + self.first(b), alpha * FEASIBLE):
                 self.check()

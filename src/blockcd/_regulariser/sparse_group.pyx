@@ -111,7 +111,7 @@ cdef class SparseGroup(Regulariser):
                 if self.threshold[j] > 0 and w[j] != (self.high[j] if g[j] < 0 else self.low[j]):
                     size = fabs(self.beyond(j, -g[j], 0)) / self.threshold[j]
                     cautious, needed = max(cautious, size), max(needed, size if self.convexity[j] == 0 else 0)
-        return [alpha / needed, alpha / cautious] if alpha > 0 else [1.0]
+        return [alpha / needed, alpha / cautious] if alpha > 0 else [1.0, 1.0]
 
     def ridge_weights(self):
         if self.uniform and self.threshold[0] > 0:

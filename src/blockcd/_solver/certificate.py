@@ -90,7 +90,7 @@ class Certificate(NamedTuple):
 
     def status(self, monitor: Monitor, stalled: bool) -> Status | None:
         """How the fit ends, or None if it goes on. Every solver asks here."""
-        if self.converged:
+        if self.error <= 1:
             return "converged"
         if self.no_minimiser:
             return "no_minimiser"

@@ -113,4 +113,4 @@ class Monitor:
 
 
 def merged(names: Names, more: Names) -> Names:
-    return tuple(dict.fromkeys(names + more)) if names else more
+    return tuple(dict.fromkeys(names + more)) if names and more else names or more

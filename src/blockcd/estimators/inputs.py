@@ -37,6 +37,10 @@ def as_sample_weight(sample_weight: Any, n: int) -> Floats | None:
 
 def encode(y: Any) -> tuple[Array, Indices]:
     """The sorted classes, and each row's place among them."""
+    if type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf" and np.isfinite(y).all():
+        classes = np.unique(y)
+        if 0 < 2 * len(classes) <= len(y) and not (classes % 1).any():  # scikit-learn's checks would all pass
+            return classes, classes.searchsorted(y)
     check.unmasked("y", y)
     y = column_or_1d(y, warn=True)
     if y.dtype.kind == "f":

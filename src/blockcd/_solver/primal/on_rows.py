@@ -27,7 +27,7 @@ from .screening import Screen
 from .smooth import SMALLEST_SET, Round, Smooth
 from .subproblem import QuadraticSubproblem, Subproblem, Trial
 
-BATCH_NUMBERS, LARGEST_BATCH = 2 * 10**6, 16  # in the vectors of a batch, so that they stay in cache; and its points
+BATCH_NUMBERS, LARGEST_BATCH = 2 * 10**6, 24  # in a batch, so that they stay in cache; points that fill whole tiles
 DENSE_SHARE, SPARSE_SHARE = 1 / 16, 1 / 400  # of the coordinates: a first working set that costs about one scan
 MANY, WIDEST_WHOLE = 0.25, 20  # if this share wants in, all are quantised at once; up to so many for each row
 
@@ -144,15 +144,18 @@ class OnRows(Smooth):
         scores, intercepts = (np.array([rough]), np.array([trials[0][1]])) if fused else self.scores(ws, trials)
         losses, u, h = datafit.evaluate_each(scores)
         residuals = np.sqrt(datafit.average(u * u).max(axis=1)).tolist()
-        loose = [self.loose(ws, coef, min(alphas), size, mode) for coef, size in zip(coefs, residuals, strict=True)]
         duals, gaps, alpha = [], [], min(alphas)
+        loose = [self.loose(ws, coef, alpha, size, mode) for coef, size in zip(coefs, residuals, strict=True)]
+        moves = any(map(len, loose)) or (self.fit_intercept and not datafit.quadratic)
+        if (
+            self.fit_intercept and not moves
+        ):  # the Newton step of least squares on its intercept, for all points at once
+            u = u - datafit.average(u)[..., None]
         for i, z in enumerate(scores):
             dual, step = DualPoint(u[i]), partial(self.free_step, ws, loose[i])
-            if moves := len(loose[i]) or (self.fit_intercept and not datafit.quadratic):
+            if moves:
                 dual = dual_point.orthogonal(datafit, z, u[i], h[i], step)[0]
                 dual = dual if len(loose[i]) else dual._replace(escaping=False)  # an intercept has an optimum
-            elif self.fit_intercept:
-                dual = DualPoint(u[i] - datafit.average(u[i])[:, None])
             if refine:
                 dual = dual._replace(u=refined(self.problem, self.store, ws, coefs[i], alphas[i], dual.u, h[i]))
             if datafit.has_conjugate:
@@ -188,6 +191,6 @@ class OnRows(Smooth):
 
     def free_step(self, ws: WorkingSet, loose: Indices, u: Floats, h: Floats) -> Floats:
         """What a Newton step on the intercept and some coordinates adds to the scores."""
-        if len(loose) or self.datafit.softmax:
+        if len(loose) or (self.softmax and self.fit_intercept):
             return QuadraticModel(self.problem, self.columns(ws, loose), np.zeros(len(loose))).newton_step(u, h)
-        return -(self.datafit.average(u) / np.maximum(self.datafit.average(h), TINY))[:, None]
+        return -(self.fit_intercept * self.datafit.average(u) / np.maximum(self.datafit.average(h), TINY))[:, None]
