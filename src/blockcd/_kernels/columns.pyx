@@ -34,7 +34,6 @@ cdef class Columns:
         self.quantised = lines.value_bits == 16
         self.hold(np.empty((slots.shape[0], sizeof(Column)), np.uint8), (lines,))
 
-        cdef Py_ssize_t j
         cdef bcd_line line
         cdef double per_entry = SPARSE_ENTRY if self.sparse else QUANTISED_ENTRY if self.quantised else DENSE_ENTRY
         for j in range(self.count):

@@ -151,7 +151,6 @@ cdef class Exact(Passes):
 
     cdef bint solve_directly(self) except -1 nogil:
         """The closed form, by Cholesky's method, if the penalty is at most a ridge and the system is regular."""
-        cdef Py_ssize_t i, k
         cdef int size = self.size, one = 1, info
         cdef Piece p
         if size == 1 or self.alpha * self.R.radius(self.block) > 0:

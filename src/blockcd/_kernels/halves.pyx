@@ -57,7 +57,6 @@ cdef class Halves:
         bcd_write(&self.invited.value, False)
 
     cdef void apply(self, const Call *call, Sums *sums) noexcept nogil:
-        cdef Py_ssize_t a, b
         if self.invited.value and bcd_read(&self.present.value):
             self.share(call, sums)
         else:

@@ -25,7 +25,6 @@ cdef class Subspace:
             self.size += model.columns.length
         self.cost = SUBSPACE_ENTRY * self.size + SUBSPACE_COORDINATE * self.R.size
         self.vectors = np.zeros((DEPTH + 4, self.size))
-        cdef Py_ssize_t a
         for a in range(DEPTH):
             self.steps[a] = &self.vectors[a, 0]
         self.base, self.now = &self.vectors[DEPTH, 0], &self.vectors[DEPTH + 1, 0]
@@ -37,7 +36,6 @@ cdef class Subspace:
 
     cdef double advance(self, double change, double alpha) noexcept nogil:
         """Take in a sweep that changed the model's value by `change`, and step. Returns the objective's fall."""
-        cdef Py_ssize_t a, b, i
         cdef double *newest = self.steps[DEPTH - 1]
         cdef double amounts[DEPTH]
         cdef double smooth = 0, penalty, fall = 0
@@ -196,7 +194,6 @@ cdef class Subspace:
 
     cdef double project(self) noexcept nogil:
         """Put back the coordinates that left their face; return the change in the model's value."""
-        cdef Py_ssize_t j
         cdef double change = 0, step
         self.face.project(self.now)
         for j in range(self.R.size):

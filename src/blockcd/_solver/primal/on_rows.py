@@ -172,9 +172,8 @@ class OnRows(Smooth):
         products = self.problem.null_gradient if trials[0][1] is self.problem.null_intercept else None
         self.scans += products is None
         if fused:  # the gaps see the exact scores too, since they hold views of these
-            z, products = self.matrix.matvec_and_rmatvec(
-                ws.features, coefs[0] * ws.factors, vectors[0, 0] * datafit.shares
-            )
+            coef, vector = coefs[0] * ws.factors, vectors[0, 0] * datafit.shares
+            z, products = self.matrix.matvec_and_rmatvec(ws.features, coef, vector)
             scores[0] = z + intercepts[0] + (0 if datafit.offset is None else datafit.offset)
             losses = [datafit.evaluate(scores[0])[0]]
         elif products is None:
