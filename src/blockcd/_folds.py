@@ -183,6 +183,7 @@ class Plan:
 
     def run(self, grids: Sequence[tuple[Problem, Floats]]) -> list[Outcome]:
         """Fit each problem along its alphas, on all the rows and in every fold."""
+        grids = [(problem._under(self.options.memory), alphas) for problem, alphas in grids]
         parts = [None, *range(len(self.folds))]
         tasks = [partial(self.fit, problem, alphas, part) for problem, alphas in grids for part in parts]
         matrix = grids[0][0]._canonical.matrix

@@ -102,6 +102,7 @@ def grid(
     check.room("this number of alphas", 1e3 * check.integer("alphas", count, 1))
     if not (problem.penalty.l1 or problem.penalty.l2 or problem.penalty.group):
         raise ValueError("penalty is zero, so a path has nothing to scale: give it l1, l2 or group")
+    problem = problem._under(options.memory)
     shares = np.geomspace(1, eps or (WIDE_EPS if problem.shape[1] > problem.shape[0] else TALL_EPS), count)
     smooth = _solver.smooth_part(problem._canonical, points or count, options)
     if isinstance(problem, Problem) and not problem._canonical.datafit.smooth:

@@ -117,6 +117,10 @@ class Problem:
             )
         return canonical
 
+    def _under(self, memory: float | None) -> "Problem":
+        """The problem as a fit with this `memory` sees it."""
+        return self
+
     def _arguments(self) -> dict[str, Any]:
         names = "X", "y", "loss", "penalty", "fit_intercept", "sample_weight", "offset", "standardize"
         return {name: getattr(self, name) for name in names}

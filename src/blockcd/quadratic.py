@@ -48,6 +48,9 @@ class QuadraticProblem:
         regulariser, layout = expand(penalty, len(self.c))
         self._canonical = CanonicalQuadratic(lines, H.diagonal(), self.c[None], 0.0, regulariser, layout, self.c.shape)
 
+    def _under(self, memory: float | None) -> "QuadraticProblem":
+        return self
+
     def _arguments(self) -> dict[str, Any]:
         return {"H": self.H, "c": self.c, "penalty": self.penalty}
 

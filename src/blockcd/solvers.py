@@ -95,7 +95,7 @@ def solutions(problem: Problem | QuadraticProblem, alphas: Floats, options: Opti
     x0 = checked_start(problem, options.x0)
     if options.method != "auto":
         return methods.solutions(problem, alphas, x0, options)
-    return _solver.solutions(problem._canonical, alphas, x0, options, *known)
+    return _solver.solutions(problem._under(options.memory)._canonical, alphas, x0, options, *known)
 
 
 def warn(solutions: Sequence[Solution], options: Options, stacklevel: int = 3) -> None:
