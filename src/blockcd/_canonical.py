@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from ._datafit import Datafit
 from ._kernels import Lines
 from ._matrix import Matrix
@@ -30,13 +32,28 @@ class Canonical:
     null_loss: float
     null_gradient: Floats | None  # where the first read of X could measure it
 
+    @cached_property
+    def is_ridge(self) -> bool:
+        """Whether the penalty is a pure L2 term on every column that is not excluded."""
+        R = self.regulariser
+        weights = None if R.grouped else R.ridge_weights()
+        return weights is not None and bool(varying(weights).all()) and R.admits_zero()
+
     @property
     def has_dual(self) -> bool:
-        """Whether the dual solver can take it: the penalty is a ridge on every column that is not excluded."""
-        R = self.regulariser
-        if self.datafit.dual_curvature is None or self.layout.n_outputs > 1 or not self.matrix.has_rows or R.grouped:
-            return False
-        return (weights := R.ridge_weights()) is not None and bool(varying(weights).all()) and R.admits_zero()
+        """Whether the dual solver can take it."""
+        possible = self.datafit.dual_curvature is not None and self.layout.n_outputs == 1 and self.matrix.has_rows
+        return possible and self.is_ridge
+
+    def gram(self) -> Floats:
+        """The weighted products of the columns of X, less their means if there is an intercept."""
+        gram, mean = self.matrix.gram(self.datafit.weights), self.mean - self.matrix.centre
+        if self.fit_intercept and not self.matrix.centred:
+            gram -= np.outer(mean, mean)
+        if not self.variance.all():
+            constant = (self.variance == 0) & ((mean == 0) | self.fit_intercept)
+            gram[constant], gram[:, constant] = 0, 0
+        return gram
 
     @cached_property
     def squares(self) -> Floats:

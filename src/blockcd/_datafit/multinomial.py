@@ -8,6 +8,8 @@ from .. import _validation as check
 from .._types import TINY, Floats
 from .base import ROUNDING, Separable, one_column
 
+SURE = 1e-4  # where no row has a greater loss, the digits that 1 - p would lose matter
+
 
 class Multinomial(Separable):
     name, score, response = "multinomial", ("neg_log_loss", 1), "probability"
@@ -31,16 +33,25 @@ class Multinomial(Separable):
         p = np.exp(z)
         total = p.sum(axis=-2, keepdims=True)
         p /= total
-        return np.log(total) - (y * z).sum(axis=-2, keepdims=True), p - y, p
+        values = np.log(total) - (y * z).sum(axis=-2, keepdims=True)
+        if values.max() > SURE:
+            return values, p - y, p
+        wrong = (u := p * (1 - y)).sum(axis=-2, keepdims=True)
+        return -np.log1p(-wrong), u - y * wrong, p
 
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
+        """The divergence of y + u from the probabilities, as terms that stay exact where these are near 0 or 1."""
         q, z = y + u, z - z.max(axis=0)
         if q.min() < -ROUNDING:
             return np.full(z.shape, np.inf)
-        q = np.maximum(q, TINY)
-        return q * (np.log(q) - z + np.log(np.exp(z).sum(axis=0)))
+        values, derivative, _ = self.rows(y, z)
+        q, logs = np.maximum(q, TINY), z - (y * z).sum(axis=0) - values
+        ratios = np.where(y * q > 0.5, np.log1p(np.maximum(u, -0.5)), np.log(q)) - logs
+        return q * ratios + (derivative - u)
 
     def hessian_product(self, h: Floats, dz: Floats) -> Floats:
+        if h.max(axis=-2).min() > 1 - SURE:
+            dz = dz - ((h > 0.5) * dz).sum(axis=-2, keepdims=True)
         return h * (dz - (h * dz).sum(axis=-2, keepdims=True))
 
     def safe_curvature(self, z: Floats, h: Floats) -> float:

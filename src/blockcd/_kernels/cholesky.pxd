@@ -16,6 +16,14 @@ cdef struct Factor:
     double *step
 
 
+cdef inline void solve(Factor *f) noexcept nogil:
+    """Set `step` to the Newton step."""
+    cdef int one = 1
+    memcpy(f.step, f.descent, f.size * sizeof(double))
+    dtrsv(b"L", b"N", b"N", &f.size, f.R, &f.stride, f.step, &one)
+    dtrsv(b"L", b"T", b"N", &f.size, f.R, &f.stride, f.step, &one)
+
+
 cdef inline void walk_down(Factor *f, double *x, const Piece *face) noexcept nogil:
     """Each Newton step ends at the optimum or at a wall. The coordinate that met the wall stays there, and leaves.
 
@@ -24,11 +32,8 @@ cdef inline void walk_down(Factor *f, double *x, const Piece *face) noexcept nog
     """
     cdef double reach, distance, budget = 1e9  # operations, so that Ctrl-C need not wait
     cdef Py_ssize_t i, j, blocked
-    cdef int one = 1
     while f.size > 0 and budget > 0:
-        memcpy(f.step, f.descent, f.size * sizeof(double))
-        dtrsv(b"L", b"N", b"N", &f.size, f.R, &f.stride, f.step, &one)
-        dtrsv(b"L", b"T", b"N", &f.size, f.R, &f.stride, f.step, &one)
+        solve(f)
         reach, blocked = 1, -1
         for i in range(f.size):
             j = f.members[i]

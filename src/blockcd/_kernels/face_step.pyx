@@ -8,7 +8,7 @@ from scipy.linalg.cython_lapack cimport dpotrf
 
 from .._buffers cimport entries, first_byte
 from .._regulariser.face cimport Face
-from .cholesky cimport Factor, walk_down
+from .cholesky cimport Factor, solve, walk_down
 from .costs cimport ROUNDING
 from .model cimport Model
 
@@ -39,10 +39,13 @@ cdef class FaceStep:
         for i in range(self.size):
             slopes[i] += face.slope(self.place[i], model.w[self.place[i]])
 
-    def newton_point(self, const double[:, ::1] H):
-        """All coordinates where `walk_down` ends, given the model's Hessian; or None if that is indefinite."""
+    def newton_point(self, const double[:, ::1] H, bint walk=True):
+        """All coordinates where `walk_down` ends, given the model's Hessian; or None if that is indefinite.
+
+        Without `walk`, the whole Newton step itself, whatever walls it meets.
+        """
         cdef int k = self.size, info = 1
-        room, members, end = np.empty((k + 2, k)), self.which.copy(), self.model.coef.copy()
+        room, members, end = np.empty((k + 2, k)), self.which.copy(), self.model.coef * walk
         cdef double *vectors = entries(room)
         cdef double *x = entries(end)
         cdef const double *slopes = entries(self.slopes)
@@ -66,8 +69,12 @@ cdef class FaceStep:
                     row[a] = row[a] * (1 + damping) if row[a] > 0 else 1e300
                 dpotrf(b"L", &k, f.R, &k, &info)
                 damping *= 100
-            if info == 0:
+            if info == 0 and walk:
                 walk_down(&f, x, self.face.at)
+            elif info == 0:
+                solve(&f)
+                for a in range(k):
+                    x[self.place[a]] = f.step[a]
         return end if info == 0 else None
 
     def backtrack(self, const double[::1] end, H):

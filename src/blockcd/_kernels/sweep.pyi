@@ -16,6 +16,7 @@ class Descent:
     error: float
     objective: float
     gain: float
+    last_gain: float
     work: float
     sweep_work: float
     forecast: float

@@ -101,6 +101,10 @@ cdef class Descent:
                 self.active[b] |= model.w[j] != 0
         self.partition()
 
+    @property
+    def last_gain(self):
+        return self.tally.gain
+
     def restart(self, double gained=0):
         """Forget the last sweeps, and unshrink in the next. The model, alpha or the point has changed, at some gain."""
         self.streak, self.unshrink_at, self.gain = 0, 0, self.gain + gained

@@ -8,6 +8,7 @@ from .._types import Floats
 from ..result import Solution
 from . import route
 from .certificate import Point
+from .direct import DirectSolver, RowSpaceSolver
 from .dual.solver import DualSolver
 from .monitor import Monitor
 from .options import Options
@@ -17,6 +18,7 @@ from .primal.on_rows import OnRows
 from .primal.out_of_core import OutOfCore
 from .primal.smooth import Smooth
 
+OTHERS: dict[str, Any] = {"direct": DirectSolver, "row-space": RowSpaceSolver, "dual": DualSolver}
 PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnHessian, OutOfCore)}
 
 
@@ -32,9 +34,8 @@ def solutions(
     names = route.solvers(problem, alphas, options)
     monitor = Monitor(options, problem.coef_shape, names[0])
     for name, successor in zip(names, [*names[1:], None], strict=True):
-        solver: DualSolver | PathSolver
-        if name == "dual":
-            solver = DualSolver(problem, alphas, x0, monitor)
+        if name in OTHERS:
+            solver = OTHERS[name](problem, alphas, x0, monitor)
         elif smooth is not None and smooth.name == name:
             solver = PathSolver(smooth, alphas, start if x0 is None else x0, monitor)
         else:

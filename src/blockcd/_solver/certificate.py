@@ -24,6 +24,7 @@ from .monitor import Monitor
 # Shares of the null loss
 NEARLY_ZERO = 1e-8  # below this the optimum may be 0, where no relative tolerance can be met
 ZERO = 1e-21  # a gap that is then small enough, with residuals right to about 11 digits
+ROUNDING = 1e-28  # the same under a penalty, which decides the coefficients however small it is
 VANISHED = 1e-10  # what is left to gain, where coefficients that still run away are taken to do so for ever
 
 LEAST_DECREMENT = 1e-20  # of the objective: rounding allows no smaller
@@ -108,20 +109,22 @@ class StoppingCriterion:
     lower_bound: float  # of the loss
     unconstrained: bool  # no coordinate has a bound
     unpenalised: bool
+    least_squares: bool  # one Newton step then gives the dual optimum, so that it has a gap with no penalty
 
     def certify(self, point: Point, alpha: float) -> Certificate:
         gap, proven, violators = duality_gap(point, alpha)
-        objective = point.loss + point.ws.regulariser.value(point.coef, alpha)
+        objective = point.loss + (penalty := point.ws.regulariser.value(point.coef, alpha))
         height = objective - self.lower_bound
         gap = min(gap + 8 * EPS * abs(objective), max(height, 0)) + point.rounding
 
         size, null = abs(objective), abs(self.null_loss)
-        error = ratio(gap, self.tol * size + (ZERO * null if size < NEARLY_ZERO * null else 0))
+        floor = 0 if size >= NEARLY_ZERO * null else ROUNDING if penalty > 0 else ZERO
+        error = ratio(gap, self.tol * size + floor * null)
         no_penalty = self.unpenalised or alpha == 0
         if no_penalty and size > ZERO * null:  # the angle between the residual and the columns must be within tol too
             allowed = max(self.tol * self.tol, LEAST_DECREMENT) * max(size, NEARLY_ZERO * null)
             error = max(error, ratio(point.decrement, allowed))
-        if not proven or (no_penalty and self.unconstrained):
+        if not proven or (no_penalty and self.unconstrained and not self.least_squares):
             gap = np.inf
         if not point.escaping:
             return Certificate(objective, gap, error, violators)

@@ -24,17 +24,19 @@ SWEEPS_FIRST = 0.25  # the work of sweeps before a step, as a share of its cost:
 NOISE, NOISE_QUANTISED = 1e-16, 1e-11  # gains at rounding level: of the objective; of the gain on 16-bit columns
 RUNAWAY = 1e8  # a step that multiplies the gain by this may have found that there is no minimum
 CG_ACCURACY, MOST_CG_STEPS = 1e-3, 5 * route.CG_SWEEPS  # the face is likely to change before more would count
+EXACT_STEPS, SETTLED = 4, 1e-22  # at most; and the relative gain of a sweep that moves only the last five digits
 CLIPPED = 0.3  # conjugate gradients stop once a return to the face would undo this share of their gain
 
 
 class Goal(NamedTuple):
     """Stop at a relative error of `tol`. Once the work has passed `allowance`, also stop at a step that adds less
-    than the share `forcing` to what has been gained.
+    than the share `forcing` to what has been gained. In any case, stop once the monitor has counted `passes`.
     """
 
     tol: float
     forcing: float = 0.0
     allowance: float = 0.0
+    passes: int = MOST_PASSES
 
 
 class ModelSolver:
@@ -53,7 +55,7 @@ class ModelSolver:
     def sweep(self, alpha: float, goal: Goal, monitor: Monitor, most: int, patience: float = np.inf) -> int:
         """`Descent.run`, with a second thread where that helps."""
         descent, before, bunch = self.descent, self.descent.sweeps, self.descent.bunch
-        arguments = alpha, *goal, self.origin, patience, most
+        arguments = alpha, goal.tol, goal.forcing, goal.allowance, self.origin, patience, most
         if bunch and bunch.halves.invite(self.model.columns.cost):
             outcome = _threads.assisted(lambda: descent.run(*arguments), bunch.halves.assist, bunch.halves.dismiss)
         else:
@@ -61,18 +63,17 @@ class ModelSolver:
         monitor.passes += descent.sweeps - before
         return outcome
 
-    def minimise(self, alpha: float, goal: Goal, monitor: Monitor, most: int = MOST_PASSES) -> None:
-        """Also stops at rounding level, and soon after the monitor has counted `most` passes."""
+    def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
+        """Also stops at rounding level."""
         descent, stall = self.descent, StallDetector(3)
         stepped_at, gain, cost = descent.work, descent.gain, _costs.STEP
-        while monitor.may_go_on() and monitor.passes < most:
-            outcome = self.sweep(alpha, goal, monitor, min(monitor.stride, most - monitor.passes), cost)
+        while monitor.may_go_on() and monitor.passes < goal.passes:
+            outcome = self.sweep(alpha, goal, monitor, min(monitor.stride, goal.passes - monitor.passes), cost)
             if outcome == Outcome.DONE:
                 return
             if outcome == Outcome.PAUSED:
                 continue
-            size = int(np.count_nonzero(self.model.coef)) if self.R.grouped else descent.n_active
-            direct, iterative = route.step_costs(self.model, max(size, 1), descent.sweep_work, self.options)
+            direct, iterative = self.step_costs()
             cost, spent = min(direct, iterative), descent.work - stepped_at
             if descent.forecast * descent.sweep_work <= cost or spent + _costs.STEP < SWEEPS_FIRST * cost:
                 continue
@@ -86,6 +87,20 @@ class ModelSolver:
             self.step_work += direct if factorise else (monitor.passes - passes + 2) * descent.sweep_work
             stepped_at = descent.work
             if descent.gain > RUNAWAY * gain > 0:  # only the certificate can tell
+                return
+
+    def step_costs(self) -> tuple[float, float]:
+        size = int(np.count_nonzero(self.model.coef)) if self.R.grouped else self.descent.n_active
+        return route.step_costs(self.model, max(size, 1), self.descent.sweep_work, self.options)
+
+    def polish(self, alpha: float, monitor: Monitor) -> None:
+        """Exact steps, until a sweep confirms that the face is the right one and has nothing left to give."""
+        for _ in range(EXACT_STEPS):
+            if not monitor.may_go_on():
+                return
+            self.descent.restart(self.step_on_face(alpha, True, monitor))
+            self.sweep(alpha, Goal(0.0), monitor, 1)
+            if self.descent.last_gain <= SETTLED * self.descent.objective:
                 return
 
     def step_on_face(self, alpha: float, factorise: bool, monitor: Monitor) -> float:

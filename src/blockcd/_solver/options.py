@@ -14,7 +14,10 @@ from ..result import Iterate
 METHODS = "auto", "bcgd", "bcm", "gd", "gd-backtracking"
 ORDERS = {"cyclic": 0, "permuted": 1, "random": 2}  # as in _kernels/order.pxd
 MOST_PASSES = 2**60  # kernels count them in 64 bits
-CHOICES = "dual", "gram", "gram_cache", "quantised", "hessian", "factorisation", "active_set", "refinement", "screening"
+CHOICES = (
+    "direct", "row_space", "dual", "gram",
+    "gram_cache", "quantised", "hessian", "factorisation", "active_set", "refinement", "screening", "polish",
+)  # fmt: skip
 
 _forced: ContextVar[dict[str, bool] | None] = ContextVar("forced", default=None)
 

@@ -8,7 +8,7 @@ Salmon, 2018). A single fit is a path of one point, which comes down to its alph
 
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .._types import Floats, Indices
 from ..result import Solution, Status
 from . import route
 from .certificate import Certificate, Point, WorkingSet
+from .least_squares import LeastSquares
 from .model_solver import Goal
 from .monitor import Monitor, Report, merged
 from .primal.smooth import SMALLEST_SET, Round, Smooth
@@ -44,6 +45,7 @@ PIVOTS = 20  # steps of the active-set method at one point, after which sweeps t
 PIVOT_STEP = 0.5  # of the last alpha: a longer step changes too much of the support for that method
 REFINE_BELOW, REFINE_MISSES = 1e-4, 0.1  # the tolerance at which refinement pays; the share of points where it may fail
 SLOW_ROUND = 0.2  # the factor on the error, above which a round on quantised columns has met their precision
+QUANTISED_PASSES = 500  # in a round on quantised columns, whose problem may have no minimum
 PROGRESS, TIGHTEST = 1e-13, 1e-14  # a relative fall that counts; the tightness at which none does any more
 
 
@@ -77,6 +79,7 @@ class PathSolver:
         self.smooth, self.options, self.monitor = smooth, smooth.options, monitor
         self.alphas: list[float] = alphas.tolist()
         self.done, self.mode, self.attempt, self.refinement_misses = 0, Mode.FAST, Attempt(), 0
+        self.is_callers = isinstance(start, np.ndarray) and not monitor.fallback
         self.start = start if isinstance(start, Point) else self.first_point(start)
         self.accepted: list[tuple[float, Point]] = []  # the last two
         self.beyond: tuple[float, Point] | None = None  # the last point of a batch that failed before it
@@ -109,7 +112,10 @@ class PathSolver:
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
         smooth, start, alpha = self.smooth, self.start, self.alphas[0]
         self.watch(self.monitor, start.ws, lambda: (start.coef, start.intercept), alpha)
-        if start.dual_norms.max() <= alpha or np.count_nonzero(start.coef):  # the start may be the answer
+        warm = np.count_nonzero(start.coef) > 0
+        # The start may be the answer. A caller's is not taken as it is where a cold fit would end more exactly.
+        improvable = alpha == 0 or smooth.criterion.unpenalised or route.polishes_start(smooth, self.options)
+        if not (self.is_callers and improvable) if warm else start.dual_norms.max() <= alpha:
             certificate = smooth.criterion.certify(start, alpha)
             if certificate.converged and not certificate.violators:
                 self.monitor.count_round(alpha, certificate, len(start.coef), smooth.take_scans())
@@ -117,7 +123,7 @@ class PathSolver:
                 self.monitor = self.monitor.next_point()
         size, budget = smooth.first_batch, FIRST_BUDGET
         while self.done < len(self.alphas):
-            size, first = min(size, smooth.largest_batch), self.done
+            size, first = 1 if self.attempt.stall.count else min(size, smooth.largest_batch), self.done
             batch = self.alphas[first : first + size]
             work = yield from self.round(batch)
             whole = self.done - first == len(batch)
@@ -137,13 +143,18 @@ class PathSolver:
         refine = refine and self.mode < Mode.SAFE and smooth.refines(ws, subproblem)
         inner = self.attempt.tightness * (tol * tol if smooth.criterion.unpenalised else tol)
         goal = Goal(inner**0.5 if refine else inner, FORCING if too_small and len(batch) == 1 else 0, smooth.scan_cost)
+        if "quantised" in subproblem.shortcuts:
+            goal = goal._replace(passes=self.monitor.passes + QUANTISED_PASSES)
 
         monitors = [self.monitor, *(self.monitor.next_point(tentative=True) for _ in batch[1:])]
         trials, work = self.solve(subproblem, ws, batch, goal, monitors)
-        complete, shortcuts = goal.forcing == 0 or subproblem.error <= goal.tol, subproblem.shortcuts
+        complete = (goal.forcing == 0 and monitors[0].passes < goal.passes) or subproblem.error <= goal.tol
+        shortcuts = subproblem.shortcuts
         shortcuts += ("refinement",) * refine
         rough = subproblem.rough_scores() if len(batch) == 1 else None
         del subproblem  # makes room for the scan
+        if batch[-1] == 0 or smooth.criterion.unpenalised:
+            trials = [self.least_norm(ws, trial, alpha) for trial, alpha in zip(trials, batch, strict=True)]
         points = smooth.evaluate(ws, trials, batch, Round(self.mode, refine, rough))
 
         for alpha, point, self.monitor in zip(batch, points, monitors, strict=True):
@@ -154,11 +165,43 @@ class PathSolver:
             solved = complete and not certificate.violators
             stalled = not certificate.converged and self.fail(certificate, solved, shortcuts)
             if (status := certificate.status(self.monitor, stalled)) is None:
-                self.start, self.beyond = point, None if point is points[-1] else (batch[-1], points[-1])
+                self.beyond = None if point is points[-1] or self.mode == Mode.SAFE else (batch[-1], points[-1])
+                if "quantised" in shortcuts and not certificate.objective <= self.objective(alpha):
+                    self.mode, self.attempt = max(self.mode, Mode.EXACT), Attempt()  # they led it astray
+                    self.monitor.fall_back("quantised")
+                else:
+                    self.start = point
                 return work
             yield self.accept(point, certificate, status)
         self.monitor = self.monitor.next_point()
         return work
+
+    @cached_property
+    def system(self) -> LeastSquares | None:
+        """Of X, if a fit with no penalty may have many minimisers."""
+        smooth = self.smooth
+        if smooth.source is None or smooth.regulariser is not smooth.source.regulariser:
+            return None
+        system = LeastSquares(smooth.source, self.options) if smooth.criterion.unconstrained else None
+        return (
+            system if system and smooth.regulariser.admits_zero() and (smooth.softmax or not system.is_unique) else None
+        )
+
+    def least_norm(self, ws: WorkingSet, trial: Trial, alpha: float) -> Trial:
+        """Of the points with the same loss, the limit of ridge. The working set then holds every coordinate."""
+        if (alpha and not self.smooth.criterion.unpenalised) or (system := self.system) is None:
+            return trial
+        (coef, intercept), problem = trial, system.problem
+        w = np.bincount(ws.places, coef * ws.factors, ws.whole.size).reshape(problem.layout.n_outputs, -1)
+        least = w - w.mean(axis=0) * self.smooth.softmax
+        least = least if system.is_unique else system.least_norm(least)
+        if intercept is not None and problem.fit_intercept:
+            intercept = intercept + (w - least) @ (problem.mean - problem.matrix.centre)
+        return problem.layout.coordinates(least)[ws.coords], intercept
+
+    def objective(self, alpha: float) -> float:
+        """Of the warm start."""
+        return self.start.loss + self.start.ws.regulariser.value(self.start.coef, alpha)
 
     def fail(self, certificate: Certificate, solved: bool, shortcuts: tuple[str, ...]) -> bool:
         """Take in a round that fell short, and give up the shortcut that is to blame. Returns whether it stalled."""
@@ -186,11 +229,13 @@ class PathSolver:
     def select(self, batch: list[float]) -> tuple[Indices, bool]:
         """The blocks of the working set, and whether any violators were left out."""
         smooth, R, alpha = self.smooth, self.smooth.regulariser, batch[-1]
-        if alpha == 0 or smooth.takes_all(0, len(self.alphas), self.mode):
+        if alpha == 0 or smooth.criterion.unpenalised or smooth.takes_all(0, len(self.alphas), self.mode):
             return np.arange(R.n_blocks), False
         support, norms, width = smooth.support(self.start), self.start.dual_norms.copy(), R.size / R.n_blocks
         if self.beyond:  # it shows which blocks the rest of the batch will want
+            violators = norms > batch[0]
             np.maximum(norms, self.beyond[1].dual_norms * (batch[0] / (self.beyond[0] or batch[0])), out=norms)
+            norms[violators] += norms.max(initial=0, where=norms < np.inf)  # but the point in hand comes first
         norms[support] = np.inf
         candidates = np.flatnonzero(norms > (NEAR_ON_PATH if len(self.alphas) > 1 else NEAR) * alpha)
         if smooth.takes_all(len(candidates) * width, len(self.alphas), self.mode):
@@ -225,6 +270,11 @@ class PathSolver:
                 elif not trials and not (self.smooth.on_hessian and len(ws.coords) <= SMALLEST_SET):
                     self.continuation(subproblem, alpha, monitor)
                 subproblem.minimise(alpha, goal, monitor)
+                if not goal.forcing and route.polishes(
+                    subproblem, subproblem.work - before, len(self.alphas), self.options
+                ):
+                    subproblem.polish(alpha, monitor)
+                    monitor.shortcuts = merged(monitor.shortcuts, ("polish",))
                 if active:
                     active.swept(subproblem.work - before + _costs.CALL)
             trials.append(subproblem.point())

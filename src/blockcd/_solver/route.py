@@ -1,14 +1,16 @@
 """The router: every choice of method, from the cost model in `_costs.py`.
 
     solver       works on                      is chosen for
+    direct       a factorisation of X          least squares with a pure L2 penalty or none, where that is affordable
+    row-space    the space of the rows of X    any other smooth loss with a weak pure L2 penalty on wide X
     dual         the rows of X                 a loss that is not smooth; a pure L2 penalty on wide X
     gram         X'X                           least squares on few columns
     quadratic    the Hessian that is given     a `QuadraticProblem`
     primal       working sets of columns       all else in memory
     out-of-core  the same, within a budget     all else
 
-Products of rows or of columns square the condition number, so the first two hand over to one of the last two if they
-stall. Within a solver, a shortcut is taken where it is possible and pays. Nothing here asks whether a fit is watched.
+Products of rows or of columns square the condition number, so a solver that stalls hands over to one of the last
+two. Within a solver, a shortcut is taken where it is possible and pays. Nothing here asks whether a fit is watched.
 """
 
 from enum import IntEnum
@@ -36,6 +38,16 @@ SHORTEST_QUANTISED = 100  # rows: fewer would be mostly padding
 FLOAT32_RANGE = 1e16  # of the loss, and of its reciprocal: quantised sweeps square their vectors in float32
 SHORTEST_SCREENED = 1e6  # nanoseconds of a scan: a shorter one is cheaper than the bounds
 
+LARGEST_DECOMPOSED = 5e7  # entries of X that may be copied for their singular values
+
+# Exactness is worth some time
+DIRECT_WORK, SPARSE_DIRECT_WORK = 3e9, 5e7  # nanoseconds of a direct solve; and where sweeps would be far cheaper
+SVD_PRODUCTS = 20  # what singular values cost, in Gram matrices
+WEAK = 1e6  # a condition number at which sweeps stop paying
+POLISH_SHARE = 0.1  # of the work so far, that exact final steps may add
+POLISH_FIT, POLISH_POINT = 4e5, 1e5  # nanoseconds that they may always take, in a fit and at a point of a path
+POLISH_BELOW = 1e-4  # a looser tolerance asks for a rough answer
+
 # What a fit is expected to take
 SCANS, SCANS_PER_POINT = 8, 0.8  # its work on X, in scans
 SWEEPS, SWEEPS_PER_POINT, MOST_SWEEPS = 20, 6, 150  # on one working set
@@ -56,15 +68,59 @@ class Mode(IntEnum):
 
 def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Options) -> list[str]:
     """The solver to run, and then its fall-backs."""
-    if isinstance(problem, Canonical) and not problem.datafit.smooth:
-        return ["dual"]
     primal = primal_solvers(problem, len(alphas), options)
-    if isinstance(problem, Canonical) and problem.has_dual and alphas.min() > 0:
-        # The dual may copy X. And it cannot take up x0, which matters if it is to make only a few passes.
-        free = options.memory is None and (options.x0 is None or options.max_passes >= DUAL_PASSES)
-        if options.forced.get("dual", free and dual_pays(problem, alphas)):
-            return ["dual", primal[-1]]
-    return primal
+    if isinstance(problem, CanonicalQuadratic):
+        return primal
+    if not problem.datafit.smooth:
+        return ["dual"]
+    R, matrix, forced = problem.regulariser, problem.matrix, options.forced
+    if not (problem.is_ridge or (len(R.unpenalised()) == R.size and R.is_unconstrained() and R.admits_zero())):
+        return primal
+    # These solvers cannot take up x0, which matters if a fit is to make only a few passes.
+    free = options.max_passes >= (1 if options.x0 is None else DUAL_PASSES)
+    condition, evenness = conditioning(problem, float(alphas.min()))
+    weak = not condition < WEAK
+    if problem.datafit.quadratic:
+        work = DIRECT_WORK if weak or (matrix.in_memory and not matrix.sparse) else SPARSE_DIRECT_WORK
+        pays = factorises(matrix, len(alphas), options, np.inf if primal[0] == "gram" else work)
+        if forced.get("direct", free and pays and not (forced.get("dual") or forced.get("gram"))):
+            return ["direct", primal[-1]]
+    ridge = problem.is_ridge and alphas.min() > 0
+    wide = ridge and matrix.shape[1] > matrix.shape[0] and not problem.datafit.quadratic and decomposes(matrix, options)
+    then = ["row-space"] * (wide and forced.get("row_space", free and weak)) + primal[-1:]
+    if ridge and problem.has_dual:  # it may copy X
+        pays = free and options.memory is None and dual_pays(problem, len(alphas), condition, evenness)
+        if forced.get("dual", pays and not forced.get("row_space")):
+            return ["dual", *then]
+    return then if len(then) > 1 else primal
+
+
+def conditioning(problem: Canonical, alpha: float) -> tuple[float, float]:
+    """The typical condition number under a ridge; and the number of columns over which the rows' weight is spread."""
+    (n, d), K = problem.matrix.shape, problem.layout.n_outputs
+    if not problem.is_ridge:
+        return np.inf, 0.0
+    with np.errstate(all="ignore"):
+        squares = problem.squares * problem.layout.factors(np.arange(d)) ** 2 / problem.regulariser.ridge_weights()[::K]
+        total = squares.sum()
+        return total / ((problem.datafit.dual_curvature or 1) * n * alpha), 1 / np.square(squares / total).sum()
+
+
+def factorises(matrix: Matrix, points: int, options: Options, work: float = DIRECT_WORK) -> bool:
+    """Whether the smaller of XX' and X'X, and a Cholesky factor for each point, take no more than this work."""
+    (n, d), size = matrix.shape, min(matrix.shape)
+    product = matrix.gram_cost if d < n else costs.MULTIPLY_ADD / 2 * n * n * d + costs.COPY * n * d
+    room = LARGEST_GRAM if options.memory is None else max(options.memory / 4, SMALLEST_GRAM)
+    if not (matrix.in_memory or (holds_hessian(matrix, np.arange(d), d, options) if d < n else options.memory is None)):
+        return False
+    return 8.0 * size * size <= room and product + points * size * size * (10 + costs.MULTIPLY_ADD / 3 * size) < work
+
+
+def decomposes(matrix: Matrix, options: Options) -> bool:
+    """Whether there is room and time for the singular value decomposition of X."""
+    n, d = matrix.shape
+    room = LARGEST_DECOMPOSED if options.memory is None else max(options.memory, SMALLEST_GRAM) / 32
+    return n * d <= room and SVD_PRODUCTS * costs.MULTIPLY_ADD / 2 * n * d * min(n, d) < 4 * DIRECT_WORK
 
 
 def primal_solvers(problem: Canonical | CanonicalQuadratic, points: int, options: Options) -> list[str]:
@@ -80,21 +136,16 @@ def primal_solvers(problem: Canonical | CanonicalQuadratic, points: int, options
     return ["gram", plain] if options.forced.get("gram", fits and matrix.gram_cost < sweeps) else [plain]
 
 
-def dual_pays(problem: Canonical, alphas: Floats) -> bool:
+def dual_pays(problem: Canonical, points: int, condition: float, evenness: float) -> bool:
     """With more columns than rows, only the L2 term curves most directions, and sweeps of the columns crawl along
     them. The dual has no such directions. But it is not blind to the scale of the columns, as the primal is.
     """
-    matrix, (n, d), curvature = problem.matrix, problem.matrix.shape, problem.datafit.dual_curvature
-    if d < n or not curvature:
-        return False
-    with np.errstate(all="ignore"):
-        squares = problem.squares * problem.layout.factors(np.arange(d)) ** 2 / problem.regulariser.ridge_weights()
-        condition = squares.sum() / (curvature * n * alphas.min())
-    if not 0 < condition < WORST_CONDITION:
+    matrix, (n, d) = problem.matrix, problem.matrix.shape
+    if d < n or not 0 < condition < WORST_CONDITION:
         return False
     if matrix.sparse:
-        return bool(condition < EASY_CONDITION or np.square(squares / squares.sum()).sum() < 1 / EVEN_COLUMNS)
-    sweeps = (5 + 2 * np.sqrt(condition)) * np.sqrt(len(alphas))  # that the primal would need
+        return bool(condition < EASY_CONDITION or evenness > EVEN_COLUMNS)
+    sweeps = (5 + 2 * np.sqrt(condition)) * np.sqrt(points)  # that the primal would need
     return shortens(matrix) and matrix.entries > SMALL_X and n * costs.MULTIPLY_ADD < 2 * costs.SWEPT_ENTRY * sweeps
 
 
@@ -124,6 +175,21 @@ def quantises(problem: Canonical, size: int, loss: float, mode: Mode, options: O
         return False
     affordable = options.memory is None or 2 * problem.matrix.entries <= options.memory
     return options.forced.get("quantised", affordable and n >= SHORTEST_QUANTISED and 8 * n * size >= CACHE)
+
+
+def polishes(subproblem: Any, work: float, points: int, options: Options) -> bool:
+    """Whether to end a point, which has taken this work, with exact steps on its support."""
+    if options.tol > POLISH_BELOW or (cost := subproblem.polish_cost) == np.inf:
+        return False
+    allowed = max(POLISH_SHARE * work, POLISH_FIT if points == 1 else POLISH_POINT)
+    return options.forced.get("polish", cost <= allowed)
+
+
+def polishes_start(smooth: Any, options: Options) -> bool:
+    """Whether a round from a start that is already within the tolerance is cheap enough to be worth its exact steps."""
+    return (
+        options.tol <= POLISH_BELOW and options.max_passes > 0 and (smooth.on_hessian or smooth.scan_cost < POLISH_FIT)
+    )
 
 
 def pivots(points: int, options: Options) -> bool:

@@ -123,7 +123,7 @@ class DualSolver:
             goal = max(forcing * relative, min(self.options.tol, 1) / 2, FINEST if forcing else FINEST_FIXED)
             goal = caution * (goal if smooth else SLOW_ROUND * goal**KINKED_POWER)
             self.expand(l2, objective, rho)
-            self.solver.minimise(1.0, Goal(goal), monitor, most)
+            self.solver.minimise(1.0, Goal(goal, passes=most), monitor)
             excess = float(self.a.sum()) if self.problem.fit_intercept else 0.0
             self.multiplier += rho * excess
             self.primal, objective, gap = self.follow(l2)

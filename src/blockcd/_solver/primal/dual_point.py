@@ -23,9 +23,13 @@ import numpy as np
 from ..._canonical import Canonical
 from ..._datafit import Datafit
 from ..._kernels import Columns, Lines
+from ..._kernels.face_step import FaceStep
 from ..._matrix.base import Store, matvec
+from ..._regulariser.face import Face
 from ..._types import EPS, TINY, Floats
 from ..certificate import WorkingSet
+from ..linear import hessian
+from ..route import LARGEST_FACTORISED
 from ..stall import StallDetector
 from .newton import QuadraticModel
 
@@ -86,6 +90,31 @@ def refined(
     if problem.fit_intercept:  # the certificate rests on this, so leave it to no linear algebra
         moved -= h * (average(moved) / np.maximum(average(h), TINY))
     return moved if np.abs(moved - u).max() <= np.abs(u).max() else u
+
+
+def on_face(
+    problem: Canonical, columns: Columns, ws: WorkingSet, coef: Floats, alpha: float, u: Floats, h: Floats
+) -> Floats:
+    """The derivatives u after a Newton step on the whole active face, which is never added to the coefficients.
+
+    It may lie below their rounding. So it removes the noise of the scores from the gradient, where a weak penalty
+    or a long column would magnify that in the gap.
+    """
+    datafit, quadratic = problem.datafit, QuadraticModel(problem, columns, coef.copy())
+    if not (datafit.exponential_tail or datafit.quadratic):
+        h = h + LEAST_DAMPING
+    quadratic.expand(0.0, u, h)
+    model, R = quadratic.model, ws.regulariser
+    step = FaceStep(model, Face(R.with_free_block(quadratic.extra) if quadratic.extra else R), alpha)
+    if (
+        not 0 < len(step.which) <= LARGEST_FACTORISED
+        or (change := step.newton_point(hessian(model, step.which), False)) is None
+    ):
+        return u
+    dz = model.columns.scores(change, model.n_outputs)
+    if problem.fit_intercept:  # the certificate rests on this, so leave it to no factorisation
+        dz -= (datafit.intercept_inverse(h) @ datafit.average(u + datafit.hessian_product(h, dz)))[:, None]
+    return u + datafit.hessian_product(h, dz)
 
 
 def by_conjugate(datafit: Datafit, z: Floats, dual: Floats, scale: float) -> tuple[float, bool]:

@@ -31,6 +31,7 @@ SHORT_STEP, BACKTRACKS = 0.3, 40  # as a share of the whole step; and trials in 
 SMALL_GAIN, HASTY_STEPS = 0.1, 12  # if more steps than this gain so little of the objective, models are left too early
 LEAST_FORCING, MOST_FORCING = 1e-3, 0.3
 FAINT, LONG_STRIDE = 1e-11, 0.5  # a share of the null loss, and a change in a score: together they suggest separation
+EXACT, EXACT_MODELS = Goal(1e-18), 2  # the relative gain that exact steps leave; and how many they usually take
 GAP_PER_GAIN = 10  # a gap is taken to be this many times what a step gains
 
 
@@ -51,25 +52,26 @@ class Newton(Subproblem):
 
     def __init__(self, problem: Canonical, may_escape: bool) -> None:
         """With `may_escape`, steps that gain little but go far end the loop, so that the certificate can say why."""
-        self.datafit = problem.datafit
+        self.datafit, self.whole = problem.datafit, problem.regulariser
         self.damping = 0.0 if self.datafit.strictly_convex else FIRST_DAMPING
         self.faint = FAINT * problem.null_loss if may_escape and self.datafit.exponential_tail else -np.inf
 
     @abstractmethod
-    def step(self, h: Floats, alpha: float, tol: float, forcing: float, monitor: Monitor) -> Step:
+    def step(self, h: Floats, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
         """Solve the model with curvatures h. A `forcing` below 1 asks for more precision than the model deserves."""
 
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
         datafit, at, stall, total, small = self.datafit, self.at, StallDetector(3), 0.0, 0
-        while monitor.may_go_on():
+        while monitor.may_go_on() and monitor.passes < goal.passes:
             h = at.h
             if self.damping:
                 h = h + max(self.damping, LEAST_DAMPING) * (datafit.safe_curvature(at.scores, h) - h)
-            step = self.step(h, alpha, goal.tol, 0.5 ** max(small - HASTY_STEPS, 0), monitor)
+            step = self.step(h, alpha, goal, 0.5 ** max(small - HASTY_STEPS, 0), monitor)
             length = at.search(alpha, self.trial, step.dz, step.shifts, BACKTRACKS)
             gained, total, error = length * step.gain, total + step.gain, step.error
             small += gained < SMALL_GAIN * step.objective
-            if at.loss <= self.faint or (0 < gained <= self.faint and at.stride > LONG_STRIDE):
+            faded = at.loss <= self.faint or (0 < gained <= self.faint and at.stride > LONG_STRIDE)
+            if faded and (alpha == 0 or len(self.whole.unpenalised())):
                 return
             if length == 1:
                 if self.damping == 0 and datafit.exponential_tail:  # the model was wrong by a factor of about 1 + |dz|
@@ -132,6 +134,14 @@ class NewtonOnColumns(Newton):
         coef, intercept = self.at.coef, self.at.intercept
         return coef[: self.size].copy(), intercept + coef[self.size :] if self.quadratic.extra else intercept.copy()
 
+    @property
+    def polish_cost(self) -> float:
+        return EXACT_MODELS * (super().polish_cost + self.step_cost)
+
+    def polish(self, alpha: float, monitor: Monitor) -> None:
+        self.damping = min(self.damping, LEAST_DAMPING)
+        self.minimise(alpha, EXACT, monitor)
+
     def rough_scores(self) -> Floats | None:
         return self.at.scores if self.model.columns.quantised else None
 
@@ -146,8 +156,8 @@ class NewtonOnColumns(Newton):
             self.trial[:] = self.solver.face.extrapolate(last[1], before[1], ratio)
             self.at.search(alpha, self.trial, self.change(), None if self.model.centred else self.model.shifts, 1)
 
-    def step(self, h: Floats, alpha: float, tol: float, forcing: float, monitor: Monitor) -> Step:
-        solver, descent = self.solver, self.solver.descent
+    def step(self, h: Floats, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
+        solver, descent, tol = self.solver, self.solver.descent, goal.tol
         self.quadratic.expand(self.at.loss, self.at.u, h)
         from_intercept = max(self.at.loss - self.model.value, 0)
         solver.restart(from_intercept)
@@ -155,9 +165,13 @@ class NewtonOnColumns(Newton):
         objective = max(descent.objective, TINY)
         error = descent.error + GAP_PER_GAIN * from_intercept / objective
         allowance = descent.work + self.step_cost - descent.sweep_work  # sweeps that cost less than a new model
-        if outcome != Outcome.DONE and (allowance > descent.work or error > tol * forcing):
+        if goal is EXACT:
+            solver.polish(alpha, monitor)
+        elif outcome != Outcome.DONE and (allowance > descent.work or error > tol * forcing):
             share = min(sqrt((descent.gain - solver.origin) / objective), 1)  # the model is about this wrong
             forcing *= min(max(3 * share, LEAST_FORCING), MOST_FORCING)
-            solver.minimise(alpha, Goal(max(tol / 2, error * share / 10), forcing, allowance), monitor)
+            solver.minimise(alpha, Goal(max(tol / 2, error * share / 10), forcing, allowance, goal.passes), monitor)
         gain = descent.gain - solver.origin
+        if goal is EXACT:  # the estimate of the gap has rounding errors, but the gain does not
+            return Step(self.change(), self.model.shifts, gain, objective, gain / objective, 0.0)
         return Step(self.change(), self.model.shifts, gain, descent.objective, error, descent.error)

@@ -128,23 +128,19 @@ class OnHessian(Smooth):
 class OnGram(OnHessian):
     """Least squares through the Gram matrix of all columns."""
 
-    name, lower_bound, infimum = "gram", 0.0, 0.0
+    name, lower_bound, infimum, least_squares = "gram", 0.0, 0.0, True
 
-    def __init__(self, problem: Canonical, options: Options) -> None:
+    def __init__(self, problem: Canonical, options: Options, known: Floats | None = None) -> None:
         matrix, datafit, layout = problem.matrix, problem.datafit, problem.layout
-        gram, mean = matrix.gram(datafit.weights), problem.mean - matrix.centre
-        if problem.fit_intercept and not matrix.centred:
-            gram -= np.outer(mean, mean)
-        if not problem.variance.all():
-            constant = (problem.variance == 0) & ((mean == 0) | problem.fit_intercept)
-            gram[constant], gram[:, constant] = 0, 0
+        gram = problem.gram() if known is None else known
         c = matrix.rmatvec(datafit.y * datafit.shares) if problem.null_gradient is None else -problem.null_gradient
         if layout.scale is not None:
             gram, c = gram / layout.scale / layout.scale[:, None], c / layout.scale
         parts = problem.null_loss, problem.regulariser, layout, problem.coef_shape
         super().__init__(CanonicalQuadratic(Lines(gram), gram.diagonal(), c, *parts), options)
+        self.source = problem
         self.fit_intercept, self.base, self.centre = problem.fit_intercept, datafit.base, problem.mean
-        self.scans = 1 + (problem.null_gradient is None)
+        self.scans = (known is None) + (problem.null_gradient is None)
 
     def rounding(self, size: float, squares: float) -> float:
         return GRAM_ROUNDING * (size + sqrt(2 * self.problem.null_loss)) ** 2

@@ -29,6 +29,7 @@ from .subproblem import QuadraticSubproblem, Subproblem, Trial
 
 BATCH_NUMBERS, LARGEST_BATCH = 2 * 10**6, 24  # in a batch, so that they stay in cache; points that fill whole tiles
 DENSE_SHARE, SPARSE_SHARE = 1 / 16, 1 / 400  # of the coordinates: a first working set that costs about one scan
+FACE_SHARE = 0.1  # of the allowed gap: the most that the loss may add for a dual point from the face
 MANY, WIDEST_WHOLE = 0.25, 20  # if this share wants in, all are quantised at once; up to so many for each row
 
 
@@ -49,6 +50,7 @@ class OnRows(Smooth):
             problem.fit_intercept,
         )
         self.base, self.centre, self.softmax = self.datafit.base, self.matrix.centre, self.datafit.softmax
+        self.source, self.least_squares, self.flattens = problem, self.datafit.quadratic, self.datafit.exponential_tail
         self.centres = problem.fit_intercept and not self.matrix.centred  # implicitly, in each model
 
     @cached_property
@@ -64,6 +66,10 @@ class OnRows(Smooth):
 
     def columns(self, ws: WorkingSet, which: Indices | slice = slice(None)) -> Columns:
         return self.store.fetch(ws.features[which], ws.factors[which], ws.outputs[which])
+
+    def has_columns(self, ws: WorkingSet) -> bool:
+        """Whether there is room for them."""
+        return True
 
     def spread(self, features: Indices) -> Floats:
         return np.sqrt(self.problem.squares[features]) * self.layout.factors(features)
@@ -138,7 +144,7 @@ class OnRows(Smooth):
         return self.evaluate(ws, [(coef, None if len(coef) else self.problem.null_intercept)], [alpha])[0]
 
     def evaluate(self, ws: WorkingSet, trials: Sequence[Trial], alphas: Any, after: Round | None = None) -> list[Point]:
-        datafit, coefs, (mode, refine, rough) = self.datafit, [coef for coef, _ in trials], after or Round()
+        datafit, coefs, (mode, refine, rough, given) = self.datafit, [coef for coef, _ in trials], after or Round()
         # Any dual point gives a bound. One from rough scores lets a single read of X measure both sides.
         fused = rough is not None and datafit.has_conjugate and 2 * len(ws.coords) > self.regulariser.size
         scores, intercepts = (np.array([rough]), np.array([trials[0][1]])) if fused else self.scores(ws, trials)
@@ -147,17 +153,22 @@ class OnRows(Smooth):
         duals, gaps, alpha = [], [], min(alphas)
         loose = [self.loose(ws, coef, alpha, size, mode) for coef, size in zip(coefs, residuals, strict=True)]
         moves = any(map(len, loose)) or (self.fit_intercept and not datafit.quadratic)
-        if (
-            self.fit_intercept and not moves
-        ):  # the Newton step of least squares on its intercept, for all points at once
+        if given is not None:
+            u, moves, loose = given[None], self.fit_intercept and not datafit.quadratic, [self.free[:0]]
+        if self.fit_intercept and not moves:  # the Newton step of least squares, for all points at once
             u = u - datafit.average(u)[..., None]
         for i, z in enumerate(scores):
             dual, step = DualPoint(u[i]), partial(self.free_step, ws, loose[i])
             if moves:
                 dual = dual_point.orthogonal(datafit, z, u[i], h[i], step)[0]
-                dual = dual if len(loose[i]) else dual._replace(escaping=False)  # an intercept has an optimum
+                if not (len(loose[i]) and (alpha == 0 or len(self.free))):  # an intercept has an optimum
+                    dual = dual._replace(escaping=False)
             if refine:
                 dual = dual._replace(u=refined(self.problem, self.store, ws, coefs[i], alphas[i], dual.u, h[i]))
+            elif mode == Mode.SAFE and datafit.has_conjugate and alphas[i] and self.has_columns(ws):
+                allowed = FACE_SHARE * self.options.tol * abs(losses[i] + ws.regulariser.value(coefs[i], alphas[i]))
+                moved = dual_point.on_face(self.problem, self.columns(ws), ws, coefs[i], alphas[i], dual.u, h[i])
+                dual = dual._replace(u=moved) if datafit.fenchel_gap(z, moved) <= allowed else dual
             if datafit.has_conjugate:
                 gaps.append(partial(dual_point.by_conjugate, datafit, z, dual.u))
             elif datafit.lower_bound > -np.inf:

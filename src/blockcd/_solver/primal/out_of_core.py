@@ -38,6 +38,9 @@ class OutOfCore(OnRows):
         """It reads every column that it has ever held."""
         return GramCache(self.problem, self.store, min(self.budget.cached_gram, self.store.capacity))
 
+    def has_columns(self, ws: WorkingSet) -> bool:
+        return self.store.fits(ws.features)
+
     def count_scan(self) -> None:
         self.scans += 1
 
@@ -56,7 +59,7 @@ class OutOfCore(OnRows):
         return np.setdiff1d(blocks, left_out) if len(blocks) - len(left_out) >= least else blocks
 
     def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: route.Mode) -> Subproblem:
-        if not self.store.fits(ws.features):
+        if not self.has_columns(ws):
             holds_hessian = self.holds_hessian(stream := self.stream(ws))
             if holds_hessian or ws.regulariser.ridge_weights() is not None:
                 may_escape = start.escaping or mode < route.Mode.SAFE
@@ -66,7 +69,7 @@ class OutOfCore(OnRows):
         )  # the store reads in place what it cannot hold, or refuses
 
     def matvec(self, ws: WorkingSet, coefs: Floats) -> Floats:
-        return super().matvec(ws, coefs) if self.store.fits(ws.features) else self.stream(ws).matvec(coefs)
+        return super().matvec(ws, coefs) if self.has_columns(ws) else self.stream(ws).matvec(coefs)
 
     def free_step(self, ws: WorkingSet, loose: Indices, u: Floats, h: Floats) -> Floats:
         if self.store.fits(ws.features[loose]):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._canonical import Canonical
 from ..._regulariser import Regulariser
 from ..._types import Floats, Indices
 from ..certificate import Point, StoppingCriterion, WorkingSet
@@ -28,13 +29,16 @@ class Round(NamedTuple):
     mode: Mode = Mode.FAST
     refine: bool = False  # their dual points, as `Smooth.refines` allows
     rough: Floats | None = None  # see `Subproblem.rough_scores`
+    dual: Floats | None = None  # the dual point, if the solver has its own
 
 
 class Smooth(ABC):
     name: str  # of the solver, in `Result.info`
     lower_bound: float  # of the loss
     scan_cost: float
-    on_hessian = fit_intercept = softmax = False
+    on_hessian = fit_intercept = softmax = least_squares = False
+    flattens = False  # the curvature of the loss vanishes with its derivatives
+    source: Canonical | None = None  # the problem on X, if there is one
     base: Floats  # with an intercept b, the caller's is base + b - centre . w
     centre: Floats
     first_batch, largest_batch = 4, 32  # path points in a round
@@ -58,8 +62,8 @@ class Smooth(ABC):
         if self.lower_bound == 0 and not (null_loss or R.admits_zero()):
             ws, coef = self.place(None)  # a constant y gives no yardstick for "nearly 0", but the bounds do
             null_loss = self.loss(ws, (coef, None))[0]
-        unpenalised = len(self.free) == R.size
-        return StoppingCriterion(self.options.tol, null_loss, self.lower_bound, R.is_unconstrained(), unpenalised)
+        facts = R.is_unconstrained(), len(self.free) == R.size, self.least_squares
+        return StoppingCriterion(self.options.tol, null_loss, self.lower_bound, *facts)
 
     @abstractmethod
     def evaluate(self, ws: WorkingSet, trials: Sequence[Trial], alphas: Any, after: Round | None = None) -> list[Point]:
@@ -135,7 +139,8 @@ class Smooth(ABC):
         if not (len(self.free) or mode == Mode.SAFE or alpha == 0):
             return self.free
         spread = self.spread(ws.features) if mode == Mode.SAFE else 0
-        return ws.regulariser.loose(coef, alpha, WEAKEST_SLOPE * spread * residual, WEAKEST_CURVATURE * spread * spread)
+        curvature = spread * spread * (min(residual, 1) if self.flattens else 1)
+        return ws.regulariser.loose(coef, alpha, WEAKEST_SLOPE * spread * residual, WEAKEST_CURVATURE * curvature)
 
     def clean(self, gradient: Floats, ws: WorkingSet, loose: Indices, residual: float, alpha: float) -> Floats:
         """Where nothing holds a coordinate, a gradient at rounding level is an exact zero."""

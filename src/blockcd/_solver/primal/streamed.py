@@ -101,7 +101,7 @@ class Curvature:
 
 
 class StreamedNewton(Newton):
-    error, work = 0.0, 0.0  # reads of X dwarf the rest, and a path's points cannot share them
+    error, work, polish_cost = 0.0, 0.0, np.inf  # reads of X dwarf the rest, and a path's points cannot share them
     shortcuts = ("streamed",)
 
     def __init__(
@@ -116,15 +116,15 @@ class StreamedNewton(Newton):
     def point(self) -> Trial:
         return self.at.coef.copy(), self.at.intercept.copy()
 
-    def step(self, h: Floats, alpha: float, tol: float, forcing: float, monitor: Monitor) -> Step:
+    def step(self, h: Floats, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
         if self.curvature is None or not self.datafit.quadratic:
             self.curvature = Curvature(self.stream, h)
         curvature, u, objective = self.curvature, self.at.u, self.at.loss + self.R.value(self.trial, alpha)
         gradient = curvature.gradient(u, 0 * u)
         if self.holds_hessian:
-            gain = self.by_sweeps(curvature.matrix, gradient, alpha, tol, monitor)
+            gain = self.by_sweeps(curvature.matrix, gradient, alpha, goal.tol, monitor)
         else:
-            gain = self.by_products(curvature, gradient, alpha, tol * abs(objective), monitor)
+            gain = self.by_products(curvature, gradient, alpha, goal.tol * abs(objective), monitor)
         gain -= 0.5 * float(self.datafit.average(u) @ curvature.shift(u, 0 * u)[:, 0])
         dz = self.stream.matvec((self.trial - self.at.coef)[None])[0]
         error = 0.0 if self.datafit.quadratic else gain / max(abs(objective), TINY)

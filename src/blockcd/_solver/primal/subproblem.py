@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from ..._kernels import Model
 from ..._regulariser import Regulariser
 from ..._types import Floats
@@ -33,6 +35,15 @@ class Subproblem(ABC):
     @abstractmethod
     def point(self) -> Trial:
         """A copy of the present point."""
+
+    @property
+    def polish_cost(self) -> float:
+        """Of going on from the tolerance to rounding level."""
+        possible = self.solver.R.piecewise_quadratic and not self.solver.model.columns.quantised
+        return self.solver.step_costs()[0] if possible else np.inf
+
+    def polish(self, alpha: float, monitor: Monitor) -> None:
+        self.solver.polish(alpha, monitor)
 
     def rough_scores(self) -> Floats | None:
         """The scores of that point according to quantised columns, if it has them."""

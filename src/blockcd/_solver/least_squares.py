@@ -1,0 +1,160 @@
+"""Ridge regression, and its limit the solution of least norm, by a factorisation.
+
+With row weights s, let A = sqrt(s) (X - mean) F, where the diagonal F turns the penalty into l2/2 |v|^2 and w = F v.
+For a target t = sqrt(s) y, the minimiser of |A v - t|^2 / 2 + l2/2 |v|^2 is
+
+    v = (A'A + l2)^-1 A't = A'a,    where a = (AA' + l2)^-1 t
+
+The smaller of the two systems gets a Cholesky factor. Forming it squares the condition number, so the answer is refined
+against X where that costs digits, and comes from the singular values of A where refinement could not converge.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve, svd
+from scipy.linalg.lapack import dpocon
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from .. import _threads
+from .._canonical import Canonical
+from .._kernels import inner_products
+from .._types import EPS, Floats, Indices
+from . import route
+from .options import Options
+
+# Reciprocal condition numbers of the system
+ACCURATE, SINGULAR = 1e-5, 1e-11  # above the first it needs no refinement; below the second that converges too slowly
+REFINEMENTS = 2
+CONSISTENT = 1e-13  # the share of the target outside the range of A that is only rounding
+STRIP = 2**19  # entries of columns that are made dense at a time
+LSQR_STEPS = 2000
+
+
+class LeastSquares:
+    """`l2` is the penalty's strength on v at alpha = 1. Vectors of rows are not scaled by sqrt(s) outside this class."""
+
+    def __init__(self, problem: Canonical, options: Options) -> None:
+        self.problem, self.matrix, self.options, R = problem, problem.matrix, options, problem.regulariser
+        (n, d), K = self.matrix.shape, problem.layout.n_outputs
+        weights = R.ridge_weights() if problem.is_ridge else np.where(R.lower < R.upper, 1.0, np.inf)
+        self.l2, self.every = float(R.l2.max()) * problem.is_ridge, np.arange(d)
+        self.factors = problem.layout.factors(self.every)
+        self.factors[problem.layout.locate(K * self.every)[0]] *= np.sqrt((self.l2 or 1) / weights[::K])
+        self.factors[(problem.variance == 0) & (problem.fit_intercept | (problem.mean == 0))] = 0
+        self.roots, self.wide, self.scans = np.sqrt(problem.datafit.shares), d >= n, 0
+
+    def centred(self, vectors: Floats) -> Floats:
+        return vectors - self.problem.datafit.average(vectors)[..., None] if self.problem.fit_intercept else vectors
+
+    def matvec(self, v: Floats) -> Floats:
+        """A v, for each row of v."""
+        self.scans += 1
+        return self.roots * self.centred(self.matrix.matvec(self.every, v * self.factors))
+
+    def rmatvec(self, a: Floats) -> Floats:
+        self.scans += 1
+        a = a * self.roots
+        if self.problem.fit_intercept:
+            a -= a.sum(axis=1, keepdims=True) * self.problem.datafit.shares
+        return self.matrix.rmatvec(a) * self.factors
+
+    def columns(self, features: Indices) -> Floats:
+        """Some columns of A, as dense rows."""
+        _threads.checkpoint()
+        columns = self.matrix.store(self.options.memory).fetch(features, self.factors[features], 0 * features)
+        return self.roots * self.centred(columns.dense(0, len(self.roots)))
+
+    @cached_property
+    def gram(self) -> Floats:
+        """The products of the columns of X - mean."""
+        self.scans += 1
+        return self.problem.gram()
+
+    @cached_property
+    def products(self) -> Floats:
+        """AA' or A'A."""
+        if not self.wide:
+            return self.gram * self.factors * self.factors[:, None]
+        self.scans += 1
+        if self.matrix.has_row_products:
+            products = self.matrix.row_products(self.factors) * self.roots * self.roots[:, None]
+        else:
+            strips = np.array_split(self.every, len(self.roots) * len(self.every) // STRIP + 1)
+            products = sum(inner_products(np.ascontiguousarray(self.columns(strip).T)) for strip in strips)
+        size = products.trace() / len(products)
+        # Neither a row of no weight nor the direction that centring removes has a part in the target.
+        products.flat[:: len(products) + 1] += size * (self.roots == 0)
+        return products + size * np.outer(self.roots, self.roots) * self.problem.fit_intercept
+
+    def cholesky(self, l2: float) -> tuple[Floats, Floats, float]:
+        """A factor of the system scaled to a unit diagonal, that scale, and the reciprocal of its condition number."""
+        _threads.checkpoint()
+        diagonal = self.products.diagonal() + l2
+        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        system = self.products * scale * scale[:, None]
+        system.flat[:: len(system) + 1] = 1
+        norm = np.abs(system).sum(axis=1).max()
+        try:
+            factor = cho_factor(system.T, overwrite_a=True, check_finite=False)[0]
+        except LinAlgError:
+            return system, scale, 0.0
+        return factor, scale, dpocon(factor, norm)[0]
+
+    @cached_property
+    def singular(self) -> tuple[Floats, Floats, Floats] | None:
+        """U', sigma and V' of A, to its numerical rank; or None if there is no room for them."""
+        if not route.decomposes(self.matrix, self.options):
+            return None
+        self.scans += 1
+        V, sigma, Ut = svd(self.columns(self.every), full_matrices=False, check_finite=False, lapack_driver="gesvd")
+        rank = np.count_nonzero(sigma > sigma[0] * EPS * max(self.matrix.shape))
+        return Ut[:rank], sigma[:rank], V.T[:rank]
+
+    def solve(self, y: Floats, l2: float, products: Floats | None = None) -> tuple[Floats, Floats | None] | None:
+        """The caller's w for each row of y, or None if it cannot be found. `products` is X's (s y), if it is known.
+
+        Also the residual X w - y, where it can be given without the cancellation that a tiny one suffers.
+        """
+        t, a = self.roots * self.centred(y), np.zeros(y.shape)
+        factor, scale, rcond = self.cholesky(l2)
+        if rcond < SINGULAR:
+            if self.singular is None:
+                return None
+            Ut, sigma, Vt = self.singular
+            along = t @ Ut.T
+            v, outside = (along * (sigma / (sigma * sigma + l2))) @ Vt, t - along @ Ut
+            outside *= np.linalg.norm(outside) > CONSISTENT * np.linalg.norm(t)
+            return v * self.factors, self.residual((along * (l2 / (sigma * sigma + l2))) @ Ut + outside)
+        v = np.zeros((len(y), len(self.every)))
+        for step in range(1 + REFINEMENTS * (rcond < ACCURATE)):
+            left = t - self.matvec(v) if step else t
+            if self.wide:
+                change = scale * cho_solve((factor, False), (scale * (left - l2 * a)).T, check_finite=False).T
+                a, v = a + change, v + self.rmatvec(change)
+            else:
+                slopes = self.rmatvec(left) - l2 * v if step or products is None else products * self.factors
+                v = v + scale * cho_solve((factor, False), (scale * slopes).T, check_finite=False).T
+        return v * self.factors, self.residual(l2 * a) if self.wide else None
+
+    def residual(self, left: Floats) -> Floats:
+        return np.divide(-left, self.roots, out=np.zeros(left.shape), where=self.roots > 0)
+
+    @cached_property
+    def is_unique(self) -> bool:
+        """Whether the columns are known to be independent."""
+        return not self.wide and route.factorises(self.matrix, 1, self.options) and self.cholesky(0)[2] >= SINGULAR
+
+    def least_norm(self, w: Floats) -> Floats:
+        """The least coefficients that give the same scores as w, up to the intercept. LSQR finds them if X is large."""
+        z = self.matrix.matvec(self.every, w)
+        if route.factorises(self.matrix, 1, self.options) and (found := self.solve(z, 0.0)):
+            return found[0]
+        A = LinearOperator(
+            self.matrix.shape, lambda v: self.matvec(v[None])[0], lambda a: self.rmatvec(a[None])[0], dtype=float
+        )
+        ends = [
+            lsqr(A, t, atol=CONSISTENT, btol=CONSISTENT, conlim=0, iter_lim=LSQR_STEPS)
+            for t in self.roots * self.centred(z)
+        ]
+        return np.array([end[0] for end in ends]) * self.factors if all(end[1] <= 1 for end in ends) else w
