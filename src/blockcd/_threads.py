@@ -29,38 +29,68 @@ def _blas() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+@cache
+def _is_per_thread(library: Any) -> bool:
+    """Whether a limit binds only the thread that sets it, as with MKL, or OpenBLAS on OpenMP."""
+    try:
+        return library.info(debugging_info=True)["thread_limit_scope"] == "current_thread"
+    except (TypeError, KeyError, RuntimeError):  # an older threadpoolctl, or no thread for its experiment
+        return False
+
+
+def _set_blas(library: Any, threads: int) -> None:
+    """From threadpoolctl 3.8, the thread that last set OpenBLAS silently shuts out all others until it is cleared."""
+    clear = getattr(library, "clear_controlling_thread", lambda force: None)
+    clear(force=True)
+    library.set_num_threads(threads)
+    clear(force=True)
+
+
+def _restore_blas(library: Any, threads: int) -> None:
+    if library.get_num_threads() == 1:  # otherwise someone has set it since, and theirs stands
+        _set_blas(library, threads)
+
+
 class _Shared:
     """What the fits of one process share. A forked child starts again."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.fits = 0
-        self.blas_threads: list[int] = []
+        self.found: dict[Any, list[int]] = {}  # for each process-wide BLAS that is held, the limits that fits met
         self.pool = ThreadPoolExecutor(os.cpu_count(), "blockcd")
 
-    def enter(self) -> None:
+    def enter(self) -> tuple[list[int], dict[Any, int]]:
+        """Hold BLAS to one thread. Returns the limits that the caller had, and those that are this thread's own."""
+        limits, own = [], {}
         with self.lock:
-            if self.fits == 0:
-                self.blas_threads = [library.get_num_threads() or 1 for library in _blas()]
-                self.set_blas(alone=True)
+            for library in _blas():
+                threads = library.get_num_threads() or 1
+                if threads > 1:
+                    if _is_per_thread(library):
+                        own[library] = threads
+                    else:
+                        self.found.setdefault(library, []).append(threads)
+                    _set_blas(library, 1)
+                limits.append(self.found[library][-1] if library in self.found else threads)
             self.fits += 1
+        return limits, own
 
-    def leave(self) -> None:
+    def leave(self, own: dict[Any, int]) -> None:
+        for library, threads in own.items():
+            _restore_blas(library, threads)
         with self.lock:
             self.fits = max(self.fits - 1, 0)
             if self.fits == 0:
-                self.set_blas(alone=False)
+                self.restore()
 
-    def set_blas(self, alone: bool) -> None:
-        for library, threads in zip(_blas(), self.blas_threads, strict=False):
-            if threads > 1:
-                library.set_num_threads(1 if alone else threads)
-                # From threadpoolctl 3.8, the thread that sets OpenBLAS shuts out all others until it lets go.
-                getattr(library, "clear_controlling_thread", lambda: None)()
+    def restore(self) -> None:
+        while self.found:
+            library, limits = self.found.popitem()
+            _restore_blas(library, max(limits))  # a smaller one was another thread's, for a while
 
     def after_fork(self) -> None:
-        if self.fits:
-            self.set_blas(alone=False)
+        self.restore()
         _Shared.__init__(self)
 
 
@@ -69,27 +99,37 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_shared.after_fork)
 
 
-def _default_count() -> int:
+@cache
+def _within_quota(cores: int) -> int:
+    """As many of the cores as a container's CPU quota allows. It is read from files, which is slow beside a fit."""
+    try:
+        from joblib import cpu_count  # slow to import
+    except RuntimeError:  # it cannot be imported as Python exits
+        return cores
+    return min(cores, cpu_count())
+
+
+def _default_count(blas_limits: list[int]) -> int:
     """The smallest of the usable cores, OMP_NUM_THREADS and the BLAS limit, which joblib and threadpoolctl set."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return max(1, min(cores, int(asked) if asked.isdecimal() else cores, *_shared.blas_threads))
+    count = min(cores, int(asked) if asked.isdecimal() else cores, *blas_limits)
+    return min(count, _within_quota(cores)) if count > 1 else 1
 
 
 @contextmanager
 def limit(n_threads: int | None) -> Iterator[int]:
     """Run the enclosed work on `n_threads`; None keeps an enclosing limit, or else takes the default."""
-    outermost = _count.get() is None
-    if outermost:
-        _shared.enter()
-    count = n_threads or _count.get() or _default_count()
-    token = _count.set(count)
+    enclosing = _count.get()
+    blas_limits, own = ([], {}) if enclosing else _shared.enter()
     try:
+        count = n_threads or enclosing or _default_count(blas_limits)
+        _count.set(count)
         yield count
     finally:
-        _count.reset(token)
-        if outermost:
-            _shared.leave()
+        _count.set(enclosing)
+        if not enclosing:
+            _shared.leave(own)
 
 
 def checkpoint() -> None:
@@ -117,7 +157,8 @@ def _enlist(job: Callable[[], object]) -> Future[None]:
     def run() -> None:
         if future.set_running_or_notify_cancel():
             try:
-                job()
+                with limit(1):  # the caller's hold on BLAS may not reach this thread
+                    job()
                 future.set_result(None)
             except BaseException as error:
                 future.set_exception(error)
