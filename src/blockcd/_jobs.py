@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
 from . import _threads
@@ -26,7 +26,8 @@ def run(
     if in_turn:
         yield from (limited(task, n_threads) for task in tasks)
         return
-    backend, configured = get_active_backend(prefer="threads")
+    backend, _ = get_active_backend(prefer="threads")
+    _, configured = get_active_backend()  # to state a preference resets the caller's n_jobs
     if not getattr(backend, "uses_threads", False):
         mode = "generator" if backend.supports_return_generator else "list"
         yield from Parallel(n_jobs, return_as=mode)(delayed(limited)(task, n_threads) for task in tasks)
@@ -34,7 +35,7 @@ def run(
     # joblib limits the threads of its worker processes, but not those of its worker threads.
     crowded = backend.nesting_level and threading.current_thread() is not threading.main_thread()
     with _threads.limit(n_threads or (1 if crowded else None)) as total:
-        workers = total if n_jobs is None and configured in (None, 1) else effective_n_jobs(n_jobs)
+        workers = backend.effective_n_jobs(n_jobs or configured or total)
         if n_threads or backend.nesting_level:
             workers = min(workers, total)
     workers = min(workers, len(tasks)) if large else 1
