@@ -1,10 +1,12 @@
 """Checks of arguments. Each error names the argument, the first bad position and what is allowed."""
 
+import ctypes
 import numbers
 import os
-from collections.abc import Collection
+import sys
+from collections.abc import Collection, Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -138,17 +140,42 @@ def room(what: str, size: float) -> None:
 
 
 def memory_limit() -> float:
-    """The smallest of physical memory, the container's limit and the limit on address space, where known."""
-    limits = [np.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    """The smallest of physical memory, the limits of control groups and the limit on address space, where known."""
+    limits = [np.inf, physical_memory(), *cgroup_limits()]
     with suppress(ImportError):
         import resource
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def physical_memory() -> int:
+    """In bytes, or at most 0 if it is not known."""
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)()  # a MEMORYSTATUSEX, which opens with its own size; the total comes next
+        status[0] = ctypes.sizeof(status)
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else 0
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return 0
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The limits on memory of this process's control group and of each above it, in versions 2 and 1.
+
+    A container may see its own group at the top of the tree, and the folders that are named for it not at all.
+    """
+    groups = {}
+    with suppress(ValueError, OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, file in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
+        group = PurePosixPath(groups.get(controller, "").lstrip("/"))
+        for folder in group, *group.parents:
+            with suppress(ValueError, OSError):  # "max" is no limit
+                yield int((root / "sys/fs/cgroup" / controller / folder / file).read_text())
 
 
 def stored_format(what: str, state: dict[str, Any], newest: int = 1) -> None:
