@@ -1,6 +1,7 @@
 """What is being solved. All validation and conversion of data happens here, once."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from . import _threads
 from . import _validation as check
 from ._canonical import Canonical
 from ._datafit import Datafit
-from ._matrix import Matrix, as_matrix
+from ._matrix import Matrix, as_matrix, unmapped
 from ._types import EPS, Floats
 from .losses import Huber, Loss, as_datafit
 from .penalty import Penalty, expand
@@ -118,8 +119,17 @@ class Problem:
         return canonical
 
     def _under(self, memory: float | None) -> "Problem":
-        """The problem as a fit with this `memory` sees it."""
-        return self
+        """The problem as a fit with this `memory` sees it: a memory map that fits is an array like any other.
+
+        The first read cannot know the budget, so it takes any map a tile at a time.
+        """
+        return self._in_memory if self._canonical.matrix.fits(memory) else self
+
+    @cached_property
+    def _in_memory(self) -> "Problem":
+        problem = self.replace(X=unmapped(self.X))
+        problem.feature_names = self.feature_names
+        return problem
 
     def _arguments(self) -> dict[str, Any]:
         names = "X", "y", "loss", "penalty", "fit_intercept", "sample_weight", "offset", "standardize"
@@ -133,11 +143,15 @@ class Problem:
         return problem
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": 1, "feature_names": self.feature_names, "arguments": self._arguments()}
+        state = {"format": 1, "feature_names": self.feature_names, "arguments": self._arguments()}
+        return state | {"in_memory": self._canonical.matrix.in_memory}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format("Problem", state)
-        Problem.__init__(self, **state["arguments"])
+        arguments = state["arguments"]
+        if state.get("in_memory"):  # joblib sends an array to its workers as a map, which no budget should bind
+            arguments = arguments | {"X": unmapped(arguments["X"])}
+        Problem.__init__(self, **arguments)
         self.feature_names = state["feature_names"]
 
     def __repr__(self) -> str:

@@ -58,10 +58,11 @@ def solve(
         The start. It is moved inside the bounds.
     random_state : int, NumPy generator or None
     n_threads : int, optional
-        The default follows OMP_NUM_THREADS, threadpoolctl and joblib.
+        The default follows the usable cores, a container's CPU quota, OMP_NUM_THREADS, threadpoolctl and joblib.
     memory : float, optional
         Bytes that the solver may spend on copies of X. 0 turns off those that only buy speed. For a memory map or
-        a Dask array it is the budget of the fit, by default a quarter of the machine's memory.
+        a Dask array it is the budget of the fit, by default a quarter of the machine's memory. A map that fits
+        the budget is treated as an array.
     trace : bool
         Record the objective after each pass.
     callback : callable, optional

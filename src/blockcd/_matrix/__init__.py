@@ -4,10 +4,10 @@ from copy import copy
 from typing import Any
 
 from .base import Matrix, Statistics, Store
-from .mapped import Mapped, is_mapped
+from .mapped import Mapped, is_mapped, unmapped
 from .resident import resident
 
-__all__ = ["Matrix", "Statistics", "Store", "as_matrix", "is_lazy", "resident"]
+__all__ = ["Matrix", "Statistics", "Store", "as_matrix", "is_lazy", "resident", "unmapped"]
 
 
 def is_lazy(X: Any) -> bool:

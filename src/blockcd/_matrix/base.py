@@ -64,6 +64,10 @@ class Matrix(ABC):
         """Write some columns of X, not centred, into the rows of `out`."""
         raise NotImplementedError
 
+    def fits(self, memory: float | None) -> bool:
+        """Whether X lies outside memory, but a fit with this budget can take it for an array that lies within."""
+        return False
+
     def store(self, memory: float | None = None) -> "Store":
         """Exact columns, for one fit. `memory` is the budget of a fit on X outside memory."""
         return Copies(self, self.dtype, self.shape[0])

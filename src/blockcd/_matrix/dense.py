@@ -1,7 +1,7 @@
 """Dense matrices in memory, read where they lie."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from .base import Copies, InPlace, Matrix, Statistics, Store, check_shape, matve
 TILE = 2**19  # entries converted to float64 at a time
 CACHED = 2**16  # and where each is used only a few times, so that it must stay in cache
 SHORTEST_BAND = 256  # rows, for a product to run at the speed of arithmetic
+NARROWEST_STRIP = 16  # columns, for their product to outweigh adding it to the scores
 FAR = 100  # a squared mean over a variance, beyond which centring after a product would lose digits
 
 
@@ -184,11 +185,7 @@ class Dense(Matrix):
             self.origin = whole, rows
 
     def predict(self, coefs: Floats) -> Floats:
-        scores = np.empty((len(self.X), len(coefs)))
-        for top in range(0, len(self.X), height := TILE // self.shape[1] + 1):  # narrow types are widened by bands
-            require_finite(band := self.X[top : top + height], top)
-            scores[top : top + height] = band @ coefs.T
-        return scores
+        return predict(self.X, coefs)
 
     def predict_rows(self, rows: Indices, features: Indices, coefs: Floats) -> Iterator[tuple[Indices, Floats]]:
         for band in bands_of(rows, len(coefs) + len(features)):
@@ -312,6 +309,22 @@ class Quantised(Copies):
             part = slice(first, first + width)
             lines, places = self.matrix.read(features[part])
             lines.quantise(places, self.buffer[slots][part], self.steps[slots][part])
+
+
+def predict(X: Array, coefs: Floats, release: Callable[[slice, slice], None] = lambda *_: None) -> Floats:
+    """Check X and multiply it by coefs.T, a tile at a time in the order of memory. `release` hears of each one done."""
+    (n, d), scores = X.shape, np.zeros((len(X), len(coefs)))
+    height, width = TILE // d + 1, d
+    if abs(X.strides[0]) <= abs(X.strides[1]):
+        height = min(n, TILE // NARROWEST_STRIP)
+        width = TILE // height
+    for left in range(0, d, width):
+        for top in range(0, n, height):
+            rows, features = slice(top, top + height), slice(left, left + width)
+            require_finite(tile := as_dense("X", X[rows, features]), top, left)
+            scores[rows] += tile @ coefs[:, features].T
+            release(rows, features)
+    return scores
 
 
 def bands_of(rows: Indices, width: int) -> Iterator[Indices]:

@@ -11,9 +11,10 @@ import numpy as np
 from .. import _threads
 from .. import _validation as check
 from .._kernels import Lines
-from .._types import Array, Indices
-from . import tile
+from .._types import Array, Floats, Indices
+from . import dense, tile
 from .base import InPlace, Store, check_shape
+from .budget import Budget
 from .tiled import Task, Tiled
 
 TILE_BYTES, RUN_BYTES = 2**23, 2**15  # of a tile, and of its longest stretch of the file
@@ -29,6 +30,18 @@ def owners(X: Any) -> Iterator[Any]:
 
 def is_mapped(X: Any) -> bool:
     return isinstance(X, np.ndarray) and any(isinstance(owner, mmap.mmap) for owner in owners(X))
+
+
+class Opaque:
+    """Lends an array's memory, and has no `base` to say whose that is."""
+
+    def __init__(self, X: Array) -> None:
+        self.keep_alive, self.__array_interface__ = X, X.__array_interface__
+
+
+def unmapped(X: Any) -> Any:
+    """X where it lies, as an array that passes for one in memory, as do its views."""
+    return np.asarray(Opaque(X)) if is_mapped(X) else X
 
 
 def releasable(X: Array) -> mmap.mmap | None:
@@ -54,19 +67,30 @@ class Mapped(Tiled):
         height, width = (along, across) if self.column_major else (across, along)
         super().__init__(X, cut(X.shape[0], height), cut(X.shape[1], width), 0.0)
 
+    def fits(self, memory: float | None) -> bool:
+        """It counts in the type that it would be converted to, which may be wider than the file's."""
+        return self.entries * self.dtype.itemsize <= Budget.of(memory).total
+
     def visit(self, i: int, j: int, task: Callable[..., Any], *arguments: Any) -> Any:
-        view = self.X[self.bands[i], self.strips[j]]
-        result = task(view, *arguments)
-        if self.map is not None:
-            # A fault maps a page's neighbours too, so the whole stretch of file goes.
-            lines = self.X[:, self.strips[j]] if self.column_major else self.X[self.bands[i]]
-            origin = np.frombuffer(self.map, np.uint8).ctypes.data
-            reach = np.multiply(lines.strides, np.subtract(lines.shape, 1))
-            start = lines.ctypes.data - origin + int(reach[reach < 0].sum())
-            first = max(start - TILE_BYTES // 4, 0) // mmap.PAGESIZE * mmap.PAGESIZE
-            with suppress(OSError):  # locked pages stay
-                self.map.madvise(mmap.MADV_DONTNEED, first, start - first + int(np.abs(reach).sum()) + TILE_BYTES // 4)
+        result = task(self.X[self.bands[i], self.strips[j]], *arguments)
+        self.release(self.bands[i], self.strips[j])
         return result
+
+    def release(self, rows: slice, features: slice) -> None:
+        """Hand back the pages of a tile. A fault maps a page's neighbours too, so the whole stretch of file goes."""
+        if self.map is None:
+            return
+        lines = self.X[:, features] if self.column_major else self.X[rows]
+        origin = np.frombuffer(self.map, np.uint8).ctypes.data
+        reach = np.multiply(lines.strides, np.subtract(lines.shape, 1))
+        start = lines.ctypes.data - origin + int(reach[reach < 0].sum())
+        first = max(start - TILE_BYTES // 4, 0) // mmap.PAGESIZE * mmap.PAGESIZE
+        with suppress(OSError):  # locked pages stay
+            self.map.madvise(mmap.MADV_DONTNEED, first, start - first + int(np.abs(reach).sum()) + TILE_BYTES // 4)
+
+    def predict(self, coefs: Floats) -> Floats:
+        """The very sums of an array, so it needs no budget to choose by."""
+        return dense.predict(self.X, coefs, self.release)
 
     def sums(self, task: Task, for_bands: Sequence[Any], for_strips: dict[int, Any], kept_axis: int) -> list[Any]:
         """Tiles are read in the order of the file."""

@@ -117,10 +117,6 @@ class Tiled(Matrix):
         joined = share * self.sizes[features].sum() if len(list(self.locate(features))) > 1 else 0
         return side <= budget.reduced_gram and joined <= budget.band
 
-    def predict(self, coefs: Floats) -> Any:
-        parts = {j: (strip.start, coefs[:, strip]) for j, strip in enumerate(self.strips)}
-        return np.hstack(self.by_band(tile.predict, [band.start for band in self.bands], parts)).T
-
     def predict_rows(self, rows: Indices, features: Indices, coefs: Floats) -> Iterator[tuple[Indices, Floats]]:
         yield rows, self.matvec(features, coefs, rows) + coefs @ self.centre[features, None]
 

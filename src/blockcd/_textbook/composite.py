@@ -218,4 +218,4 @@ class OfData(Composite):
 
 
 def composite(problem: Problem | QuadraticProblem, memory: float | None = None) -> Composite:
-    return OfHessian(problem) if isinstance(problem, QuadraticProblem) else OfData(problem, memory)
+    return OfHessian(problem) if isinstance(problem, QuadraticProblem) else OfData(problem._under(memory), memory)
