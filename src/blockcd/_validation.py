@@ -166,7 +166,7 @@ def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
 
     A container may see its own group at the top of the tree, and the folders that are named for it not at all.
     """
-    groups = {}
+    groups: dict[str, str] = {}
     with suppress(ValueError, OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
