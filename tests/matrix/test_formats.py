@@ -68,12 +68,16 @@ LAYOUTS = {
     "big-endian": lambda a, _: a.astype(a.dtype.newbyteorder()),
     "unaligned": lambda a, _: unaligned(a),
     "memory-mapped": mapped,
+    "memory-mapped, beyond the budget": mapped,
 }
 
 
 @every_loss
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_layouts(loss, layout, tmp_path):
+def test_layouts(loss, layout, tmp_path, monkeypatch):
+    if "beyond" in layout:
+        monkeypatch.setattr("blockcd._matrix.mapped.Mapped.fits", lambda *_: False)
+
     def arrange(array):
         array = LAYOUTS[layout](array, tmp_path)
         array.flags.writeable = False
