@@ -2,6 +2,7 @@
 
     python bench stress 0 20000 --log stress.jsonl    # run again to resume, or to print the summary
     python bench stress 1234                          # one seed, in this process, with its traceback
+    python bench stress 0 200 --medium                # larger ones, some in memory maps and Dask arrays
 
 Each answer is compared with a second one, solved to the last digits, which must meet the conditions for a minimum.
 The exit status is 1 after any wrong certificate, error, crash or hang.
@@ -16,7 +17,7 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
-from generate import draw
+from generate import draw, draw_medium
 from optimality import assert_honest, polish, violation
 
 import blockcd as bc
@@ -29,28 +30,39 @@ OUTCOMES = {  # the worst first
     "unconverged": "did not converge at default settings",
     "unconfirmed": "not refuted, but the second answer missed the conditions for a minimum",
     "no minimiser": "said so, and has unpenalised coefficients under a loss that allows it",
+    "refused": "the support did not fit the budget, and the error said what would",
     "cut short": "an honest gap, but not converged at the settings asked for",
     "optimal": "converged and confirmed",
 }
 FAULTS = "crash", "hang", "error", "wrong"
 
 
-def attempt(seed):
+def attempt(seed, draw):
     """The worst outcome among the fits of one problem, what it was, and the seconds that solving took."""
     drawn = draw(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", bc.ConvergenceWarning)
         started = time.process_time()
-        if drawn.points:
-            path = bc.solve_path(drawn.problem(), drawn.points, **drawn.options)
-            checked = {0, seed % len(path), len(path) - 1, int(path.converged.argmin())}
-            fits = [(path.alphas[i], path[i]) for i in sorted(checked)]
-        else:
-            fits = [(1, bc.solve(drawn.problem(), **drawn.options))]
+        try:
+            fits = solved(drawn, seed)
+        except MemoryError as error:
+            if not (drawn.budget and "would fit in memory=" in str(error)):
+                raise
+            return "refused", str(error), time.process_time() - started
         seconds = time.process_time() - started
         verdicts = [judge(drawn.at(alpha), result, drawn.options) for alpha, result in fits]
     return *min(verdicts, key=lambda verdict: list(OUTCOMES).index(verdict[0])), seconds
+
+
+def solved(drawn, seed):
+    """Each alpha that is to be checked, with its fit."""
+    options = drawn.budget | drawn.options
+    if not drawn.points:
+        return [(1, bc.solve(drawn.problem(), **options))]
+    path = bc.solve_path(drawn.problem(), drawn.points, **options)
+    checked = {0, seed % len(path), len(path) - 1, int(path.converged.argmin())}
+    return [(path.alphas[i], path[i]) for i in sorted(checked)]
 
 
 def judge(case, result, options):
@@ -73,19 +85,19 @@ def may_escape(case):
     return free and case.loss in ("logistic", "multinomial", "poisson")
 
 
-def work(seeds, pipe):
+def work(seeds, draw, pipe):
     for seed in seeds:
         try:
-            pipe.send(attempt(seed))
+            pipe.send(attempt(seed, draw))
         except Exception as error:
             pipe.send(("wrong" if isinstance(error, AssertionError) else "error", repr(error), 0))
 
 
-def outcomes(seeds, limit):
+def outcomes(seeds, draw, limit):
     """Run the seeds in a child process, and replace it whenever it dies or hangs."""
     while seeds:
         ours, theirs = multiprocessing.Pipe(duplex=False)
-        child = multiprocessing.Process(target=work, args=(seeds, theirs), daemon=True)
+        child = multiprocessing.Process(target=work, args=(seeds, draw, theirs), daemon=True)
         child.start()
         theirs.close()
         alive = True
@@ -106,21 +118,23 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("first", type=int, help="the first seed")
     parser.add_argument("stop", type=int, nargs="?", help="one past the last seed")
+    parser.add_argument("--medium", action="store_true", help="problems that reach the fast routes; use their own log")
     parser.add_argument("--log", type=Path, help="append each outcome here, and skip the seeds that it holds")
-    parser.add_argument("--limit", type=int, default=60, help="seconds for one problem and its checks")
+    parser.add_argument("--limit", type=int, help="seconds for one problem and its checks: 60, or 300 if medium")
     parser.add_argument("--seconds", type=float, default=float("inf"), help="start no problem after this long")
     args = parser.parse_args()
+    chosen, limit = (draw_medium, 300) if args.medium else (draw, 60)
     if args.stop is None:
-        print(draw(args.first))
-        return print(*attempt(args.first))
+        print(chosen(args.first))
+        return print(*attempt(args.first, chosen))
 
     seeds, deadline = range(args.first, args.stop), time.monotonic() + args.seconds
     lines = args.log.read_text().splitlines() if args.log and args.log.exists() else []
     records = {record["seed"]: record for record in map(json.loads, lines) if record["seed"] in seeds}
-    for record in outcomes([seed for seed in seeds if seed not in records], args.limit):
+    for record in outcomes([seed for seed in seeds if seed not in records], chosen, args.limit or limit):
         records[record["seed"]] = record
         if record["outcome"] in (*FAULTS, "unconverged", "unconfirmed"):
-            print("{seed} {outcome}: {detail}\n   ".format(**record), draw(record["seed"]), flush=True)
+            print("{seed} {outcome}: {detail}\n   ".format(**record), chosen(record["seed"]), flush=True)
         if args.log:
             with args.log.open("a") as log:
                 print(json.dumps(record), file=log)

@@ -1,6 +1,7 @@
 """Random problems, each a function of its seed alone, over every loss, penalty, option, scale and format."""
 
-from dataclasses import dataclass, replace
+import tempfile
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +19,14 @@ SHAPES = [
     ((500, 900), (500, 1200), 0.02),
     ((8000, 30000), (20, 80), 0.01),
 ]
+# Large enough for 16-bit columns, Gram matrices, the dual solver and threads: tall, long, square and wide.
+MEDIUM_SHAPES = [
+    ((5000, 40000), (10, 120), 1),
+    ((3000, 6000), (150, 600), 1),
+    ((600, 1800), (500, 1800), 1),
+    ((100, 500), (3000, 12000), 1),
+]
+SPARSE_SHAPES = [((2000, 4000), (1000, 2000), 1), ((800, 1500), (3000, 6000), 1)]  # the checks hold them dense
 
 
 def wide_indices(X):
@@ -29,6 +38,28 @@ def wide_indices(X):
 FORMATS = STORAGES | {"coo": sp.coo_array, "int64 indices": wide_indices, "strided": lambda X: X.repeat(2, 1)[:, ::2]}
 
 
+def mapped(X, order):
+    with tempfile.TemporaryFile() as file:  # the map outlives the name
+        on_disk = np.memmap(file, X.dtype, "w+", shape=X.shape, order=order)
+    on_disk[:] = X
+    return on_disk
+
+
+def chunked(X, convert):
+    import dask.array as da
+
+    lazy = da.from_array(X, (len(X) // 3 + 1, X.shape[1] // 2 + 1), name=False)
+    return lazy.map_blocks(convert, meta=convert(X[:0, :0]))
+
+
+OUTSIDE = {
+    "row-major map": lambda X: mapped(X, "C"),
+    "column-major map": lambda X: mapped(X, "F"),
+    "dense chunks": lambda X: chunked(X, np.asarray),
+    "sparse chunks": lambda X: chunked(X, sp.csr_array),
+}
+
+
 @dataclass
 class Draw:
     case: Case
@@ -37,9 +68,10 @@ class Draw:
     options: dict  # of solve; empty at default settings
     points: int  # of a path, or 0 for one fit
     notes: list
+    budget: dict = field(default_factory=dict)  # the `memory` option, for X outside memory
 
     def problem(self):
-        return self.case.problem(lambda X: FORMATS[self.storage](X.astype(self.dtype)))
+        return self.case.problem(lambda X: (FORMATS | OUTSIDE)[self.storage](X.astype(self.dtype)))
 
     def at(self, alpha):
         """The case with its penalty times alpha."""
@@ -50,7 +82,7 @@ class Draw:
         case = self.case
         words = [case.loss, "{} x {}".format(*case.X.shape), self.storage, self.dtype.__name__, *self.notes]
         words += [repr(bc.Penalty(**case.penalty)), *case.options, *self.options, *["path"] * bool(self.points)]
-        return ", ".join(words)
+        return ", ".join(words + [f"{name}={value:.3g}" for name, value in self.budget.items()])
 
 
 class Dice:
@@ -69,7 +101,7 @@ class Dice:
         return 10.0 ** self.rng.uniform(low, high, size)
 
 
-def draw(seed, shapes=SHAPES):
+def draw(seed, shapes=SHAPES, design=None):
     dice = Dice(seed)
     loss = dice.pick(*LOSSES, "squared", "squared", "logistic")
     odds = np.array([share for _, _, share in shapes])
@@ -78,7 +110,7 @@ def draw(seed, shapes=SHAPES):
     n = n if loss in ("squared", "tasks", "huber") else max(n, 4)
     dtype = dice.pick(*[np.float64] * 6, np.float32, np.float32, np.int8)
 
-    X = matrix(dice, n, d, dtype)
+    X = (design or matrix)(dice, n, d, dtype)
     y, y_unit = labels(dice, loss, X)
     options = {name: True for name in ("fit_intercept", "standardize") if dice.chance(0.5)}
     if dice.chance(0.3):
@@ -93,6 +125,46 @@ def draw(seed, shapes=SHAPES):
     points = dice.pick(2, 5, 20) if dice.chance(0.2) else 0
     case.penalty = penalty(dice, case, y_unit, points)
     return Draw(case, dice.pick(*FORMATS), dtype, settings(dice, case, y_unit), points, dice.notes)
+
+
+def draw_medium(seed):
+    """A problem that reaches the fast routes. Nearly half lie outside memory, under a budget below its dense size."""
+    dice = Dice([seed, 1])  # not the stream of `draw`
+    if dice.chance(0.2):
+        drawn, inside, outside = draw(seed, SPARSE_SHAPES, sparse_matrix), ("csc", "csr"), ["sparse chunks"]
+    else:
+        drawn, inside, outside = draw(seed, MEDIUM_SHAPES, rough_matrix), ("columns", "rows"), list(OUTSIDE)[:3]
+    if drawn.case.loss == "hinge" or dice.chance(0.5):
+        return replace(drawn, storage=dice.pick(*inside))
+    size = drawn.case.X.size * np.dtype(drawn.dtype).itemsize
+    return replace(drawn, storage=dice.pick(*outside), budget=dict(memory=dice.pick(0.3, 0.9) * size))
+
+
+def sparse_matrix(dice, n, d, dtype):
+    """A few dozen entries in a row, and some columns far fuller than others, as with words in documents."""
+    X, count = np.zeros((n, d)), n * dice.pick(5, 15, 40)
+    columns = (d * dice.rng.random(count) ** dice.pick(1, 2, 4)).astype(int)
+    values = dice.pick(1, dice.rng.geometric(0.3, count).clip(max=100), dice.rng.standard_normal(count))
+    X[dice.rng.integers(n, size=count), columns] = np.ceil(values) if dtype is np.int8 else values
+    return X
+
+
+def rough_matrix(dice, n, d, dtype):
+    """`matrix`, with what is hard on rounded columns and on Gram matrices."""
+    rng, X = dice.rng, matrix(dice, n, d, dtype)
+    if dice.chance(0.2, "rare columns"):
+        X[:, ::4] = rng.random(X[:, ::4].shape) < dice.power(-3, -1)
+    if dtype is np.int8:
+        return X
+    if dice.chance(0.2, "chained"):
+        step = dice.pick(0.5, 0.2, 0.05)
+        for j in range(1, d):
+            X[:, j] = np.sqrt(1 - step**2) * X[:, j - 1] + step * X[:, j]
+    if dice.chance(0.2, "heavy tails"):
+        X *= rng.lognormal(0, dice.pick(1, 2), X.shape)
+    if dice.chance(0.2, "outliers"):
+        X[rng.integers(n, size=10), rng.integers(d, size=10)] *= dice.power(2, 6)
+    return X
 
 
 def matrix(dice, n, d, dtype):
