@@ -83,10 +83,30 @@ def test_one_warning_and_a_bar_only_when_asked(capsys):
     assert "cross-validation" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("scoring", [None, metrics.get_scorer("neg_log_loss")])
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
+def test_a_class_missing_from_a_training_fold(scoring, store):
+    labels = np.r_[2 * (y[:58] > 0), 1, 1]
+    rare = bc.Problem(store(X), labels, "multinomial", bc.Penalty(l2=1), fit_intercept=True)
+    result = bc.cross_validate(rare, [0.1], cv=KFold(3), scoring=scoring, tol=1e-12, x0=np.zeros((3, 8)))
+    # Two multinomial outputs, w and -w, have half the penalty of one binary output, 2w.
+    other = linear_model.LogisticRegression(C=2 / (40 * 0.1), solver="newton-cholesky", tol=1e-12)
+    proba = np.insert(other.fit(X[:40], labels[:40]).predict_proba(X[40:]), 1, 0, axis=1)
+    assert_allclose(result.scores[2], -metrics.log_loss(labels[40:], proba), rtol=1e-6)
+    assert np.isfinite(result.scores).all()
+
+
+@pytest.mark.parametrize(("loss", "negative"), [("logistic", 0), ("hinge", -1), ("squared_hinge", -1)])
+def test_a_training_fold_of_one_class_predicts_it(loss, negative):
+    problem = bc.Problem(X, np.r_[np.ones(55), np.full(5, negative)], loss, bc.Penalty(l2=1))
+    for scoring, expected in [("accuracy", 15 / 20), (None, 5 / 20 * np.log(np.finfo(float).eps))]:
+        with pytest.warns(UserWarning, match="fold 2 of cv trains on one class") as caught:
+            result = bc.cross_validate(problem, [1], cv=KFold(3), scoring=scoring)
+        assert len(caught) == 1
+        assert_allclose(result.scores[2], expected)
+
+
 def test_bad_folds_are_refused():
-    rare = bc.Problem(X, np.r_[np.arange(58) % 2, 2, 2], "multinomial", bc.Penalty(l2=1))
-    with pytest.raises(ValueError, match="fold 2 of cv has no training row of class 2"):
-        bc.cross_validate(rare, cv=KFold(3))
     for cv, message in [([], "no folds"), ([([0, 60], [1])], "60 rows"), ([([0, 1], [])], "test rows")]:
         with pytest.raises(ValueError, match=message):
             bc.cross_validate(LASSO, cv=cv)

@@ -1,8 +1,10 @@
 """The folds of a cross-validation: how rows are split, fitted and scored."""
 
+import inspect
+import warnings
 from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,16 +13,17 @@ from sklearn import config_context, get_config
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 
-from . import _jobs, _predict, _threads
+from . import _jobs, _predict, _threads, solvers
 from . import _validation as check
 from ._matrix import Matrix
 from ._solver.options import Options
-from ._types import Array, Floats, Indices
+from ._types import EPS, Array, Floats, Indices
 from .path import follow, with_progress
 from .problem import Problem
 from .result import Path, Solution
 
 THREADED_ENTRIES = 100_000  # a path on a smaller X spends most of its time holding the GIL
+UNSEEN_LOSS = -np.log(EPS)  # of a row whose class the fit never saw: where scikit-learn clips the log loss
 NO_COEFS = np.zeros(0, np.intp), np.zeros(0)
 
 MODELS = {  # by what a datafit's scores predict
@@ -36,6 +39,14 @@ class Fold(NamedTuple):
     test: Indices
 
 
+def advise(message: str) -> None:
+    """Warn at the caller's own line, however deep in the library this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("blockcd."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 def row_weights(problem: Problem) -> Floats:
     return np.ones(problem.shape[0]) if problem.sample_weight is None else problem.sample_weight
 
@@ -44,23 +55,27 @@ def classifies(problem: Problem) -> bool:
     return problem._canonical.datafit.response in ("class", "probability")
 
 
-def split(problem: Problem, cv: Any, y: Array, **params: Any) -> list[Fold]:
+def class_count(y: Array, weights: Floats) -> int:
+    """How many classes have some weight."""
+    return len(np.unique(y[weights > 0]))
+
+
+def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /, **params: Any) -> list[Fold]:
     """The folds, all checked before any is fitted. A count gives stratified folds for a classification loss."""
     classify = classifies(problem)
     X = problem.X if hasattr(problem.X, "__getitem__") else np.empty((len(y), 0))  # a splitter wants rows
     pairs = check_cv(cv, y, classifier=classify).split(X, y, **params)
-    n, weights = problem.shape[0], row_weights(problem)
+    n, weights = problem.shape[0], row_weights(problem) if weights is None else weights
     folds = [Fold(*(as_rows(f"fold {i} of cv", rows, n) for rows in pair)) for i, pair in enumerate(pairs)]
     if not folds:
         raise ValueError("cv gave no folds; a generator of folds can be used only once")
     for i, (train, test) in enumerate(folds):
         if not (weights[train].any() and weights[test].any()):
             raise ValueError(f"fold {i} of cv needs both training and test rows of positive weight")
-        if classify and len(missing := np.setdiff1d(y[weights > 0], y[train[weights[train] > 0]])):
-            raise ValueError(
-                f"fold {i} of cv has no training row of class {missing.tolist()[0]!r}: use stratified folds, "
-                "and give every class at least two rows of positive weight"
-            )
+    if classify and class_count(y, weights) > 1:
+        lone = [i for i, (train, _) in enumerate(folds) if class_count(y[train], weights[train]) == 1]
+        if lone:
+            advise(f"fold {lone[0]} of cv trains on one class, and so always predicts it. Use stratified folds.")
     return folds
 
 
@@ -84,6 +99,49 @@ def training_problem(problem: Problem, rows: Indices, options: Options) -> Probl
     part = problem.replace(X=matrix.take_rows(rows), **parts)
     part._canonical.matrix.inherit(matrix, rows)
     return part
+
+
+def fit_present(problem: Problem, weights: Floats, alphas: Floats, options: Options) -> list[Solution]:
+    """A classifier's path under weights that leave some classes with none, which no `Problem` can hold.
+
+    This is the limit as their weights vanish: they get no coefficients and an intercept of ABSENT.
+    """
+    codes = np.unique(problem.y.ravel(), return_inverse=True)[1]
+    present, d = np.bincount(codes, weights) > 0, problem.shape[1]
+    intercept, kept = np.where(present, 0, _predict.ABSENT), np.flatnonzero(present)
+    if len(kept) == 1:
+        intercept = intercept if len(problem.coef_shape) == 2 else np.diff(intercept)
+        return [Solution(*NO_COEFS, intercept, 0.0, 0.0, "converged", 0, None, ())] * len(alphas)
+
+    def widen(one: Solution) -> Solution:
+        outputs, columns = np.divmod(one.places, d)
+        whole = intercept.copy()
+        whole[kept] = one.intercept
+        return one._replace(places=kept[outputs] * d + columns, intercept=whole)
+
+    y = np.where(present[codes], kept.searchsorted(codes), 0)  # any label will do for a row of no weight
+    offset = None if problem.offset is None else check.by_output(problem.offset, len(y), len(present))[kept].T
+    start = solvers.checked_start(problem, options.x0)
+    options = options if start is None else replace(options, x0=start[kept])
+    part = problem.replace(y=y, sample_weight=weights, offset=offset)
+    return [widen(one) for one in follow(part, alphas, None, options, False)[1]]
+
+
+def with_labels(scorer: Any, classes: Array) -> Any:
+    """Tell a metric of probabilities or scores which classes they are for, since its rows may lack some.
+
+    Scikit-learn has no public way to do so. Any other scorer is returned as it is.
+    """
+    if getattr(scorer, "_response_method", "predict") == "predict":
+        return scorer
+    takes, told = inspect.signature(scorer._score_func).parameters, {}
+    if "labels" in takes:
+        told["labels"] = classes
+    if len(classes) == 2 and "pos_label" in takes and takes["pos_label"].default is None:
+        told["pos_label"] = classes[1]
+    scorer = copy(scorer)
+    scorer._kwargs = told | scorer._kwargs
+    return scorer
 
 
 def path_scores(matrix: Matrix, path: Path, rows: Indices) -> Iterator[tuple[Indices, Floats]]:
@@ -114,6 +172,8 @@ class Scorer:
         # The usual scores are computed for the whole path at once. A call to a scorer takes a millisecond.
         usual = scoring in (None, own_name) or (scoring == "accuracy" and classifies(problem))
         self.scorer = None if usual else get_scorer(scoring)
+        if self.classes is not None:
+            self.scorer = with_labels(self.scorer, self.classes)
         self.config = get_config()  # worker threads and processes do not inherit it
 
     def __call__(self, problem: Problem, path: Path, rows: Indices) -> Floats:
@@ -127,7 +187,10 @@ class Scorer:
                 best = scores.argmax(axis=1) if scores.shape[1] > 1 else scores[:, 0] > 0
                 values = best == self.classes.searchsorted(self.y[band].ravel())
             else:
-                values = -self.factor * datafit.held_out(scores, band)
+                losses = datafit.held_out(scores, band)
+                if self.classes is not None:
+                    losses = np.where(losses > -_predict.ABSENT / 2, UNSEEN_LOSS, losses)
+                values = -self.factor * losses
             total += values @ weights[band]
         return total / weights[rows].sum()
 
@@ -180,6 +243,7 @@ class Plan:
     progress: bool | None = None
     summed: bool = False  # the penalty is set against the sum of the losses, as scikit-learn's C is
     keep_coefs: bool = False  # of the folds
+    weights: Floats | None = None  # of the rows, in place of the problems' own, if they leave a class with none
 
     def run(self, grids: Sequence[tuple[Problem, Floats]]) -> list[Outcome]:
         """Fit each problem along its alphas, on all the rows and in every fold."""
@@ -204,15 +268,25 @@ class Plan:
         return outcomes
 
     def fit(self, problem: Problem, alphas: Floats, fold: int | None) -> tuple[list[Solution], Floats | None]:
-        options = copy(self.options)  # each fit draws from its own seed, whichever thread it runs on
         if fold is None:
-            return follow(problem, alphas, None, options, False)[1], None
-        (train, test), weights = self.folds[fold], row_weights(problem)
-        factor = weights.sum() / weights[train].sum() if self.summed else 1
-        solutions = follow(training_problem(problem, train, options), factor * alphas, None, options, False)[1]
+            return self.train(problem, alphas, None), None
+        train, test = self.folds[fold]
+        solutions = self.train(problem, alphas, train)
         scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), test)
         if np.isnan(scores).any():
             raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")
         if not self.keep_coefs:
             solutions = [Solution._make(NO_COEFS + one[2:]) for one in solutions]
         return solutions, scores
+
+    def train(self, problem: Problem, alphas: Floats, rows: Indices | None) -> list[Solution]:
+        """The path on some rows, or on all."""
+        options = copy(self.options)  # each fit draws from its own seed, whichever thread it runs on
+        whole = row_weights(problem) if self.weights is None else self.weights
+        weights = whole if rows is None else whole * np.bincount(rows, minlength=len(whole))
+        if self.summed:
+            alphas = alphas * (whole.sum() / weights.sum())
+        if classifies(problem) and class_count(problem.y, weights) < len(np.unique(problem.y)):
+            return fit_present(problem, weights, alphas, options)
+        part = problem if rows is None else training_problem(problem, rows, options)
+        return follow(part, alphas, None, options, False)[1]

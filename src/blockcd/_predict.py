@@ -19,6 +19,9 @@ from ._matrix.sparse import Sparse, well_formed
 from ._types import Array, Floats
 from .problem import column_names
 
+# The intercept of a class that a fit never saw. It stands for -inf, which scikit-learn's metrics and ensembles refuse.
+ABSENT = -1e30
+
 
 @contextmanager
 def familiar_errors(X: Any) -> Iterator[None]:

@@ -221,7 +221,7 @@ def test_bad_data_is_refused_by_fit_and_predict(model):
         (bc.LogisticRegression(C=0), "C must"),
         (bc.LogisticRegression(penalty="l3"), "penalty"),
         (bc.LogisticRegression(class_weight="balance"), "class_weight"),
-        (bc.LogisticRegression(class_weight={1: 0}), "class 1"),
+        (bc.LogisticRegression(class_weight={0: 0, 1: 0, 2: 0}), "class_weight leaves no row"),
         (bc.LogisticRegressionCV(Cs=[1, -1]), r"Cs\[1\]"),
         (bc.LinearSVC(multi_class="crammer_singer"), "multi_class"),
     ],

@@ -13,6 +13,7 @@ from sklearn.utils.validation import validate_data
 
 from .. import _threads, result, solvers
 from .. import _validation as check
+from .._folds import fit_present
 from .._predict import LinearModel, familiar_errors
 from .._solver.options import MOST_PASSES, Options
 from .._types import Floats
@@ -41,6 +42,7 @@ class Task(NamedTuple):
     loss: Any
     sample_weight: Floats | None
     offset: Any
+    lacks_class: bool = False  # some class has no weight, so its problem is left unweighted, for `fit_present`
 
     @property
     def total_weight(self) -> float:
@@ -113,7 +115,7 @@ class Estimator(LinearModel):
         with familiar_errors(X), _threads.limit(self.n_threads):
             return Problem(
                 X, task.y, task.loss, penalty, fit_intercept=self.fit_intercept, standardize=self.standardize,
-                sample_weight=task.sample_weight, offset=task.offset,
+                sample_weight=None if task.lacks_class else task.sample_weight, offset=task.offset,
             )  # fmt: skip
 
     def _refine(self, problem: Problem, alpha: float, fit: Result, options: Options) -> Result:
@@ -170,6 +172,10 @@ class FixedPenalty(Estimator):
                 problem = self._problem(X, task, self._penalty(alpha, l1_ratio, names))
                 X, start = problem.X, self._start(i, len(tasks), problem.coef_shape)
                 own = options if start is None else replace(options, x0=start)
+                if task.lacks_class and task.sample_weight is not None:
+                    solutions += fit_present(problem, task.sample_weight, np.ones(1), own)
+                    results.append(solutions[-1].expand(problem.coef_shape))
+                    continue
                 solutions += solvers.solutions(problem, np.ones(1), own)
                 results.append(self._refine(problem, 1.0, solutions[-1].expand(problem.coef_shape), options))
         self._store(results)

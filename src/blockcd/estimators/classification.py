@@ -10,7 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
 from .. import solvers
-from .._predict import Classifier, LogisticClassifier
+from .._folds import advise, class_count
+from .._predict import ABSENT, Classifier, LogisticClassifier
 from .._solver.options import Options
 from .._types import Floats, Indices
 from ..problem import Problem
@@ -34,7 +35,13 @@ class Classification(Classifier, Estimator):
         self.classes_, codes = encode(y)
         weights = as_sample_weight(sample_weight, len(codes))
         factors = class_factors(self.class_weight, self.classes_, codes, weights)
-        return self._class_tasks(codes, np.ones(len(codes)) if weights is None else weights, factors, offset)
+        tasks = self._class_tasks(codes, np.ones(len(codes)) if weights is None else weights, factors, offset)
+        present = self.classes_[np.bincount(codes, weights) * factors > 0].tolist()
+        if len(present) == len(self.classes_):
+            return tasks
+        if len(present) == 1:
+            advise(f"Only class {present[0]!r} has weight, so it is always predicted. Check the weights.")
+        return [task._replace(lacks_class=lacks_class(task)) for task in tasks]
 
     def _class_tasks(self, codes: Indices, weights: Floats, factors: Floats, offset: Any) -> list[Task]:
         """`weights` are those of the rows, and `factors` those of the classes."""
@@ -77,6 +84,10 @@ class Classification(Classifier, Estimator):
         """Hold `coef_` as an array."""
         self.coef_ = self.sparsify().coef_.toarray()
         return self
+
+
+def lacks_class(task: Task) -> bool:
+    return task.sample_weight is not None and class_count(task.y, task.sample_weight) < len(np.unique(task.y))
 
 
 def strength(C: Any, task: Task) -> float:
@@ -143,7 +154,8 @@ class LogisticRegression(LogisticSwitches, FixedPenalty):
         super()._store(results)
         free = (self.penalty is None or np.isinf(self.C)) and self.lower is self.upper is None
         if free and results[0].coef.ndim == 2:  # then the coefficients too are known only up to a constant
-            self.coef_ -= self.coef_.mean(axis=0)
+            present = self.intercept_ > ABSENT
+            self.coef_[present] -= self.coef_[present].mean(axis=0)
 
 
 @parameters

@@ -64,9 +64,9 @@ def class_factors(class_weight: Any, classes: Array, codes: Indices, weights: Fl
         factors = np.ones(len(classes))
     else:
         check.choice("class_weight, if not a dict or None,", class_weight, ["balanced"])
-        factors = totals.mean() / np.where(totals > 0, totals, 1)
-    if not (totals * factors).all():
-        raise ValueError(f"class {labels[(totals * factors).argmin()]!r} of y has no row of positive weight")
+        factors = totals[totals > 0].mean() / np.where(totals > 0, totals, 1)
+    if not (totals * factors).any():
+        raise ValueError("class_weight leaves no row with any weight: at least one weight must be positive")
     return factors
 
 

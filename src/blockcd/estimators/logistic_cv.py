@@ -10,8 +10,8 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
 from .. import _validation as check
-from .._folds import Outcome, Plan, Scorer, split
-from .._predict import LogisticClassifier
+from .._folds import Outcome, Plan, Scorer, split, with_labels
+from .._predict import ABSENT, LogisticClassifier
 from .._types import Floats
 from ..cv import CVResult
 from ..problem import Problem
@@ -71,9 +71,12 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         folds, choices, solutions = None, [], []
         for task in tasks:
             problems = self._problems(X, task, ratios)
-            folds = folds or split(problems[0], cv, labels, **for_splitter)
+            folds = folds or split(problems[0], cv, labels, task.sample_weight, **for_splitter)
             scorer = Scorer(problems[0], self._scoring() or "accuracy", task.y if tasks[1:] else labels, for_scorer)
-            plan = Plan(folds, scorer, options, self.n_jobs, bool(self.verbose) or None, summed=True, keep_coefs=True)
+            plan = Plan(
+                folds, scorer, options, self.n_jobs, bool(self.verbose) or None, summed=True, keep_coefs=True,
+                weights=task.sample_weight if task.lacks_class else None,
+            )  # fmt: skip
             outcomes = plan.run([(problem, alphas) for problem in problems])
             choices.append(self._choose(problems, outcomes, ratios, plan))
             solutions += [one for outcome in outcomes for one in outcome.solutions]
@@ -90,13 +93,14 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         cv_result = CVResult(outcomes[j].scores, plan.scorer.name, outcomes[j].path)
         result, C, ratio = cv_result.path[int(i)], self.Cs_[i], ratios[j]
         if self.refit:
-            result = self._refine(problems[j], float(cv_result.alphas[i]), result, plan.options)
+            if plan.weights is None:
+                result = self._refine(problems[j], float(cv_result.alphas[i]), result, plan.options)
         else:  # the mean of each fold's own best, which solves no problem and so has no certificate
             i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
-            mean, d = coefs[np.arange(len(scores)), i, j].mean(axis=0), self.n_features_in_
-            intercept = np.squeeze(mean[:, d:].sum(axis=1))
-            result = Result(mean[:, :d], intercept, np.nan, np.inf, result.status, result.n_passes)
+            mean = mean_fit(coefs[np.arange(len(scores)), i, j])
+            result = Result(mean[:, :-1], np.squeeze(mean[:, -1]), np.nan, np.inf, result.status, result.n_passes)
             C, ratio = self.Cs_[i].mean(), ratios[j].mean()
+        coefs = coefs if self.fit_intercept else coefs[..., :-1]
         return Choice(result, float(C), float(ratio), cv_result, scores, passes, coefs)
 
     def _table(self, outcomes: list[Outcome]) -> Floats:
@@ -106,7 +110,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
             for fold, path in enumerate(outcome.fold_paths):
                 for row, result in zip(table[fold, :, j], path, strict=True):
                     row[:, :d], row[:, d] = result.coef, result.intercept
-        return table if self.fit_intercept else table[..., :d]
+        return table
 
     def _report(self, choices: list[Choice], ratios: Floats) -> None:
         """Scikit-learn's attributes, in its newer layout or in the older one that has an entry per class."""
@@ -138,7 +142,13 @@ class LogisticRegressionCV(LogisticSwitches, Search):
             params = process_routing(self, "score", **params).scorer.score
         model = LogisticClassifier()
         model.__dict__.update(vars(self), _offset=offset)
-        return get_scorer(self._scoring())(model, X, y, **params)
+        return with_labels(get_scorer(self._scoring()), self.classes_)(model, X, y, **params)
+
+
+def mean_fit(fits: Floats) -> Floats:
+    """The mean over folds, each output's over those that could fit it, if any could. Intercepts come last."""
+    fitted = np.abs(fits[..., -1:]) < -ABSENT
+    return fits.mean(axis=0, where=fitted | ~fitted.any(axis=0))
 
 
 def as_grid(Cs: Any) -> Floats:
