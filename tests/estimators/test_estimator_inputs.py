@@ -229,3 +229,30 @@ def test_bad_data_is_refused_by_fit_and_predict(model):
 def test_bad_parameters_are_named(model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(X, labels)
+
+
+@pytest.mark.parametrize(
+    ("kind", "given", "meant", "message"),
+    [
+        (bc.LogisticRegression, dict(penalty="l1", l1_ratio=0), dict(l1_ratio=1), "wins: the L1 ratio is 1"),
+        (bc.LogisticRegression, dict(penalty="l2", l1_ratio=0.5), {}, "wins: the L1 ratio is 0"),
+        (bc.LogisticRegression, dict(penalty=None, C=4), dict(penalty=None), "ignore the C"),
+        (bc.LogisticRegression, dict(penalty=None, l1_ratio=1), dict(penalty=None, C=np.inf), "no penalty"),
+        (bc.LogisticRegression, dict(solver="liblinear", multi_class="multinomial"), dict(multi_class="ovr"), "rest"),
+        (bc.LogisticRegressionCV, dict(Cs=1, penalty="l2", l1_ratios=[0, 1]), dict(Cs=1, penalty="l2"), "l1_ratios"),
+        (bc.LassoCV, dict(alphas=7, n_alphas=5), dict(n_alphas=5), "n_alphas=5 overrules"),
+        (bc.LassoCV, dict(alphas=[0.01], n_alphas=5), dict(alphas=[0.01]), "overrule n_alphas"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_contradictions_warn_and_say_which_won(kind, given, meant, message):
+    labels = np.arange(len(X)) % 3
+    with pytest.warns(UserWarning, match=message) as caught:
+        model = kind(**given).fit(X, labels)
+    assert len(caught) == 1
+    np.testing.assert_array_equal(model.coef_, kind(**meant).fit(X, labels).coef_)
+
+
+@pytest.mark.parametrize("kind", [bc.Ridge, bc.LassoCV, bc.PoissonRegressor, bc.SparseAdditiveRegressor])
+def test_the_intercept_is_a_numpy_scalar(kind):
+    assert type(kind().fit(X, np.arange(len(X)) % 3).intercept_) is np.float64

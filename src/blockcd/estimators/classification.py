@@ -120,15 +120,26 @@ class LogisticSwitches(Logistic):
 
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
         self._one_vs_rest = self.multi_class == "ovr" or self.solver == "liblinear"
+        if self._one_vs_rest and self.multi_class == "multinomial":
+            advise("solver='liblinear' overrules multi_class='multinomial': each class is fitted against the rest.")
         return super()._tasks(y, sample_weight, offset)
 
 
-def l1_share(penalty: Any, l1_ratio: Any) -> Any:
+def l1_share(penalty: Any, l1_ratio: Any, name: str = "l1_ratio") -> Any:
     """`penalty`, which scikit-learn is retiring, overrules the ratio where it is given."""
     check.choice("penalty", penalty, ("auto", "l1", "l2", "elasticnet", "deprecated"))
     if penalty == "elasticnet" and is_unset(l1_ratio):
         raise ValueError("penalty='elasticnet' needs an L1 ratio from 0 to 1")
-    return {"l1": 1.0, "l2": 0.0}.get(penalty, 0.0 if is_unset(l1_ratio) else l1_ratio)
+    share = {"l1": 1.0, "l2": 0.0}.get(penalty)
+    if share is None:
+        return 0.0 if is_unset(l1_ratio) else l1_ratio
+    if not is_unset(l1_ratio) and np.any(np.asarray(l1_ratio) != share):
+        advise(  # in scikit-learn's words, which filters match on
+            f"Inconsistent values: penalty={penalty} with {name}={l1_ratio}. Beside a penalty, the {name} parameter "
+            f"is only used when penalty is 'elasticnet'. Got (penalty={penalty}), which wins: the L1 ratio is "
+            f"{share:g}. Set {name} to that, or leave out penalty."
+        )
+    return share
 
 
 @parameters
@@ -147,6 +158,8 @@ class LogisticRegression(LogisticSwitches, FixedPenalty):
 
     def _strengths(self, tasks: list[Task]) -> tuple[Sequence[float], float]:
         if self.penalty is None:
+            if self.C not in (1, np.inf) or not (is_unset(self.l1_ratio) or self.l1_ratio == 0):
+                advise("Setting penalty=None will ignore the C and l1_ratio parameters: the fit has no penalty.")
             return [0.0] * len(tasks), 0.0
         return [strength(self.C, task) for task in tasks], l1_share(self.penalty, self.l1_ratio)
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _threads
+from .._folds import advise
 from ..path import as_alphas, follow
 from ..problem import column_names
 from ..result import Path
@@ -15,12 +16,19 @@ from .targets import MultiTask, Net
 
 __all__ = ["enet_path", "lasso_path"]
 
+COUNT = 100  # scikit-learn's default number of alphas, under either name
+
 
 def requested_alphas(alphas: Any, n_alphas: Any) -> Any:
     """A count, or the values from the largest down. Older releases of scikit-learn call the count `n_alphas`."""
     if is_unset(alphas) or isinstance(alphas, int | np.integer):
-        return next(count for count in (n_alphas, alphas, 100) if not is_unset(count))
-    return np.sort(as_alphas(alphas))[::-1]
+        if not (is_unset(n_alphas) or is_unset(alphas) or alphas in (n_alphas, COUNT)):
+            advise(f"n_alphas={n_alphas} overrules alphas={alphas}. Give only one of them.")
+        return next(count for count in (n_alphas, alphas, COUNT) if not is_unset(count))
+    values = np.sort(as_alphas(alphas))[::-1]
+    if not (is_unset(n_alphas) or n_alphas in (len(values), COUNT)):
+        advise(f"The values in alphas overrule n_alphas={n_alphas}. Give only one of them.")
+    return values
 
 
 def enet_path(

@@ -35,7 +35,7 @@ class Regression(Regressor, Estimator):
 
     def _store(self, results: Sequence[Result]) -> None:
         self._certify(results)
-        self.coef_, self.intercept_ = results[0].coef, results[0].intercept
+        self.coef_, self.intercept_ = results[0].coef, np.asarray(results[0].intercept)[()]
         self.n_iter_: Any = int(self._iterations(results[0].n_passes))
 
     @property
