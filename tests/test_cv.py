@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model, metrics
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -57,7 +58,8 @@ def test_each_fold_is_standardised_alone(scoring, store, memory):
 def test_built_in_scores_equal_scikit_learns(loss, target, scorer):
     data = {"sample_weight": 1 + np.arange(60) % 4, "offset": X[:, 1], "fit_intercept": True}
     problem = bc.Problem(X, target, loss, bc.Penalty(l2=1), **data)
-    built_in, called = (bc.cross_validate(problem, 4, scoring=s) for s in (scorer, metrics.get_scorer(scorer)))
+    # Deeper in the grid some rows have a log loss above 36, which scikit-learn clips.
+    built_in, called = (bc.cross_validate(problem, 4, eps=1e-3, scoring=s) for s in (scorer, get_scorer(scorer)))
     assert_allclose(built_in.scores, called.scores, rtol=1e-9)
 
 
@@ -83,7 +85,7 @@ def test_one_warning_and_a_bar_only_when_asked(capsys):
     assert "cross-validation" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("scoring", [None, metrics.get_scorer("neg_log_loss")])
+@pytest.mark.parametrize("scoring", [None, get_scorer("neg_log_loss")])
 @pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
 def test_a_class_missing_from_a_training_fold(scoring, store):
     labels = np.r_[2 * (y[:58] > 0), 1, 1]
@@ -104,6 +106,50 @@ def test_a_training_fold_of_one_class_predicts_it(loss, negative):
             result = bc.cross_validate(problem, [1], cv=KFold(3), scoring=scoring)
         assert len(caught) == 1
         assert_allclose(result.scores[2], expected)
+
+
+def dense_signal(noise):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((100, 20))
+    return X, X @ rng.standard_normal(20) + noise * rng.standard_normal(100)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("l1_ratio", [0, 0.01])
+@pytest.mark.parametrize(("x_unit", "y_unit"), [(1, 1), (1e-3, 1e4), (1e3, 1e-4)])
+def test_the_default_ridge_grid_reaches_the_optimum(l1_ratio, x_unit, y_unit):
+    X, y = dense_signal(0.3)
+    X, y = x_unit * X, y_unit * y
+    least_squares = -cross_val_score(linear_model.LinearRegression(), X, y, scoring="neg_mean_squared_error").mean()
+    result = bc.cross_validate(bc.Problem(X, y, penalty=bc.Penalty(l1_ratio, 1), fit_intercept=True))
+    assert -result.mean_scores.max() < 1.02 * least_squares
+    assert bc.ElasticNetCV(l1_ratio=l1_ratio).fit(X, y).mse_path_.mean(axis=1).min() < 1.02 * least_squares
+
+
+def test_a_grid_that_ends_too_soon_warns_once():
+    (X, y), noisy = dense_signal(0.3), dense_signal(10)[1]
+    ridge, three = bc.Problem(X, y, penalty=bc.Penalty(l2=1)), np.digitize(y, [-2, 2])
+    logistic = bc.LogisticRegressionCV(Cs=[0.001, 0.01], scoring="neg_log_loss", multi_class="ovr")
+    for fit, message in [
+        (lambda: bc.cross_validate(ridge, eps=1e-3), "smallest alpha.* below it, or a smaller eps"),
+        (lambda: bc.cross_validate(ridge.replace(y=noisy), [0.01, 0.05]), "largest alpha, 0.05,.* above it"),
+        (lambda: bc.ElasticNetCV(l1_ratio=[0.5, 1], eps=0.1).fit(X, y), "smallest alpha"),
+        (lambda: logistic.fit(X, three), "largest C, 0.01,.* Cs that go above it"),
+    ]:
+        with pytest.warns(UserWarning, match=message) as caught:
+            fit()
+        assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_warning_where_a_longer_grid_has_nothing_to_gain():
+    X, y = dense_signal(0.3)
+    noise = bc.Problem(X, np.random.default_rng(1).standard_normal(100), penalty=bc.Penalty(l1=1))
+    assert bc.cross_validate(noise, [10, 1e-3]).best_alpha == 10
+    assert bc.cross_validate(noise.replace(penalty=bc.Penalty(l2=1)), [1e4, 1e-3]).best_alpha == 1e4
+    for alphas in ([1, 0], [1]):
+        assert bc.cross_validate(noise.replace(y=y), alphas).best_alpha == alphas[-1]
+    bc.cross_validate(noise.replace(y=y), [1e-6, 1e-7])
 
 
 def test_bad_folds_are_refused():

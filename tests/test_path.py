@@ -88,6 +88,40 @@ def test_ridge_grid_starts_near_zero():
     assert 0 < abs(path[0].coef).max() < 0.01 * abs(path[-1].coef).max()
 
 
+@pytest.mark.parametrize("l1", [0, 1e-3])
+@pytest.mark.parametrize("shape", [(100, 20), (20, 100)])
+@pytest.mark.parametrize(("x_unit", "y_unit"), [(1, 1), (1e-4, 1e5), (1e4, 1e-5), (1e30, 1), ("mixed", 1)])
+def test_a_ridge_grid_runs_from_the_empty_model_to_the_unpenalised(l1, shape, x_unit, y_unit):
+    X, y = sample("squared", *shape)
+    X, y = X * (np.geomspace(0.01, 100, shape[1]) if x_unit == "mixed" else x_unit), y * y_unit
+    path = bc.solve_path(bc.Problem(X, y, penalty=bc.Penalty(l1, 1), fit_intercept=True), 20)
+    X = X - X.mean(axis=0)
+    full = X @ np.linalg.lstsq(X, y - y.mean(), rcond=None)[0]
+    assert np.linalg.norm(X @ path[0].coef) < 0.01 * np.linalg.norm(full)
+    assert np.linalg.norm(X @ path[-1].coef - full) < 0.03 * np.linalg.norm(full)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_ridge_grid_spans_the_fit_of_any_loss(loss):
+    X, y = sample(loss, 300, 5)
+    problem = Case(1e3 * X, y, loss, dict(l2=1), dict(fit_intercept=True)).problem(STORAGES["rows"])
+    path = bc.solve_path(problem, 10)
+    empty, full = bc.solve_path(problem, [1e4 * path.alphas[0], path.alphas[-1] / 100]).objectives
+    assert (abs(path.objectives[[0, -1]] - [empty, full]) < 0.02 * (empty - full)).all()
+
+
+def test_a_quadratic_has_the_ridge_grid_of_its_rows():
+    (X, y), ridge = sample("squared"), bc.Penalty(l2=1)
+    quadratic = bc.QuadraticProblem(X.T @ X / len(y), X.T @ y / len(y), penalty=ridge)
+    np.testing.assert_allclose(*(bc.solve_path(one, 3).alphas for one in (quadratic, bc.Problem(X, y, penalty=ridge))))
+
+
+def test_an_explicit_eps_sets_the_depth_of_a_ridge_grid():
+    X, y = sample("squared")
+    alphas = bc.solve_path(bc.Problem(X, y, penalty=bc.Penalty(l2=1)), 3, eps=0.01).alphas
+    np.testing.assert_allclose(alphas, abs(X.T @ y).max() / len(y) * np.array([1000, 100, 10]))
+
+
 @pytest.mark.parametrize("loss", ["squared", "multinomial"])
 def test_path_is_a_sequence_of_results(loss):
     path = bc.solve_path(lasso(loss), 6)

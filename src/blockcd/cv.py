@@ -15,6 +15,12 @@ from .result import Path, Result, Stored
 
 __all__ = ["CVResult", "cross_validate"]
 
+# Whether a score is still improving at an end of the grid
+STRIDE = 2  # the gain is measured over this factor in alpha, so that a fine grid does not hide it
+NOISE = 2  # standard errors of the folds' gains, which their mean must exceed
+SLIGHT, LARGE = 1e-3, 1e-2  # shares of the score. A gain between them counts if it exceeds the score's standard error
+NEARLY_EMPTY = 1e-2  # the share of the null loss that such a model gains
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CVResult(Stored):
@@ -105,6 +111,7 @@ def cross_validate(
     """Score a path on held-out rows.
 
     Every fold follows one grid, which comes from all the rows, and is standardised on its own training rows.
+    It warns if the best score is at an end of the grid and still improving.
 
     Parameters
     ----------
@@ -135,7 +142,51 @@ def cross_validate(
     plan = _folds.Plan(folds, scorer, settings, n_jobs, progress)
     (outcome,) = plan.run([(problem, shared_grid(problem, alphas, eps, settings))])
     solvers.warn(outcome.solutions, settings)
-    return CVResult(outcome.scores, scorer.name, outcome.path)
+    result = CVResult(outcome.scores, scorer.name, outcome.path)
+    if message := beyond_the_grid(problem, result):
+        _folds.advise(message)
+    return result
+
+
+def beyond_the_grid(problem: Problem, result: CVResult, Cs: Floats | None = None) -> str | None:
+    """What to change, if the best score is at an end of the grid and still improving. `Cs` stand for the alphas."""
+    alphas, alpha = result.alphas, result.best_alpha
+    if alphas.min() == alphas.max() or not np.isfinite(result.scores).all():
+        return None
+    if weakest := 0 < alpha == alphas.min():
+        inside = np.abs(alphas - alphas.min(where=alphas >= STRIDE * alpha, initial=alphas.max())).argmin()
+    elif alpha == alphas.max() and not nearly_empty(problem, result.best):
+        inside = np.abs(alphas - alphas.max(where=alphas <= alpha / STRIDE, initial=alphas.min())).argmin()
+    else:
+        return None
+    if not improves(result, int(inside)):
+        return None
+    name, value = ("alpha", alpha) if Cs is None else ("C", Cs[result.best_index])
+    end, way = ("smallest", "below") if weakest == (Cs is None) else ("largest", "above")
+    return (
+        f"The best score is at the grid's {end} {name}, {value:.3g}, and is still improving there. "
+        f"Pass {name}s that go {way} it{', or a smaller eps' if weakest and Cs is None else ''}."
+    )
+
+
+def improves(result: CVResult, other: int) -> bool:
+    """Whether the best score beats another by more than noise, and by enough to matter."""
+    best, count = result.best_index, len(result.scores)
+    unit = np.abs(result.scores[:, [best, other]]).max() or 1.0  # squares could overflow
+    gains, size = (result.scores[:, best] - result.scores[:, other]) / unit, abs(result.mean_scores[best]) / unit
+    if count == 1:
+        return gains[0] > LARGE * size
+    matters = np.clip(result.standard_errors[best] / unit, SLIGHT * size, LARGE * size)
+    return gains.mean() > max(NOISE * gains.std() / np.sqrt(count - 1), matters)
+
+
+def nearly_empty(problem: Problem, fit: Result) -> bool:
+    """Whether a stronger penalty has next to nothing left to remove."""
+    canonical = problem._canonical
+    R, null_loss = canonical.regulariser, canonical.null_loss
+    moved = canonical.layout.coordinates(fit.coef) != R.clip(0.0)
+    penalised = (R.thresholds() > 0) | (R.l2 > 0)
+    return not moved[penalised].any() or abs(null_loss - fit.objective) <= NEARLY_EMPTY * abs(null_loss)
 
 
 def shared_grid(problem: Problem, alphas: Any, eps: float | None, options: Options) -> Floats:

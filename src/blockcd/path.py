@@ -12,10 +12,11 @@ from . import _solver, _threads, solvers
 from . import _validation as check
 from ._solver.certificate import Point
 from ._solver.dual import rows
-from ._solver.grid import largest_alpha
+from ._solver.grid import largest_alpha, ridge_range
 from ._solver.options import Options
 from ._solver.primal.smooth import Smooth
 from ._types import Floats
+from .penalty import Penalty
 from .problem import Problem
 from .quadratic import QuadraticProblem
 from .result import Path, Solution
@@ -25,6 +26,7 @@ __all__ = ["solve_path"]
 T = TypeVar("T")
 
 WIDE_EPS, TALL_EPS = 1e-2, 1e-3  # deeper than the first, a wide model would interpolate
+LITTLE_L1 = 0.1  # of a penalty. Below it the L2 term still shrinks the fit where those grids end
 
 
 def solve_path(
@@ -44,7 +46,8 @@ def solve_path(
         A count asks for a geometric grid, from the smallest alpha at which every penalised coefficient is zero
         down to `eps` times that. Values are returned in the order given.
     eps : float, optional
-        The default is 1e-2 if X has more columns than rows, and otherwise 1e-3.
+        The default is 1e-2 if X has more columns than rows, and otherwise 1e-3. If over nine tenths of the penalty
+        is `l2`, the default grid runs from nearly the empty model to nearly the unpenalised one.
     progress : bool, optional
         The default shows a bar after two seconds, on a terminal or in a notebook.
     **options
@@ -103,12 +106,23 @@ def grid(
     if not (problem.penalty.l1 or problem.penalty.l2 or problem.penalty.group):
         raise ValueError("penalty is zero, so a path has nothing to scale: give it l1, l2 or group")
     problem = problem._under(options.memory)
-    shares = np.geomspace(1, eps or (WIDE_EPS if problem.shape[1] > problem.shape[0] else TALL_EPS), count)
+    depth = eps or (WIDE_EPS if problem.shape[1] > problem.shape[0] else TALL_EPS)
     smooth = _solver.smooth_part(problem._canonical, points or count, options)
     if isinstance(problem, Problem) and not problem._canonical.datafit.smooth:
-        return shares * rows.largest_alpha(problem._canonical), smooth, None
-    top, start = largest_alpha(smooth)
-    return top * shares, smooth, start
+        top, start = rows.largest_alpha(problem._canonical), None
+    else:
+        top, start = largest_alpha(smooth)
+    if eps is None and mostly_ridge(problem.penalty):
+        heavy, light = ridge_range(problem._canonical)
+        if not smooth.regulariser.thresholds().any():
+            top, start = heavy, None
+        depth = min(TALL_EPS, light / top)
+    return top * np.geomspace(1, depth, count), smooth, start
+
+
+def mostly_ridge(penalty: Penalty) -> bool:
+    sparse = penalty.l1 + penalty.group
+    return sparse < LITTLE_L1 * (sparse + penalty.l2)
 
 
 def with_progress(items: Iterable[T], total: int, progress: bool | None, label: str) -> Iterable[T]:

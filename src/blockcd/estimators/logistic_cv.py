@@ -10,10 +10,10 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
 from .. import _validation as check
-from .._folds import Outcome, Plan, Scorer, split, with_labels
+from .._folds import Outcome, Plan, Scorer, advise, split, with_labels
 from .._predict import ABSENT, LogisticClassifier
 from .._types import Floats
-from ..cv import CVResult
+from ..cv import CVResult, beyond_the_grid
 from ..problem import Problem
 from ..result import Result
 from .base import parameters, warn
@@ -34,6 +34,7 @@ class Choice(NamedTuple):
     scores: Floats
     passes: Floats
     coefs: Floats  # with two more axes: outputs, and columns followed by the intercept
+    advice: str | None  # on a grid that ends too soon
 
 
 @parameters
@@ -83,6 +84,8 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         self._store([choice.result for choice in choices])
         self._report(choices, ratios)
         warn(solutions, options)
+        if message := next((choice.advice for choice in choices if choice.advice), None):
+            advise(message)
         return self
 
     def _choose(self, problems: list[Problem], outcomes: list[Outcome], ratios: Floats, plan: Plan) -> Choice:
@@ -92,6 +95,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         i, j = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
         cv_result = CVResult(outcomes[j].scores, plan.scorer.name, outcomes[j].path)
         result, C, ratio = cv_result.path[int(i)], self.Cs_[i], ratios[j]
+        advice = beyond_the_grid(problems[j], cv_result, self.Cs_)
         if self.refit:
             if plan.weights is None:
                 result = self._refine(problems[j], float(cv_result.alphas[i]), result, plan.options)
@@ -101,7 +105,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
             result = Result(mean[:, :-1], np.squeeze(mean[:, -1]), np.nan, np.inf, result.status, result.n_passes)
             C, ratio = self.Cs_[i].mean(), ratios[j].mean()
         coefs = coefs if self.fit_intercept else coefs[..., :-1]
-        return Choice(result, float(C), float(ratio), cv_result, scores, passes, coefs)
+        return Choice(result, float(C), float(ratio), cv_result, scores, passes, coefs, advice)
 
     def _table(self, outcomes: list[Outcome]) -> Floats:
         d, n_outputs = self.n_features_in_, outcomes[0].path.intercepts[0].size

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from .. import _threads
 from .._folds import advise
-from ..path import as_alphas, follow
-from ..problem import column_names
+from ..path import as_alphas, follow, mostly_ridge
+from ..problem import Problem, column_names
 from ..result import Path
 from .base import warn
 from .inputs import is_unset
@@ -17,6 +17,7 @@ from .targets import MultiTask, Net
 __all__ = ["enet_path", "lasso_path"]
 
 COUNT = 100  # scikit-learn's default number of alphas, under either name
+DEFAULT_EPS = 1e-3  # and its default depth
 
 
 def requested_alphas(alphas: Any, n_alphas: Any) -> Any:
@@ -31,12 +32,17 @@ def requested_alphas(alphas: Any, n_alphas: Any) -> Any:
     return values
 
 
+def requested_eps(eps: float, problem: Problem) -> float | None:
+    """Scikit-learn's default grid suits an L1 term. With little of one, that of `solve_path` takes its place."""
+    return None if eps == DEFAULT_EPS and mostly_ridge(problem.penalty) else eps
+
+
 def enet_path(
     X: Any,
     y: ArrayLike,
     *,
     l1_ratio: float = 0.5,
-    eps: float = 1e-3,
+    eps: float = DEFAULT_EPS,
     n_alphas: int | None = None,
     alphas: int | ArrayLike | None = 100,
     precompute: Any = "auto",
@@ -67,8 +73,9 @@ def enet_path(
     model.positive = positive
     (task,), options = model._begin(X, y, sample_weight, offset)
     problem, options.x0 = model._problem(X, task, model._penalty(1.0, l1_ratio, column_names(X))), coef_init
+    alphas, depth = requested_alphas(alphas, n_alphas), requested_eps(eps, problem)
     with _threads.limit(options.n_threads):
-        values, solutions = follow(problem, requested_alphas(alphas, n_alphas), eps, options, bool(verbose) or None)
+        values, solutions = follow(problem, alphas, depth, options, bool(verbose) or None)
     warn(solutions, options)
     path = Path(values, solutions, problem.coef_shape)
     found = values, path.coefs.T.toarray().reshape(*problem.coef_shape, -1), path.gaps

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._folds import Plan, Scorer, split
-from ..cv import CVResult, shared_grid
+from .._folds import Plan, Scorer, advise, split
+from ..cv import CVResult, beyond_the_grid, shared_grid
 from .base import Grouped, parameters, warn
-from .paths import enet_path, requested_alphas
+from .paths import DEFAULT_EPS, enet_path, requested_alphas, requested_eps
 from .regression import OnlyL1
 from .search import Search
 from .targets import CoordinateDescent, Regression
@@ -22,7 +22,7 @@ class RegressionSearch(Regression, Search):
     _: KW_ONLY
     alphas: Any = 100
     n_alphas: int | None = None
-    eps: float = 1e-3
+    eps: float = DEFAULT_EPS
     positive: bool = False
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, **params: Any) -> Self:
@@ -37,7 +37,8 @@ class RegressionSearch(Regression, Search):
         scorer = Scorer(problems[0], None, task.y, for_scorer)
         folds = split(problems[0], self.cv, task.y, **for_splitter)
         plan = Plan(folds, scorer, options, self.n_jobs, bool(self.verbose) or None)
-        outcomes = plan.run([(problem, shared_grid(problem, alphas, self.eps, options)) for problem in problems])
+        grids = [shared_grid(problem, alphas, requested_eps(self.eps, problem), options) for problem in problems]
+        outcomes = plan.run(list(zip(problems, grids, strict=True)))
 
         results = [CVResult(outcome.scores, scorer.name, outcome.path) for outcome in outcomes]
         best = int(np.argmax([result.mean_scores.max() for result in results]))
@@ -48,6 +49,8 @@ class RegressionSearch(Regression, Search):
         self.alphas_ = np.array([result.alphas for result in results] if own_grids else results[0].alphas)
         self._store([self.cv_result_.best])
         warn([one for outcome in outcomes for one in outcome.solutions], options)
+        if message := beyond_the_grid(problems[best], self.cv_result_):
+            advise(message)
         return self
 
 
