@@ -118,10 +118,6 @@ class Estimator(LinearModel):
                 sample_weight=None if task.lacks_class else task.sample_weight, offset=task.offset,
             )  # fmt: skip
 
-    def _refine(self, problem: Problem, alpha: float, fit: Result, options: Options) -> Result:
-        """The fit to keep, given the solver's at `alpha` times the problem's penalty."""
-        return fit
-
     def _iterations(self, passes: Any) -> Any:
         """Passes in the units of `max_iter`. Checking that the start is optimal counts as one."""
         return np.maximum(-(-np.asarray(passes) // self._passes_per_iter), 1)
@@ -174,10 +170,9 @@ class FixedPenalty(Estimator):
                 own = options if start is None else replace(options, x0=start)
                 if task.lacks_class and task.sample_weight is not None:
                     solutions += fit_present(problem, task.sample_weight, np.ones(1), own)
-                    results.append(solutions[-1].expand(problem.coef_shape))
-                    continue
-                solutions += solvers.solutions(problem, np.ones(1), own)
-                results.append(self._refine(problem, 1.0, solutions[-1].expand(problem.coef_shape), options))
+                else:
+                    solutions += solvers.solutions(problem, np.ones(1), own)
+                results.append(solutions[-1].expand(problem.coef_shape))
         self._store(results)
         warn(solutions, options)
         return self

@@ -1,7 +1,7 @@
 """Classifiers with a given penalty."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,19 +9,14 @@ import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
-from .. import solvers
 from .._folds import advise, class_count
 from .._predict import ABSENT, Classifier, LogisticClassifier
-from .._solver.options import Options
 from .._types import Floats, Indices
-from ..problem import Problem
 from ..result import Result
 from .base import Estimator, FixedPenalty, Grouped, Task, parameters
 from .inputs import as_sample_weight, class_factors, encode, is_unset
 
 __all__ = ["GroupLassoClassifier", "LinearSVC", "LogisticRegression"]
-
-SMALL_ENTRIES = 5000
 
 
 @parameters
@@ -54,19 +49,6 @@ class Classification(Classifier, Estimator):
             [None] * count if offset is None else check.by_output(check.finite("offset", offset), len(codes), count)
         )
         return [(codes == k, shift) for k, shift in enumerate(offsets)]
-
-    def _refine(self, problem: Problem, alpha: float, fit: Result, options: Options) -> Result:
-        """Go on to rounding level where that takes milliseconds.
-
-        A gap of 1e-6 leaves scores uncertain near 1e-3. On small data scikit-learn's checks expect
-        weights to match repeated rows to 1e-7.
-        """
-        if not fit.converged or self.max_iter is not None or problem._canonical.matrix.entries > SMALL_ENTRIES:
-            return fit
-        (finer,) = solvers.solutions(problem, np.array([alpha]), replace(options, tol=0, x0=fit.coef, max_passes=200))
-        if not finer.gap < fit.gap:
-            return fit
-        return replace(finer.expand(problem.coef_shape), status=fit.status, n_passes=fit.n_passes + finer.n_passes)
 
     def _store(self, results: Sequence[Result]) -> None:
         self._certify(results)

@@ -96,10 +96,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         cv_result = CVResult(outcomes[j].scores, plan.scorer.name, outcomes[j].path)
         result, C, ratio = cv_result.path[int(i)], self.Cs_[i], ratios[j]
         advice = beyond_the_grid(problems[j], cv_result, self.Cs_)
-        if self.refit:
-            if plan.weights is None:
-                result = self._refine(problems[j], float(cv_result.alphas[i]), result, plan.options)
-        else:  # the mean of each fold's own best, which solves no problem and so has no certificate
+        if not self.refit:  # the mean of each fold's own best, which solves no problem and so has no certificate
             i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
             mean = mean_fit(coefs[np.arange(len(scores)), i, j])
             result = Result(mean[:, :-1], np.squeeze(mean[:, -1]), np.nan, np.inf, result.status, result.n_passes)
