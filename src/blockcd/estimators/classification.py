@@ -1,7 +1,7 @@
 """Classifiers with a given penalty."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,18 +9,14 @@ import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
-from .. import solvers
-from .._predict import Classifier, LogisticClassifier
-from .._solver.options import Options
+from .._folds import advise, class_count
+from .._predict import ABSENT, Classifier, LogisticClassifier
 from .._types import Floats, Indices
-from ..problem import Problem
 from ..result import Result
 from .base import Estimator, FixedPenalty, Grouped, Task, parameters
 from .inputs import as_sample_weight, class_factors, encode, is_unset
 
 __all__ = ["GroupLassoClassifier", "LinearSVC", "LogisticRegression"]
-
-SMALL_ENTRIES = 5000
 
 
 @parameters
@@ -34,7 +30,13 @@ class Classification(Classifier, Estimator):
         self.classes_, codes = encode(y)
         weights = as_sample_weight(sample_weight, len(codes))
         factors = class_factors(self.class_weight, self.classes_, codes, weights)
-        return self._class_tasks(codes, np.ones(len(codes)) if weights is None else weights, factors, offset)
+        tasks = self._class_tasks(codes, np.ones(len(codes)) if weights is None else weights, factors, offset)
+        present = self.classes_[np.bincount(codes, weights) * factors > 0].tolist()
+        if len(present) == len(self.classes_):
+            return tasks
+        if len(present) == 1:
+            advise(f"Only class {present[0]!r} has weight, so it is always predicted. Check the weights.")
+        return [task._replace(lacks_class=lacks_class(task)) for task in tasks]
 
     def _class_tasks(self, codes: Indices, weights: Floats, factors: Floats, offset: Any) -> list[Task]:
         """`weights` are those of the rows, and `factors` those of the classes."""
@@ -47,19 +49,6 @@ class Classification(Classifier, Estimator):
             [None] * count if offset is None else check.by_output(check.finite("offset", offset), len(codes), count)
         )
         return [(codes == k, shift) for k, shift in enumerate(offsets)]
-
-    def _refine(self, problem: Problem, alpha: float, fit: Result, options: Options) -> Result:
-        """Go on to rounding level where that takes milliseconds.
-
-        A gap of 1e-6 leaves scores uncertain near 1e-3. On small data scikit-learn's checks expect
-        weights to match repeated rows to 1e-7.
-        """
-        if not fit.converged or self.max_iter is not None or problem._canonical.matrix.entries > SMALL_ENTRIES:
-            return fit
-        (finer,) = solvers.solutions(problem, np.array([alpha]), replace(options, tol=0, x0=fit.coef, max_passes=200))
-        if not finer.gap < fit.gap:
-            return fit
-        return replace(finer.expand(problem.coef_shape), status=fit.status, n_passes=fit.n_passes + finer.n_passes)
 
     def _store(self, results: Sequence[Result]) -> None:
         self._certify(results)
@@ -77,6 +66,10 @@ class Classification(Classifier, Estimator):
         """Hold `coef_` as an array."""
         self.coef_ = self.sparsify().coef_.toarray()
         return self
+
+
+def lacks_class(task: Task) -> bool:
+    return task.sample_weight is not None and class_count(task.y, task.sample_weight) < len(np.unique(task.y))
 
 
 def strength(C: Any, task: Task) -> float:
@@ -109,15 +102,26 @@ class LogisticSwitches(Logistic):
 
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
         self._one_vs_rest = self.multi_class == "ovr" or self.solver == "liblinear"
+        if self._one_vs_rest and self.multi_class == "multinomial":
+            advise("solver='liblinear' overrules multi_class='multinomial': each class is fitted against the rest.")
         return super()._tasks(y, sample_weight, offset)
 
 
-def l1_share(penalty: Any, l1_ratio: Any) -> Any:
+def l1_share(penalty: Any, l1_ratio: Any, name: str = "l1_ratio") -> Any:
     """`penalty`, which scikit-learn is retiring, overrules the ratio where it is given."""
     check.choice("penalty", penalty, ("auto", "l1", "l2", "elasticnet", "deprecated"))
     if penalty == "elasticnet" and is_unset(l1_ratio):
         raise ValueError("penalty='elasticnet' needs an L1 ratio from 0 to 1")
-    return {"l1": 1.0, "l2": 0.0}.get(penalty, 0.0 if is_unset(l1_ratio) else l1_ratio)
+    share = {"l1": 1.0, "l2": 0.0}.get(penalty)
+    if share is None:
+        return 0.0 if is_unset(l1_ratio) else l1_ratio
+    if not is_unset(l1_ratio) and np.any(np.asarray(l1_ratio) != share):
+        advise(  # in scikit-learn's words, which filters match on
+            f"Inconsistent values: penalty={penalty} with {name}={l1_ratio}. Beside a penalty, the {name} parameter "
+            f"is only used when penalty is 'elasticnet'. Got (penalty={penalty}), which wins: the L1 ratio is "
+            f"{share:g}. Set {name} to that, or leave out penalty."
+        )
+    return share
 
 
 @parameters
@@ -136,6 +140,8 @@ class LogisticRegression(LogisticSwitches, FixedPenalty):
 
     def _strengths(self, tasks: list[Task]) -> tuple[Sequence[float], float]:
         if self.penalty is None:
+            if self.C not in (1, np.inf) or not (is_unset(self.l1_ratio) or self.l1_ratio == 0):
+                advise("Setting penalty=None will ignore the C and l1_ratio parameters: the fit has no penalty.")
             return [0.0] * len(tasks), 0.0
         return [strength(self.C, task) for task in tasks], l1_share(self.penalty, self.l1_ratio)
 
@@ -143,7 +149,8 @@ class LogisticRegression(LogisticSwitches, FixedPenalty):
         super()._store(results)
         free = (self.penalty is None or np.isinf(self.C)) and self.lower is self.upper is None
         if free and results[0].coef.ndim == 2:  # then the coefficients too are known only up to a constant
-            self.coef_ -= self.coef_.mean(axis=0)
+            present = self.intercept_ > ABSENT
+            self.coef_[present] -= self.coef_[present].mean(axis=0)
 
 
 @parameters

@@ -10,10 +10,10 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
 from .. import _validation as check
-from .._folds import Outcome, Plan, Scorer, split
-from .._predict import LogisticClassifier
+from .._folds import Outcome, Plan, Scorer, advise, split, with_labels
+from .._predict import ABSENT, LogisticClassifier
 from .._types import Floats
-from ..cv import CVResult
+from ..cv import CVResult, beyond_the_grid
 from ..problem import Problem
 from ..result import Result
 from .base import parameters, warn
@@ -34,6 +34,7 @@ class Choice(NamedTuple):
     scores: Floats
     passes: Floats
     coefs: Floats  # with two more axes: outputs, and columns followed by the intercept
+    advice: str | None  # on a grid that ends too soon
 
 
 @parameters
@@ -66,20 +67,25 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         labels = self.classes_[encode(np.asarray(y).ravel())[1]]
         cv = min(5, np.unique(labels, return_counts=True)[1].max()) if self.cv is None else self.cv
         for_splitter, for_scorer = self._route(as_sample_weight(sample_weight, len(labels)), params)
-        self.Cs_, ratios = as_grid(self.Cs), np.atleast_1d(l1_share(self.penalty, self.l1_ratios))
+        self.Cs_, ratios = as_grid(self.Cs), np.atleast_1d(l1_share(self.penalty, self.l1_ratios, "l1_ratios"))
         alphas = np.array([strength(C, tasks[0]) for C in self.Cs_])
         folds, choices, solutions = None, [], []
         for task in tasks:
             problems = self._problems(X, task, ratios)
-            folds = folds or split(problems[0], cv, labels, **for_splitter)
+            folds = folds or split(problems[0], cv, labels, task.sample_weight, **for_splitter)
             scorer = Scorer(problems[0], self._scoring() or "accuracy", task.y if tasks[1:] else labels, for_scorer)
-            plan = Plan(folds, scorer, options, self.n_jobs, bool(self.verbose) or None, summed=True, keep_coefs=True)
+            plan = Plan(
+                folds, scorer, options, self.n_jobs, bool(self.verbose) or None, summed=True, keep_coefs=True,
+                weights=task.sample_weight if task.lacks_class else None,
+            )  # fmt: skip
             outcomes = plan.run([(problem, alphas) for problem in problems])
             choices.append(self._choose(problems, outcomes, ratios, plan))
             solutions += [one for outcome in outcomes for one in outcome.solutions]
         self._store([choice.result for choice in choices])
         self._report(choices, ratios)
         warn(solutions, options)
+        if message := next((choice.advice for choice in choices if choice.advice), None):
+            advise(message)
         return self
 
     def _choose(self, problems: list[Problem], outcomes: list[Outcome], ratios: Floats, plan: Plan) -> Choice:
@@ -89,15 +95,14 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         i, j = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
         cv_result = CVResult(outcomes[j].scores, plan.scorer.name, outcomes[j].path)
         result, C, ratio = cv_result.path[int(i)], self.Cs_[i], ratios[j]
-        if self.refit:
-            result = self._refine(problems[j], float(cv_result.alphas[i]), result, plan.options)
-        else:  # the mean of each fold's own best, which solves no problem and so has no certificate
+        advice = beyond_the_grid(problems[j], cv_result, self.Cs_)
+        if not self.refit:  # the mean of each fold's own best, which solves no problem and so has no certificate
             i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
-            mean, d = coefs[np.arange(len(scores)), i, j].mean(axis=0), self.n_features_in_
-            intercept = np.squeeze(mean[:, d:].sum(axis=1))
-            result = Result(mean[:, :d], intercept, np.nan, np.inf, result.status, result.n_passes)
+            mean = mean_fit(coefs[np.arange(len(scores)), i, j])
+            result = Result(mean[:, :-1], np.squeeze(mean[:, -1]), np.nan, np.inf, result.status, result.n_passes)
             C, ratio = self.Cs_[i].mean(), ratios[j].mean()
-        return Choice(result, float(C), float(ratio), cv_result, scores, passes, coefs)
+        coefs = coefs if self.fit_intercept else coefs[..., :-1]
+        return Choice(result, float(C), float(ratio), cv_result, scores, passes, coefs, advice)
 
     def _table(self, outcomes: list[Outcome]) -> Floats:
         d, n_outputs = self.n_features_in_, outcomes[0].path.intercepts[0].size
@@ -106,7 +111,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
             for fold, path in enumerate(outcome.fold_paths):
                 for row, result in zip(table[fold, :, j], path, strict=True):
                     row[:, :d], row[:, d] = result.coef, result.intercept
-        return table if self.fit_intercept else table[..., :d]
+        return table
 
     def _report(self, choices: list[Choice], ratios: Floats) -> None:
         """Scikit-learn's attributes, in its newer layout or in the older one that has an entry per class."""
@@ -138,7 +143,13 @@ class LogisticRegressionCV(LogisticSwitches, Search):
             params = process_routing(self, "score", **params).scorer.score
         model = LogisticClassifier()
         model.__dict__.update(vars(self), _offset=offset)
-        return get_scorer(self._scoring())(model, X, y, **params)
+        return with_labels(get_scorer(self._scoring()), self.classes_)(model, X, y, **params)
+
+
+def mean_fit(fits: Floats) -> Floats:
+    """The mean over folds, each output's over those that could fit it, if any could. Intercepts come last."""
+    fitted = np.abs(fits[..., -1:]) < -ABSENT
+    return fits.mean(axis=0, where=fitted | ~fitted.any(axis=0))
 
 
 def as_grid(Cs: Any) -> Floats:

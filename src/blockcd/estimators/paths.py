@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _threads
-from ..path import as_alphas, follow
-from ..problem import column_names
+from .._folds import advise
+from ..path import as_alphas, follow, mostly_ridge
+from ..problem import Problem, column_names
 from ..result import Path
 from .base import warn
 from .inputs import is_unset
@@ -15,12 +16,25 @@ from .targets import MultiTask, Net
 
 __all__ = ["enet_path", "lasso_path"]
 
+COUNT = 100  # scikit-learn's default number of alphas, under either name
+DEFAULT_EPS = 1e-3  # and its default depth
+
 
 def requested_alphas(alphas: Any, n_alphas: Any) -> Any:
     """A count, or the values from the largest down. Older releases of scikit-learn call the count `n_alphas`."""
     if is_unset(alphas) or isinstance(alphas, int | np.integer):
-        return next(count for count in (n_alphas, alphas, 100) if not is_unset(count))
-    return np.sort(as_alphas(alphas))[::-1]
+        if not (is_unset(n_alphas) or is_unset(alphas) or alphas in (n_alphas, COUNT)):
+            advise(f"n_alphas={n_alphas} overrules alphas={alphas}. Give only one of them.")
+        return next(count for count in (n_alphas, alphas, COUNT) if not is_unset(count))
+    values = np.sort(as_alphas(alphas))[::-1]
+    if not (is_unset(n_alphas) or n_alphas in (len(values), COUNT)):
+        advise(f"The values in alphas overrule n_alphas={n_alphas}. Give only one of them.")
+    return values
+
+
+def requested_eps(eps: float, problem: Problem) -> float | None:
+    """Scikit-learn's default grid suits an L1 term. With little of one, that of `solve_path` takes its place."""
+    return None if eps == DEFAULT_EPS and mostly_ridge(problem.penalty) else eps
 
 
 def enet_path(
@@ -28,7 +42,7 @@ def enet_path(
     y: ArrayLike,
     *,
     l1_ratio: float = 0.5,
-    eps: float = 1e-3,
+    eps: float = DEFAULT_EPS,
     n_alphas: int | None = None,
     alphas: int | ArrayLike | None = 100,
     precompute: Any = "auto",
@@ -59,8 +73,9 @@ def enet_path(
     model.positive = positive
     (task,), options = model._begin(X, y, sample_weight, offset)
     problem, options.x0 = model._problem(X, task, model._penalty(1.0, l1_ratio, column_names(X))), coef_init
+    alphas, depth = requested_alphas(alphas, n_alphas), requested_eps(eps, problem)
     with _threads.limit(options.n_threads):
-        values, solutions = follow(problem, requested_alphas(alphas, n_alphas), eps, options, bool(verbose) or None)
+        values, solutions = follow(problem, alphas, depth, options, bool(verbose) or None)
     warn(solutions, options)
     path = Path(values, solutions, problem.coef_shape)
     found = values, path.coefs.T.toarray().reshape(*problem.coef_shape, -1), path.gaps
