@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn import config_context, get_config
-from sklearn.metrics import get_scorer
+from sklearn import config_context, get_config, metrics
+from sklearn.metrics import get_scorer, get_scorer_names, make_scorer
 from sklearn.model_selection import check_cv
 
 from . import _jobs, _predict, _threads, solvers
@@ -24,6 +24,12 @@ from .result import Path, Solution
 
 THREADED_ENTRIES = 100_000  # a path on a smaller X spends most of its time holding the GIL
 UNSEEN_LOSS = -np.log(EPS)  # of a row whose class the fit never saw: where scikit-learn clips the log loss
+LABELLED = {  # scorers, and their metrics
+    "neg_log_loss": "log_loss",
+    "neg_brier_score": "brier_score_loss",
+    "d2_log_loss_score": "d2_log_loss_score",
+    "d2_brier_score": "d2_brier_score",
+}
 NO_COEFS = np.zeros(0, np.intp), np.zeros(0)
 
 MODELS = {  # by what a datafit's scores predict
@@ -128,19 +134,16 @@ def fit_present(problem: Problem, weights: Floats, alphas: Floats, options: Opti
 
 
 def with_labels(scorer: Any, classes: Array) -> Any:
-    """Tell a metric of probabilities or scores which classes they are for, since its rows may lack some.
-
-    Scikit-learn has no public way to do so. Any other scorer is returned as it is.
-    """
-    if getattr(scorer, "_response_method", "predict") == "predict":
-        return scorer
-    takes, told = inspect.signature(scorer._score_func).parameters, {}
-    if "labels" in takes:
-        told["labels"] = classes
-    if len(classes) == 2 and "pos_label" in takes and takes["pos_label"].default is None:
-        told["pos_label"] = classes[1]
-    scorer = copy(scorer)
-    scorer._kwargs = told | scorer._kwargs
+    """Tell scikit-learn's own scorers of probabilities which classes these are for, since their rows may lack some."""
+    for name, metric in LABELLED.items():
+        if name in get_scorer_names() and repr(scorer) == repr(get_scorer(name)):
+            told: dict[str, Any] = {"labels": classes}
+            if "brier" in metric:
+                told = {"pos_label": classes[1]} if len(classes) == 2 else told
+            higher = not name.startswith("neg_")
+            return make_scorer(
+                getattr(metrics, metric), response_method="predict_proba", greater_is_better=higher, **told
+            )
     return scorer
 
 
@@ -172,7 +175,7 @@ class Scorer:
         # The usual scores are computed for the whole path at once. A call to a scorer takes a millisecond.
         usual = scoring in (None, own_name) or (scoring == "accuracy" and classifies(problem))
         self.scorer = None if usual else get_scorer(scoring)
-        if self.classes is not None:
+        if self.classes is not None and not usual:
             self.scorer = with_labels(self.scorer, self.classes)
         self.config = get_config()  # worker threads and processes do not inherit it
 

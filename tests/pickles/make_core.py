@@ -1,4 +1,4 @@
-"""Writes the pickle of the present format. Old files must go on loading: when a stored format changes, add a file and keep them."""
+"""Writes the pickle of the present format. When that changes, add a file and keep the old ones: they must load."""
 
 import pickle
 from pathlib import Path

@@ -37,7 +37,7 @@ def check(case, storages=STORAGES, **options):
     for storage, tol in product(storages, (0.3, 1e-2, 1e-8)):
         result = bc.solve(case.problem(STORAGES[storage]), tol=tol, **options)
         assert_certified(case, result, optimum, tol)
-        assert np.isfinite(result.gap) == bool(case.penalty)
+        assert np.isfinite(result.gap) == (bool(case.penalty) or case.loss in ("squared", "tasks"))
     assert result.objective == pytest.approx(optimum, rel=1e-6)
 
 

@@ -59,8 +59,9 @@ def test_wide_l2_problems_in_the_dual(loss, options):
     case = Case(*sample(loss, 60, 400), loss, dict(l2=0.5, weights=np.resize([1, 2, np.inf, 0.5], 400)), chosen)
     optimum = case.optimum()
     for storage in (np.asfortranarray, np.ascontiguousarray, sp.csc_array, sp.csr_array):
-        fits = {tol: bc.solve(case.problem(storage), tol=tol) for tol in (0.1, 1e-9)}
-        fits[1e-6] = bc.solve_path(case.problem(storage), [100, 10, 1])[-1]
+        with forced(direct=False):
+            fits = {tol: bc.solve(case.problem(storage), tol=tol) for tol in (0.1, 1e-9)}
+            fits[1e-6] = bc.solve_path(case.problem(storage), [100, 10, 1])[-1]
         for tol, result in fits.items():
             assert_certified(case, result, optimum, tol)
             assert result.info["solver"] == "dual"

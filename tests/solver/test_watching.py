@@ -19,7 +19,7 @@ ROUTES = {  # the solver, the loss, the shape, the penalty and the storage
     "quantised": ("primal", "logistic", (600, 500), dict(l1=0.002, l2=0.05), np.ascontiguousarray),
     "groups": ("primal", "multinomial", (60, 90), dict(group=0.03), sp.csc_array),
     "Gram": ("gram", "squared", (2000, 30), dict(l1=0.01), np.asfortranarray),
-    "shortened rows": ("dual", "squared", (60, 600), dict(l2=0.1), np.asfortranarray),
+    "shortened rows": ("dual", "squared_hinge", (60, 600), dict(l2=0.1), np.asfortranarray),
     "whole rows": ("dual", "logistic", (60, 600), dict(l2=0.5), sp.csr_array),
     "hinge": ("dual", "hinge", (200, 10), dict(l2=0.1), np.ascontiguousarray),
 }
@@ -58,7 +58,7 @@ def test_a_callback_stops_each_point_of_a_path_where_it_says(route):
     moved = [point for point in path if point.n_passes]
     assert [one.n_passes for one in seen] == [point.n_passes for point in moved] == [1] * len(moved)
     assert any(point.status == "stopped" for point in path)
-    if ROUTES[route][1] == "squared" and ROUTES[route][0] != "dual":  # other passes are followed by a line search
+    if ROUTES[route][1] == "squared":  # other passes are followed by a line search
         for one, point in zip(seen, moved, strict=True):
             np.testing.assert_allclose(point.coef, one.coef, atol=1e-12)
 

@@ -119,10 +119,15 @@ def grams(pieces: list[Any], weights: Floats, centre: Floats) -> Floats:
     height, out = len(weights[0]) if sparse else max(SHORTEST_BAND, TILE // k), np.zeros((len(weights), k, k))
     for top in range(0, len(weights[0]), height):
         rows = slice(top, top + height)
-        band = sp.hstack(list(map(sp.csc_array, pieces))) if sparse else np.hstack([piece[rows] for piece in pieces])
-        matrix = resident(shifted(band, centre))
+        if sparse:
+            band = shifted(sp.hstack(list(map(sp.csc_array, pieces))), centre)
+        else:
+            band = np.hstack([piece[rows] for piece in pieces], dtype=float)
+            band -= centre
+        matrix = resident(band)
         for gram, own in zip(out, weights[:, rows], strict=True):
             gram += np.sign(own.sum()) * matrix.gram(np.abs(own))
+        del band, matrix  # before the next are made
     return out
 
 

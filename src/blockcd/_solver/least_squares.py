@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, svd
-from scipy.linalg.lapack import dpocon
+from scipy.linalg.lapack import dlange, dpocon
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from .. import _threads
@@ -32,7 +32,7 @@ LSQR_STEPS = 2000
 
 
 class LeastSquares:
-    """`l2` is the penalty's strength on v at alpha = 1. Vectors of rows are not scaled by sqrt(s) outside this class."""
+    """`l2` is the penalty's strength on v at alpha = 1. Outside this class, rows are not scaled by sqrt(s)."""
 
     def __init__(self, problem: Canonical, options: Options) -> None:
         self.problem, self.matrix, self.options, R = problem, problem.matrix, options, problem.regulariser
@@ -75,7 +75,7 @@ class LeastSquares:
     def products(self) -> Floats:
         """AA' or A'A."""
         if not self.wide:
-            return self.gram * self.factors * self.factors[:, None]
+            return self.gram if (self.factors == 1).all() else self.gram * self.factors * self.factors[:, None]
         self.scans += 1
         if self.matrix.has_row_products:
             products = self.matrix.row_products(self.factors) * self.roots * self.roots[:, None]
@@ -92,9 +92,10 @@ class LeastSquares:
         _threads.checkpoint()
         diagonal = self.products.diagonal() + l2
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        system = self.products * scale * scale[:, None]
+        system = self.products * scale
+        system *= scale[:, None]
         system.flat[:: len(system) + 1] = 1
-        norm = np.abs(system).sum(axis=1).max()
+        norm = dlange("1", system.T)
         try:
             factor = cho_factor(system.T, overwrite_a=True, check_finite=False)[0]
         except LinAlgError:

@@ -65,7 +65,7 @@ class Ridge(EachTarget, FixedPenalty):
 
     def _store(self, results: Sequence[Result]) -> None:
         super()._store(results)
-        self.n_iter_, self.solver_ = np.atleast_1d(self.n_iter_), "blockcd"
+        self.n_iter_, self.solver_ = np.atleast_1d(self.n_iter_), "blockcd" if self.solver == "auto" else self.solver
 
 
 @parameters
