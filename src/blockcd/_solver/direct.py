@@ -14,7 +14,7 @@ from .._canonical import Canonical
 from .._matrix import resident
 from .._regulariser import Layout, SparseGroup
 from .._types import Floats, constant
-from ..result import Solution
+from ..result import Solution, Status
 from .certificate import WorkingSet
 from .least_squares import LeastSquares
 from .monitor import Monitor, Report
@@ -52,7 +52,7 @@ class DirectSolver:
         (point,) = smooth.evaluate(ws, [trial], [alpha], Round(dual=dual))
         certificate, scans, self.system.scans = smooth.criterion.certify(point, alpha), self.system.scans, 0
         monitor.count_round(alpha, certificate, len(ws.coords), scans + smooth.take_scans())
-        status = "converged" if certificate.converged else "stalled"
+        status: Status = "converged" if certificate.converged else "stalled"
         return monitor.solution(smooth.report(ws, point.coef, point.intercept), certificate, status), monitor
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
