@@ -118,3 +118,11 @@ def test_watching_a_factorised_fit_changes_no_bit(loss, solver):
     assert plain.info["solver"] == solver and plain.info == watched.info
     assert plain.coef.tobytes() == watched.coef.tobytes() and len(seen) == plain.n_passes
     assert bc.solve(problem, x0=plain.coef).info["ignored"] == ("x0",)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("rows", [4, 40])
+def test_a_quadratic_problem_has_the_minimiser_of_least_norm(rows, storage):
+    X, y = gaussian(rows, 12)
+    X = X * np.geomspace(0.1, 10, 12)
+    assert_close(bc.solve(bc.QuadraticProblem(storage(X.T @ X), X.T @ y)).coef, np.linalg.pinv(X) @ y, 1e-8)

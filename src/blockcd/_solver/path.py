@@ -189,7 +189,11 @@ class PathSolver:
 
     def least_norm(self, ws: WorkingSet, trial: Trial, alpha: float) -> Trial:
         """Of the points with the same loss, the limit of ridge. The working set then holds every coordinate."""
-        if (alpha and not self.smooth.criterion.unpenalised) or (system := self.system) is None:
+        if alpha and not self.smooth.criterion.unpenalised:
+            return trial
+        if self.smooth.source is None and len(ws.coords) == ws.whole.size:
+            return self.smooth.least_norm(trial[0]), trial[1]
+        if (system := self.system) is None:
             return trial
         (coef, intercept), problem = trial, system.problem
         w = np.bincount(ws.places, coef * ws.factors, ws.whole.size).reshape(problem.layout.n_outputs, -1)

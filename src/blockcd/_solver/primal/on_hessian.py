@@ -29,6 +29,7 @@ NEGATIVE, FLAT = -1e-5, 1e-14  # more than float32 entries explain; and none at 
 RESIDUAL = 1e-2  # of the size of the scores: it stands in for the residual, where that scales rounding errors
 IN_RANGE = 1e-7  # the share of c that may be left over, where c counts as in the range of H
 UNKNOWN_HEIGHT = 1e3  # times the loss: a guess at its height where it has no minimum, to decide when to stop
+LARGEST_DIAGONALISED = 1000  # coordinates: the null space of more would take longer than the fit
 GRAM_ROUNDING = 1e-14  # sums over many rows carry a few roundings each, and centring may have cancelled two digits
 
 
@@ -118,6 +119,20 @@ class OnHessian(Smooth):
         model = self.model(ws, slice(None), np.zeros(len(self.c)), -self.c, 0.0)
         gain, left = solve_unpenalised(model), model.gradients(ws.coords)
         return -1.01 * gain if np.linalg.norm(left) <= IN_RANGE * np.linalg.norm(self.c) else -np.inf
+
+    @cached_property
+    def null_space(self) -> Floats | None:
+        """An orthonormal basis of the directions in which the loss is constant, if it has a minimum."""
+        if len(self.c) > LARGEST_DIAGONALISED or self.infimum == -np.inf:
+            return None
+        ws = self.working_set(np.arange(self.regulariser.n_blocks))
+        scale = 1 / np.where(self.roots > 0, self.roots, 1)[ws.features]  # so that units do not decide the rank
+        curvatures, directions = np.linalg.eigh(self.products(ws, np.diag(scale)) * scale)
+        return np.linalg.qr(directions[:, curvatures < FLAT * curvatures[-1]] * scale[:, None])[0]
+
+    def least_norm(self, coef: Floats) -> Floats:
+        basis = self.null_space if self.criterion.unconstrained and self.regulariser.admits_zero() else None
+        return coef if basis is None else coef - basis @ (coef @ basis)
 
     def fenchel_gap(self, loss: float, decrement: float, scale: float) -> tuple[float, bool]:
         height = 0 if scale == 1 else max(loss - self.infimum, 0)

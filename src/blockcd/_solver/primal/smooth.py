@@ -65,6 +65,10 @@ class Smooth(ABC):
         facts = R.is_unconstrained(), len(self.free) == R.size, self.least_squares
         return StoppingCriterion(self.options.tol, null_loss, self.lower_bound, *facts)
 
+    def least_norm(self, coef: Floats) -> Floats:
+        """Of all coordinates, the least with the same loss, where that is not found from a `source`."""
+        return coef
+
     @abstractmethod
     def evaluate(self, ws: WorkingSet, trials: Sequence[Trial], alphas: Any, after: Round | None = None) -> list[Point]:
         """Some points, each at its alpha, against all of the data, in one scan.
