@@ -21,6 +21,7 @@ from .options import MOST_PASSES, Options
 from .stall import StallDetector
 
 SWEEPS_FIRST = 0.25  # the work of sweeps before a step, as a share of its cost: the face must have settled
+POOR_STEP, LONGEST_WAIT = 0.1, 2.0  # a step that gains this share of what sweeps would doubles that wait, up to here
 NOISE, NOISE_QUANTISED = 1e-16, 1e-11  # gains at rounding level: of the objective; of the gain on 16-bit columns
 RUNAWAY = 1e8  # a step that multiplies the gain by this may have found that there is no minimum
 CG_ACCURACY, MOST_CG_STEPS = 1e-3, 5 * route.CG_SWEEPS  # the face is likely to change before more would count
@@ -66,7 +67,7 @@ class ModelSolver:
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
         """Also stops at rounding level."""
         descent, stall = self.descent, StallDetector(3)
-        stepped_at, gain, cost = descent.work, descent.gain, _costs.STEP
+        stepped_at, gain, cost, wait = descent.work, descent.gain, _costs.STEP, SWEEPS_FIRST
         while monitor.may_go_on() and monitor.passes < goal.passes:
             outcome = self.sweep(alpha, goal, monitor, min(monitor.stride, goal.passes - monitor.passes), cost)
             if outcome == Outcome.DONE:
@@ -75,7 +76,7 @@ class ModelSolver:
                 continue
             direct, iterative = self.step_costs()
             cost, spent = min(direct, iterative), descent.work - stepped_at
-            if descent.forecast * descent.sweep_work <= cost or spent + _costs.STEP < SWEEPS_FIRST * cost:
+            if descent.forecast * descent.sweep_work <= cost or spent + _costs.STEP < wait * cost:
                 continue
             noise = NOISE_QUANTISED * descent.gain if self.model.columns.quantised else NOISE * descent.objective
             if stall.update(descent.error, descent.gain - gain > noise) or not monitor.may_go_on():
@@ -83,8 +84,12 @@ class ModelSolver:
             # Conjugate gradients go first if they are cheaper, until they have spent what a factorisation costs.
             factorise, gain, passes = direct <= iterative + self.iterative_work, descent.gain, monitor.passes
             self.iterative_work = 0 if factorise else self.iterative_work + iterative
+            rate = descent.last_gain / descent.sweep_work
             descent.restart(self.step_on_face(alpha, factorise, monitor))
-            self.step_work += direct if factorise else (monitor.passes - passes + 2) * descent.sweep_work
+            work = direct if factorise else (monitor.passes - passes + 2) * descent.sweep_work
+            self.step_work += work
+            if descent.gain - gain < POOR_STEP * rate * work and rate * work > noise:
+                wait = min(2 * wait, LONGEST_WAIT)
             stepped_at = descent.work
             if descent.gain > RUNAWAY * gain > 0:  # only the certificate can tell
                 return

@@ -288,11 +288,14 @@ class PathSolver:
         return trials, subproblem.work + (active.work if active else 0)
 
     def continuation(self, subproblem: Subproblem, alpha: float, monitor: Monitor) -> None:
-        """Come down to a distant alpha in loose stages, which keeps the support small on the way."""
+        """Come down to a distant alpha in loose stages, which keeps the support small on the way.
+
+        A stage may undo more than the round then gains, so safe mode has none.
+        """
         norms = self.start.dual_norms.copy()
         norms[self.smooth.support(self.start)] = 0
         stage = min(STAGE * float(norms.max(initial=0, where=norms < np.inf)), HIGHEST_STAGE * alpha)
-        while stage * STAGE**0.5 > alpha and monitor.remaining >= STAGE_PASSES:
+        while stage * STAGE**0.5 > alpha and monitor.remaining >= STAGE_PASSES and self.mode < Mode.SAFE:
             subproblem.minimise(stage, STAGE_GOAL, monitor)
             stage *= STAGE
 
