@@ -142,11 +142,12 @@ static inline doubles load_i8(const int8_t *x) { return *x; }
 
 #include "products.h"
 #include "sigmoid.h"
+#include "exponential.h"
 
 #define SWEPT(f) .dot = dot_##f, .axpy = axpy_##f, .moments = moments_##f
 #define EXACT(f) SWEPT(f), .quantise = quantise_##f, .scan_columns = scan_columns_##f, .scan_rows = scan_rows_##f
 #define BUNCH(f) .bunch_dot = bunch_dot_##f, .bunch_axpy = bunch_axpy_##f
-#define SPARSE(f) SWEPT(f), .tally = tally_##f, .dot_panel = dot_panel_##f
+#define SPARSE(f) SWEPT(f), .tally = tally_##f, .dot_panel = dot_panel_##f, .axpy_panel = axpy_panel_##f
 
 const bcd_table JOIN(bcd, BCD_ISA) = {
     QUOTE(BCD_ISA),
@@ -154,5 +155,8 @@ const bcd_table JOIN(bcd, BCD_ISA) = {
      {SPARSE(f64_i32)}, {SPARSE(f64_i64)}, {SPARSE(f32_i32)}, {SPARSE(f32_i64)}},
     sigmoid,
     softplus,
+    softmax,
+    poisson,
     products,
+    combinations,
 };

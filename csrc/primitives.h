@@ -45,6 +45,8 @@ typedef struct {
     void (*tally)(const bcd_line *x, double h, double v, double *out, const bcd_line *next);
     /* Sparse only. out = x' V for a row-major V with BCD_PANEL columns. */
     void (*dot_panel)(const bcd_line *x, const double *V, double *out);
+    /* Sparse only. V += x a' for such a V. */
+    void (*axpy_panel)(const bcd_line *x, const double *a, double *V);
 } bcd_format;
 
 #if defined(__GNUC__)
@@ -74,10 +76,21 @@ typedef struct {
     void (*sigmoid)(const double *z, const double *y, double *out, int64_t n, const void *next, int64_t next_size);
     /* log(1 + exp(y z)) for y of -1 or 1, and its first two derivatives in z. */
     void (*softplus)(const double *y, const double *z, double *value, double *slope, double *curvature, int64_t n);
+    /* The multinomial loss of n rows, its derivatives and the probabilities. Labels y are one-hot. In every array
+       but `value`, the classes of a row are `stride` apart. */
+    void (*softmax)(const double *y, const double *z, double *value, double *slope, double *p, int64_t n,
+                    int64_t classes, int64_t stride);
+    /* Half the Poisson deviance of counts y, and two derivatives. `logs` are those of y, or 0 where it is 0. Past
+       the `ceiling`, the exponential goes on as a parabola. */
+    void (*poisson)(const double *y, const double *logs, const double *z, double *value, double *slope, double *mean,
+                    int64_t n, double ceiling);
     /* Adds A_a . B_j to out[a, j]. If `lower`, to out[j, a] instead, and only where j >= a for certain. `room`
        starts on a cache line and holds BCD_PRODUCTS_ROOM numbers. NULL in a build that BLAS would beat. */
     void (*products)(const bcd_vectors *A, const bcd_vectors *B, int64_t length, int lower, double *out,
                      int64_t out_stride, double *room);
+    /* Adds the sum over j of A_a[j] B_j to row a of `out`. `room` and NULL are as above. */
+    void (*combinations)(const bcd_vectors *A, const bcd_vectors *B, int64_t length, double *out, int64_t out_stride,
+                         double *room);
 } bcd_table;
 
 /* The i-th table that this CPU can run, from the baseline upwards, or NULL past the last. */

@@ -5,6 +5,7 @@
    The baseline build leaves the work to BLAS. */
 #if VECTOR_BYTES == 16
 #define products NULL
+#define combinations NULL
 #else
 #ifdef __GNUC__
 #define APART __attribute__((noinline))
@@ -104,5 +105,53 @@ static void products(const bcd_vectors *A, const bcd_vectors *B, int64_t length,
                 }
             }
         }
+}
+
+/* DEEP vectors of B stay in registers, two wide, while every sum takes its share of them. */
+enum { DEEP = 6, STRIP = 512 };
+
+static void combinations(const bcd_vectors *A, const bcd_vectors *B, int64_t length, double *out, int64_t out_stride,
+                         double *room) {
+    const int64_t gap = (B->count + DEEP - 1) / DEEP; /* far apart, as in `products` */
+    for (int64_t first = 0; first < A->count; first += GROUP) {
+        const int64_t count = least(GROUP, A->count - first), width = STRIP * (count < GROUP / 2 ? 2 : 1);
+        for (int64_t left = 0; left < length; left += width) {
+            const int64_t n = least(width, length - left), whole = n - n % (2 * SLOTS);
+            const int64_t span = (n + 2 * SLOTS - 1) / (2 * SLOTS) * (2 * SLOTS);
+            memset(room, 0, count * span * sizeof(double));
+            for (int64_t j = 0; j < gap; j++) {
+                const double *b[DEEP];
+                double factors[GROUP][DEEP], rest[DEEP][2 * SLOTS];
+                for (int k = 0; k < DEEP; k++) {
+                    const int64_t place = least(j + k * gap, B->count - 1);
+                    b[k] = B->values + place * B->stride + left;
+                    for (int64_t a = 0; a < count; a++)
+                        factors[a][k] = place == j + k * gap ? A->values[(first + a) * A->stride + place] : 0;
+                    for (int i = 0; whole < n && i < 2 * SLOTS; i++) rest[k][i] = b[k][least(whole + i, n - 1)];
+                }
+                double *sums = room;
+                for (int64_t i = 0; i < n; i += 2 * SLOTS) {
+                    vector low[DEEP], high[DEEP];
+                    UNROLLED for (int k = 0; k < DEEP; k++) {
+                        const double *x = i < whole ? b[k] + i : rest[k];
+                        BCD_PREFETCH((const char *)((uintptr_t)(b[k] + i) + 8 * (n == length ? 64 : B->stride)));
+                        low[k] = SIMD(loadu)(x), high[k] = SIMD(loadu)(x + SLOTS);
+                    }
+                    for (int64_t a = 0; a < count; a++, sums += 2 * SLOTS) {
+                        vector one = SIMD(load)(sums), two = SIMD(load)(sums + SLOTS);
+                        UNROLLED for (int k = 0; k < DEEP; k++) {
+                            const vector factor = SIMD(set1)(factors[a][k]);
+                            one = SIMD(fmadd)(factor, low[k], one), two = SIMD(fmadd)(factor, high[k], two);
+                        }
+                        SIMD(store)(sums, one), SIMD(store)(sums + SLOTS, two);
+                    }
+                }
+            }
+            for (int64_t a = 0; a < count; a++)
+                for (int64_t i = 0; i < n; i++)
+                    out[(first + a) * out_stride + left + i] +=
+                        room[(i / (2 * SLOTS) * count + a) * (2 * SLOTS) + i % (2 * SLOTS)];
+        }
+    }
 }
 #endif

@@ -99,6 +99,18 @@ static void NAMED(dot_panel)(const bcd_line *x, const double *V, double *restric
     ROLLED for (int k = 0; k < BCD_PANEL; k++) out[k] = even[k] + odd[k];
 }
 
+static void NAMED(axpy_panel)(const bcd_line *x, const double *a, double *restrict V) {
+    OPEN_SPARSE(x);
+    double factors[BCD_PANEL];
+    memcpy(factors, a, sizeof factors);
+    for (int64_t i = 0; i < n; i++) {
+        double *v = V + (int64_t)rows[i] * BCD_PANEL;
+        const double value = values[i];
+        UNROLLED for (int k = 0; k < BCD_PANEL; k += (int)(sizeof(doubles) / sizeof(double)))
+            *(doubles *)(v + k) += value * *(const doubles *)(factors + k);
+    }
+}
+
 #undef FORMAT
 #undef VALUE
 #undef INDEX

@@ -55,6 +55,16 @@ class Canonical:
             gram[constant], gram[:, constant] = 0, 0
         return gram
 
+    def row_products(self, factors: Floats) -> Floats:
+        """Those of the rows, with each column times a factor."""
+        products = self.matrix.row_products(factors)
+        if self.fit_intercept and not self.matrix.centred:
+            along = self.datafit.average(products)
+            along -= self.datafit.average(along) / 2
+            products -= along
+            products -= along[:, None]
+        return products
+
     @cached_property
     def squares(self) -> Floats:
         """The mean square of each column of X - centre."""

@@ -9,10 +9,12 @@ SPARSE_SCAN = 0.7
 LINE = 10.0  # for each sparse column of a scan; a dense row or column costs twice this
 DISK_BYTE = 2.0  # X outside memory is taken to come from a disk or a network
 COPY = 0.6  # for each entry that is transposed or quantised
+GATHER = 1.5  # for each entry of a row that is picked out, centred and weighted
 MULTIPLY_ADD = 0.032  # in a product of matrices. A symmetric one needs half as many, and a factorisation a third
 WEIGHTED_PRODUCT = 0.02  # for each entry of a Hessian and each row, where the columns must first be expanded
 EXPANSION = 1.5  # for each entry that is so expanded
-SPARSE_PRODUCT = 8.0  # for each pair of entries in a row, in SciPy's product of sparse matrices
+SPARSE_PRODUCT = 3.0  # for each pair of entries in a sparse line, in its outer product
+FRESH = 4.0  # for each entry of a large array that is made and passed over
 SWEPT_ENTRY = 0.2  # for each entry of a column that a sweep finds in cache
 SCORE = 10.0  # the loss and its derivatives at one score
 

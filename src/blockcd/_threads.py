@@ -19,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 
 SMALLEST_PIECE, LARGEST_PIECE = 6e5, 1e8  # nanoseconds: worth a hand-over; short enough for Ctrl-C
+MOST_PIECES = 16  # of work that splits freely, and so the most cores that it can use
 
 _count: ContextVar[int | None] = ContextVar("count", default=None)
 cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from . import _solver, _threads, solvers
 from . import _validation as check
+from ._solver import rows
 from ._solver.certificate import Point
-from ._solver.dual import rows
 from ._solver.grid import largest_alpha, ridge_range
 from ._solver.options import Options
 from ._solver.primal.smooth import Smooth

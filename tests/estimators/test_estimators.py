@@ -241,7 +241,7 @@ def test_stored_estimators_predict_the_same():
 @pytest.mark.parametrize("model", [bc.Lasso(0.01), bc.LassoCV(), bc.LogisticRegressionCV(), bc.LinearSVC()], ids=repr)
 def test_one_warning_of_either_library(model, category):
     with pytest.warns(category, match="Raise max_iter") as caught:
-        clone(model).set_params(max_iter=1, tol=1e-12).fit(X + X[:, :1], Y.argmax(axis=1))
+        clone(model).set_params(max_iter=0, tol=1e-12).fit(X + X[:, :1], Y.argmax(axis=1))
     assert len(caught) == 1
 
 

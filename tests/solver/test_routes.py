@@ -115,7 +115,7 @@ def test_conjugate_gradients(loss, monkeypatch):
     X, y = sample(loss, 300, 200, density=1)
     case = Case(X.cumsum(axis=1), y, loss, dict(l2=0.1), dict(fit_intercept=True))
     calls = spy(monkeypatch, model_solver, "conjugate_gradients")
-    with forced(factorisation=False):
+    with forced(factorisation=False, direct=False, quasi_newton=False):
         result = bc.solve(case.problem(sp.csc_array))
     assert calls
     monkeypatch.undo()

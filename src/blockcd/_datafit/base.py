@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import _validation as check
 from .._kernels.vectors import total_mean
-from .._types import Array, Floats, Indices
+from .._types import TINY, Array, Floats, Indices
 
 ROUNDING = 1e-13  # how far rounding may carry a dual point outside its domain
 INTERCEPT_STEPS = 6  # of Newton's method, from a start that is already good
@@ -99,6 +99,10 @@ class Datafit(ABC):
         """The change in u along dz, according to the model."""
         return h * dz
 
+    def diagonal(self, h: Floats) -> Floats:
+        """Of each row's Hessian."""
+        return h
+
     def safe_curvature(self, z: Floats, h: Floats) -> Floats | float:
         """A cautious curvature, towards which Newton steps are damped."""
         return float(h.mean()) or 1.0
@@ -119,9 +123,14 @@ class Datafit(ABC):
             best, lowest, intercept = intercept, loss, intercept - self.intercept_inverse(h) @ self.average(u)
         return best
 
+    def intercept_hessian(self, h: Floats) -> Floats:
+        return np.diag(self.average(h))
+
     def intercept_inverse(self, h: Floats) -> Floats:
         """The pseudo-inverse of the Hessian in the intercepts."""
-        hessian = self.average(self.hessian_product(h, np.eye(len(h))[:, :, None]))
+        hessian = self.intercept_hessian(h)
+        if len(h) == 1:
+            return 1 / hessian if hessian[0, 0] > TINY else 0 * hessian
         return np.linalg.pinv(hessian, 10 * ROUNDING, hermitian=True).astype(float)
 
     def verify(self, z: Floats) -> None:  # noqa: B027 (optional)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import _validation as check
+from .._kernels.vectors import inner_products, softmax
 from .._types import TINY, Floats
 from .base import ROUNDING, Separable, one_column
 
@@ -29,15 +30,7 @@ class Multinomial(Separable):
         return (y == np.arange(count)[:, None]).astype(float), count
 
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
-        z = z - z.max(axis=-2, keepdims=True)
-        p = np.exp(z)
-        total = p.sum(axis=-2, keepdims=True)
-        p /= total
-        values = np.log(total) - (y * z).sum(axis=-2, keepdims=True)
-        if values.max() > SURE:
-            return values, p - y, p
-        wrong = (u := p * (1 - y)).sum(axis=-2, keepdims=True)
-        return -np.log1p(-wrong), u - y * wrong, p
+        return softmax(y, z)
 
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
         """The divergence of y + u from the probabilities, as terms that stay exact where these are near 0 or 1."""
@@ -53,6 +46,14 @@ class Multinomial(Separable):
         if h.max(axis=-2).min() > 1 - SURE:
             dz = dz - ((h > 0.5) * dz).sum(axis=-2, keepdims=True)
         return h * (dz - (h * dz).sum(axis=-2, keepdims=True))
+
+    def diagonal(self, h: Floats) -> Floats:
+        return h * (1 - h)
+
+    def intercept_hessian(self, h: Floats) -> Floats:
+        couplings = inner_products(h * np.sqrt(self.shares))
+        np.fill_diagonal(couplings, 0)  # each row sums to zero, and this way nothing cancels
+        return np.diag(couplings.sum(axis=1)) - couplings
 
     def safe_curvature(self, z: Floats, h: Floats) -> float:
         return 1 / self.n_outputs

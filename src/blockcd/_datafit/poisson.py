@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import _validation as check
+from .._kernels.vectors import poisson
 from .._types import TINY, Floats
 from .base import ROUNDING, Separable, one_column
 
@@ -21,12 +22,7 @@ class Poisson(Separable):
         return with_logs(y[None]), 1
 
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
-        counts = y[:1]
-        ratio, unit = z - y[1:], np.where(counts > 0, counts, 1)
-        capped = np.minimum(z, CEILING) - y[1:]
-        beyond, mean, excess = ratio - capped, unit * np.exp(capped), np.expm1(capped)
-        values = np.where(counts > 0, counts * (excess - ratio), mean) + mean * beyond * (1 + beyond / 2)
-        return values, mean * (1 + beyond) - counts, mean
+        return poisson(y, z, CEILING)
 
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
         q = y[:1] + u

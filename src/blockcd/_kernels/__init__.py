@@ -3,6 +3,6 @@
 from .columns import Columns, aligned
 from .lines import Lines
 from .model import Model
-from .vectors import inner_products
+from .vectors import add_product, inner_products
 
-__all__ = ["Columns", "Lines", "Model", "aligned", "inner_products"]
+__all__ = ["Columns", "Lines", "Model", "add_product", "aligned", "inner_products"]

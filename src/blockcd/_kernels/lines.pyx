@@ -5,6 +5,7 @@ import os
 import numpy as np
 
 from cpython.buffer cimport PyBUF_STRIDES
+from cython cimport floating
 from libc.stdint cimport int8_t, int16_t, int32_t, int64_t
 
 from .._buffers cimport BCD_PREFETCH, first_byte
@@ -23,6 +24,7 @@ ctypedef fused index_t:
 
 cdef enum:
     BAND = 16  # rows that are transposed together: two cache lines of each column
+    AHEAD = 4  # rows between a prefetch and its use
 
 FORMATS = {
     ("d", 0): c.BCD_DENSE_F64, ("f", 0): c.BCD_DENSE_F32, ("b", 0): c.BCD_DENSE_I8, ("h", 0): c.BCD_DENSE_I16,
@@ -109,6 +111,55 @@ cdef class Lines:
                 self.ops.dot_panel(&line, &panel[0, 0], sums)
                 for k in range(out.shape[0]):
                     out[k, which[i]] = sums[k]
+
+    def panel_squares(
+        self, const double[:, ::1] panel, const double[::1] weights, Py_ssize_t start, Py_ssize_t stop,
+        double[:, ::1] out,
+    ):
+        """out += weights[j] x_j x_j' panel, for a range of the same."""
+        cdef bcd_line line
+        cdef double sums[c.BCD_PANEL]
+        with nogil:
+            for j in range(start, stop):
+                line = self.at(j)
+                self.ops.dot_panel(&line, &panel[0, 0], sums)
+                for k in range(c.BCD_PANEL):
+                    sums[k] *= weights[j]
+                self.ops.axpy_panel(&line, sums, &out[0, 0])
+
+    def panel_sums(self, const double[:, :] coefs, const Py_ssize_t[::1] which, double[:, ::1] out):
+        """out[:, k] += coefs[k, i] x_j for each j = which[i], where `out` is such a panel."""
+        cdef bcd_line line
+        cdef double factors[c.BCD_PANEL]
+        with nogil:
+            for i in range(which.shape[0]):
+                line = self.at(which[i])
+                for k in range(c.BCD_PANEL):
+                    factors[k] = coefs[k, i] if k < coefs.shape[0] else 0
+                self.ops.axpy_panel(&line, factors, &out[0, 0])
+
+    def outer_products(
+        self, const double[::1] weights, const Py_ssize_t[::1] which, Py_ssize_t start, Py_ssize_t stop,
+        double[:, ::1] out,
+    ):
+        """Add weights[j] x_j x_j' for each chosen sparse line, to a range of the rows of a lower triangle."""
+        cdef bcd_line line
+        cdef Py_ssize_t row, size
+        cdef bint narrow = self.value_bits == 32
+        cdef double value
+        with nogil:
+            for i in range(which.shape[0]):
+                line = self.at(which[i])
+                size = line.size
+                for k in range(size):
+                    if self.index_size == 4:
+                        row = (<const int32_t *>line.indices)[k]
+                    else:
+                        row = (<const int64_t *>line.indices)[k]
+                    if start <= row < stop:
+                        value = (<const float *>line.values)[k] if narrow else (<const double *>line.values)[k]
+                        line.size = k + 1
+                        self.ops.axpy(&line, weights[which[i]] * value, NULL, &out[row, 0], &line)
 
     def accumulate(self, const double[::1] v, double[::1] out):
         """out += sum of v[i] x_i, for dense lines"""
@@ -233,6 +284,43 @@ def transpose(const value_t[:, :] X, const Py_ssize_t[::1] which, value_t[:, ::1
         for i in range(n - n % BAND, n):
             for j in range(which.shape[0]):
                 out[j, i] = X[i, which[j]]
+
+
+def weighted_rows(
+    const value_t[:, :] X, const Py_ssize_t[::1] rows, const double[::1] centre, const double[::1] scales,
+    const double[::1] factors, floating[:, ::1] out,
+):
+    """out[i] = (X[rows[i]] - centre) * scales * factors[i], and then factors[i], for X in either order."""
+    cdef Py_ssize_t band, i, j, n = rows.shape[0], d = X.shape[1]
+    cdef const value_t *row
+    cdef floating *target
+    cdef double factor
+    with nogil:
+        for i in range(n):
+            out[i, d] = <floating>factors[i]
+        if X.strides[1] == sizeof(value_t):
+            for i in range(n):
+                row, target, factor = &X[rows[min(i + AHEAD, n - 1)], 0], &out[i, 0], factors[i]
+                for j in range(min(d * <Py_ssize_t>sizeof(value_t) // 64 + 1, 8)):  # the hardware fetches the rest
+                    BCD_PREFETCH(<const char *>row + 64 * j)
+                row = &X[rows[i], 0]
+                for j in range(d):
+                    target[j] = <floating>((row[j] - centre[j]) * scales[j] * factor)
+        else:
+            for band in range((n + BAND - 1) // BAND):
+                for j in range(d):
+                    for i in range(band * BAND, min(band * BAND + BAND, n)):
+                        out[i, j] = <floating>((X[rows[i], j] - centre[j]) * scales[j] * factors[i])
+
+
+def mirror(double[:, ::1] A):
+    """Copy the lower triangle into the upper."""
+    cdef Py_ssize_t band, i, j, n = A.shape[0]
+    with nogil:
+        for band in range((n + BAND - 1) // BAND):
+            for j in range(min(band * BAND + BAND, n)):
+                for i in range(max(band * BAND, j + 1), min(band * BAND + BAND, n)):
+                    A[j, i] = A[i, j]
 
 
 def is_canonical(const index_t[::1] indices, const int64_t[::1] starts):

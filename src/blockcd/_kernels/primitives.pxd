@@ -29,6 +29,7 @@ cdef extern from "primitives.h" nogil:
         void (*scan_rows)(const bcd_line *, const void *, const double *, const double *, void *) noexcept nogil
         void (*tally)(const bcd_line *, double, double, double *, const bcd_line *) noexcept nogil
         void (*dot_panel)(const bcd_line *, const double *, double *) noexcept nogil
+        void (*axpy_panel)(const bcd_line *, const double *, double *) noexcept nogil
 
     enum:
         BCD_PANEL
@@ -52,6 +53,15 @@ cdef extern from "primitives.h" nogil:
         bcd_format *formats
         void (*sigmoid)(const double *, const double *, double *, int64_t, const void *, int64_t) noexcept nogil
         void (*softplus)(const double *, const double *, double *, double *, double *, int64_t) noexcept nogil
+        void (*softmax)(
+            const double *, const double *, double *, double *, double *, int64_t, int64_t, int64_t
+        ) noexcept nogil
+        void (*poisson)(
+            const double *, const double *, const double *, double *, double *, double *, int64_t, double
+        ) noexcept nogil
+        void (*combinations)(
+            const bcd_vectors *, const bcd_vectors *, int64_t, double *, int64_t, double *
+        ) noexcept nogil
         void (*products)(
             const bcd_vectors *, const bcd_vectors *, int64_t, int, double *, int64_t, double *
         ) noexcept nogil

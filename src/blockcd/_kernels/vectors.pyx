@@ -75,6 +75,74 @@ def softplus_gaps(labels, scores, dual, double rounding):
     return out + INFINITY if lowest < -rounding * highest or highest > 1 + rounding else out
 
 
+def softmax(labels, scores):
+    """The multinomial loss of each row, its derivatives and the probabilities, for each (classes, rows) of scores."""
+    labels, scores = np.ascontiguousarray(labels, np.float64), np.ascontiguousarray(scores, np.float64)
+    cdef Py_ssize_t k, classes = labels.shape[0], n = labels.shape[1], count = scores.size // (classes * n)
+    values = np.empty((*scores.shape[:scores.ndim - 2], 1, n))
+    slopes, probabilities = np.empty_like(scores), np.empty_like(scores)
+    cdef const double *y = entries(labels)
+    cdef const double *z = entries(scores)
+    cdef double *v = entries(values)
+    cdef double *u = entries(slopes)
+    cdef double *p = entries(probabilities)
+    with nogil:
+        for k in range(count):
+            table().softmax(y, z + k * classes * n, v + k * n, u + k * classes * n, p + k * classes * n, n, classes, n)
+    return values, slopes, probabilities
+
+
+def poisson(labels, scores, double ceiling):
+    """As `softplus`, for half the Poisson deviance. The two rows of labels are the counts and their logarithms."""
+    labels, scores = np.ascontiguousarray(labels, np.float64), np.ascontiguousarray(scores, np.float64)
+    values, slopes, means = np.empty_like(scores), np.empty_like(scores), np.empty_like(scores)
+    cdef const double *y = entries(labels)
+    cdef const double *z = entries(scores)
+    cdef double *v = entries(values)
+    cdef double *u = entries(slopes)
+    cdef double *h = entries(means)
+    cdef Py_ssize_t k, n = labels.shape[1], count = scores.size // n
+    with nogil:
+        for k in range(count):
+            table().poisson(y, y + n, z + k * n, v + k * n, u + k * n, h + k * n, n, ceiling)
+    return values, slopes, means
+
+
+def systematic_sample(const double[::1] weights, const double[::1] sizes, double count):
+    """About `count` places, with chances in proportion to weight times size; and their weights over their chances.
+
+    A place is taken whenever the chances so far pass a whole number, so no random numbers are needed.
+    """
+    cdef Py_ssize_t i, taken = 0, n = weights.shape[0]
+    cdef double chance, total = 0.5, rate = count / n / row_mean(&weights[0], &sizes[0], NULL, n)
+    places, factors = np.empty(int(count) + 2, np.intp), np.empty(int(count) + 2)
+    cdef Py_ssize_t[::1] where = places
+    cdef double[::1] scaled = factors
+    with nogil:
+        for i in range(n):
+            chance = min(rate * weights[i] * sizes[i], 1)
+            total += chance
+            if total >= taken + 1 and taken < where.shape[0]:
+                where[taken], scaled[taken] = i, weights[i] / chance
+                taken += 1
+    return places[:taken], factors[:taken]
+
+
+def add_product(A, B, out):
+    """out += A @ B in float64, for few rows in A. B is read in place, along its rows or its columns."""
+    if B.strides[1] != 8 or table().combinations == NULL or len(A) < 2 or A.strides[1] != 8 or not B.size:
+        return inner_products(A, B.T, out)
+    room = aligned((BCD_PRODUCTS_ROOM,))
+    cdef const double[:, :] left = A, right = B
+    cdef double[:, :] sums = out
+    cdef bcd_vectors factors = bcd_vectors(&left[0, 0], left.shape[0], left.strides[0] // 8)
+    cdef bcd_vectors rows = bcd_vectors(&right[0, 0], right.shape[0], right.strides[0] // 8)
+    cdef double *strips = entries(room)
+    with nogil:
+        table().combinations(&factors, &rows, right.shape[1], &sums[0, 0], sums.strides[0] // 8, strips)
+    return out
+
+
 def inner_products(A, B=None, out=None):
     """A @ B.T in float64, added to `out` if that is given; or A @ A.T."""
     cdef bint symmetric = B is None

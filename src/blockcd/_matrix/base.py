@@ -49,6 +49,15 @@ class Matrix(ABC):
         self.entries = shape[0] * shape[1]  # the number of stored values
         self.scan_cost = _costs.DENSE_SCAN * self.entries + 2 * _costs.LINE * min(shape)  # of one `rmatvec`
 
+    @property
+    def row_products_cost(self) -> float:
+        n, d = self.shape
+        return n * d * (_costs.COPY + _costs.MULTIPLY_ADD / 2 * n)
+
+    def product_cost(self, count: int) -> float:
+        """Of one read for so many vectors."""
+        return self.scan_cost * (1 + (count - 1) / (3 if self.sparse else 10))
+
     @abstractmethod
     def statistics(self, weights: Floats | None, vector: Floats, centred: bool) -> Statistics:
         """Check every value, and measure every column, in one read of X.
@@ -99,6 +108,18 @@ class Matrix(ABC):
     def gram(self, weights: Floats | None) -> Floats:
         """The weighted inner products of all columns."""
         raise NotImplementedError
+
+    def row_lengths(self, weights: Floats) -> Floats:
+        """The sum of weights * x^2 over each row, if X is dense and `has_rows`."""
+        raise NotImplementedError
+
+    def sampled_gram(self, rows: Indices, weights: Floats, scales: Floats, dtype: Any) -> Floats:
+        """`gram` of some rows of such an X, with scaled columns and a last one of ones, to the precision of `dtype`."""
+        raise NotImplementedError
+
+    def kernel_product(self, vectors: Floats, weights: Floats) -> Floats:
+        """(m, rows) -> (m, rows): each vector times X diag(weights) X'."""
+        return self.matvec(np.arange(self.shape[1]), self.rmatvec(vectors) * weights)
 
     def rows(self, factors: Floats) -> Lines:
         """The rows, with each column times a factor, for the dual solver."""

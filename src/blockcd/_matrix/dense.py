@@ -10,14 +10,15 @@ import scipy.sparse as sp
 
 from .. import _costs, _threads
 from .. import _validation as check
-from .._kernels import Columns, aligned, inner_products
-from .._kernels.lines import Lines, quantised_span, transpose
+from .._kernels import Columns, add_product, aligned, inner_products
+from .._kernels.lines import Lines, quantised_span, transpose, weighted_rows
 from .._types import EPS, Array, Floats, Indices
 from .base import Copies, InPlace, Matrix, Statistics, Store, check_shape, matvec
 
 TILE = 2**19  # entries converted to float64 at a time
 CACHED = 2**16  # and where each is used only a few times, so that it must stay in cache
 SHORTEST_BAND = 256  # rows, for a product to run at the speed of arithmetic
+SHORTEST_SHARE = 512  # rows or columns of a product for one thread: NumPy keeps the GIL for fewer
 NARROWEST_STRIP = 16  # columns, for their product to outweigh adding it to the scores
 FAR = 100  # a squared mean over a variance, beyond which centring after a product would lose digits
 
@@ -107,23 +108,47 @@ class Dense(Matrix):
         _threads.each(scan, _threads.pieces(len(places), self.scan_cost * len(places) / self.shape[1]))
         return out[:, places]
 
+    def add_products(self, vectors: Floats, rows: range, features: range, out: Floats, transposed: bool) -> Floats:
+        """Add to `out` some vectors times a part of X, or times its transpose. Both are indexed as X is."""
+        height = len(rows) if self.in_place else min(len(rows), max(SHORTEST_BAND, CACHED // len(features)))
+        width = len(features) if self.in_place else min(len(features), CACHED // height + 1)
+        room = None if self.in_place else np.empty_like(self.X[:height, :width], float)
+        for left in features[::width]:
+            across = slice(left, min(left + width, features.stop))
+            for top in rows[::height]:
+                down = slice(top, min(top + height, rows.stop))
+                if transposed:
+                    add_product(vectors[:, across], self.tile(down, across, room).T, out[:, down])
+                else:
+                    add_product(vectors[:, down], self.tile(down, across, room), out[:, across])
+        return out
+
+    def shares(self, size: int, count: int) -> list[tuple[int, int]]:
+        """Of the rows or columns, for threads to multiply by `count` vectors."""
+        work = self.scan_cost + _costs.MULTIPLY_ADD * self.entries * count
+        return _threads.pieces(size, work, min(size // SHORTEST_SHARE, _threads.MOST_PIECES))
+
     def rmatvec_by_tiles(self, vectors: Floats) -> Floats:
-        (n, d), out = self.shape, np.zeros((len(vectors), self.shape[1]))
-        in_place = self.in_place
-
-        def scan(start: int, stop: int) -> None:
-            height = n if in_place else min(n, max(2 * SHORTEST_BAND, CACHED // (stop - start)))
-            width = stop - start if in_place else CACHED // height + 1
-            room = None if in_place else np.empty_like(self.X[:height, :width], float)
-            for left in range(start, stop, width):
-                features = slice(left, min(left + width, stop))
-                for top in range(0, n, height):
-                    rows = slice(top, top + height)
-                    inner_products(vectors[:, rows], self.tile(rows, features, room).T, out[:, features])
-
-        most = min(out.size // 1024, d // 128, 8)  # NumPy keeps the GIL for a product of under 500 entries
-        _threads.each(scan, _threads.pieces(d, self.scan_cost * (1 + len(vectors) / 12), most))
+        (n, d), m = self.shape, len(vectors)
+        if n > d:
+            out = _threads.total(
+                lambda *rows: self.add_products(vectors, range(*rows), range(d), np.zeros((m, d)), False),
+                self.shares(n, m),
+            )
+        else:
+            out = np.zeros((m, d))
+            _threads.each(
+                lambda *part: self.add_products(vectors, range(n), range(*part), out, False), self.shares(d, m)
+            )
         return self.recentred(out, vectors)
+
+    def matvec_by_tiles(self, features: Indices, coefs: Floats) -> Floats:
+        (n, d), m = self.shape, len(coefs)
+        full, out = np.zeros((m, d)), np.empty((m, n))
+        full[:, features] = coefs
+        out[:] = 0 if self.far_from_zero else -(full @ self.centre)[:, None]
+        _threads.each(lambda *rows: self.add_products(full, range(*rows), range(d), out, True), self.shares(n, m))
+        return out
 
     def recentred(self, products: Floats, vectors: Floats) -> Floats:
         """Take the centre out of products with tiles. The solver's vectors mostly sum to zero, and need nothing."""
@@ -148,6 +173,20 @@ class Dense(Matrix):
 
         gram = _threads.total(product, _threads.pieces(n, self.gram_cost, 2)) / (n if weights is None else 1)
         return gram if self.far_from_zero else gram - self.centre[:, None] * self.centre
+
+    def sampled_gram(self, rows: Indices, weights: Floats, scales: Floats, dtype: Any) -> Floats:
+        d, roots = self.shape[1], np.sqrt(weights)
+        height = max(4 * SHORTEST_BAND, CACHED // d)
+
+        def product(start: int, stop: int) -> Floats:
+            total, room = np.zeros((d + 1, d + 1)), np.empty((min(height, stop - start), d + 1), dtype)
+            for top in range(start, stop, height):
+                part = slice(top, min(top + height, stop))
+                weighted_rows(self.X, rows[part], self.centre, scales, roots[part], band := room[: part.stop - top])
+                total += band.T @ band
+            return total
+
+        return _threads.total(product, _threads.pieces(len(rows), self.gram_cost * len(rows) / len(self.X), 2))
 
     def row_products(self, factors: Floats) -> Floats:
         """The inner products of all rows, with each column times a factor."""
@@ -210,6 +249,16 @@ class ColumnMajor(Dense):
         _threads.each(lambda start, stop: lines.moments(weights, vector, out, start, stop), ranges)
         return out
 
+    def row_lengths(self, weights: Floats) -> Floats:
+        sums = np.zeros((3, len(self.X)))
+        Lines(self.X.T, self.centre).tally(np.zeros(len(self.X)), weights, weights, sums)
+        return sums[1]
+
+    def matvec(self, features: Indices, coefs: Floats) -> Floats:
+        if len(coefs) > 1 and len(features) > self.few * self.shape[1]:
+            return self.matvec_by_tiles(features, coefs)
+        return super().matvec(features, coefs)
+
     def rmatvec_one(self, vector: Floats) -> Floats:
         return self.rmatvec_some(vector[None], np.arange(self.shape[1]))[0]
 
@@ -255,6 +304,11 @@ class RowMajor(Dense):
         with np.errstate(all="ignore"):  # the caller reports values that are not finite
             return _threads.total(tally, self.bands())
 
+    def row_lengths(self, weights: Floats) -> Floats:
+        lines, sums, centre = Lines(self.X), np.empty((3, len(self.X))), weights * self.centre
+        _threads.each(lambda start, stop: lines.moments(weights, centre, sums, start, stop), self.bands())
+        return np.maximum(sums[1] - 2 * sums[2] + centre @ self.centre, 0)
+
     def rmatvec_one(self, vector: Floats) -> Floats:
         if self.far_from_zero:
             return self.rmatvec_by_tiles(vector[None])[0]
@@ -279,19 +333,12 @@ class RowMajor(Dense):
         if len(used) < self.few * self.shape[1]:
             lines, places = self.read(features[used])
             return matvec(Columns(lines, places, np.ones(len(used)), 0 * places), coefs[:, used], 1)[:, 0]
-        full, out = np.zeros((len(coefs), self.shape[1])), np.empty((len(coefs), len(self.X)))
-        full[:, features] = coefs
-        height = TILE // self.shape[1] + 1
-
-        def band(start: int, stop: int) -> None:
-            if len(coefs) == 1 and not self.far_from_zero:
-                return Lines(self.X).dots(full[0], np.arange(start, stop), out[0])
-            for top in range(start, stop, height):
-                rows = slice(top, min(top + height, stop))
-                out[:, rows] = full @ self.tile(rows).T
-
-        _threads.each(band, self.bands())
-        return out if self.far_from_zero else out - (full @ self.centre)[:, None]
+        if len(coefs) > 1 or self.far_from_zero:
+            return self.matvec_by_tiles(features, coefs)
+        full, out = np.zeros(self.shape[1]), np.empty((1, len(self.X)))
+        full[features] = coefs[0]
+        _threads.each(lambda start, stop: Lines(self.X).dots(full, np.arange(start, stop), out[0]), self.bands())
+        return np.subtract(out, full @ self.centre, out=out)
 
 
 class Quantised(Copies):

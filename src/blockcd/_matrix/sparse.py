@@ -1,7 +1,7 @@
 """Sparse matrices in memory."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ import scipy.sparse as sp
 from .. import _costs, _threads
 from .. import _validation as check
 from .._kernels import aligned
-from .._kernels.lines import PANEL, Lines, is_canonical
+from .._kernels.lines import PANEL, Lines, is_canonical, mirror
 from .._types import Array, Floats, Indices
 from .base import InPlace, Matrix, Statistics, Store, check_shape
-from .dense import FAR, bands_of, report_column, require_finite
+from .dense import FAR, SHORTEST_BAND, TILE, bands_of, report_column, require_finite
+
+PANEL_ENTRIES = 16  # for each row, that a thread must multiply to outweigh clearing and adding up its own panel
 
 
 def as_csc(name: str, X: Any) -> Any:
@@ -89,6 +91,33 @@ def lines_of(X: Any) -> Lines:
     return Lines(X.data, indices=X.indices, starts=X.indptr.astype(np.int64, copy=False), length=length)
 
 
+def as_panel(vectors: Floats) -> Floats:
+    """Up to PANEL vectors side by side, so that an entry of a sparse column meets them all in one cache line."""
+    panel = aligned((vectors.shape[1], PANEL))
+    panel[:, : len(vectors)], panel[:, len(vectors) :] = vectors.T, 0
+    return panel
+
+
+def product_costs(counts: Any, length: int) -> Floats:
+    """Of the outer product of a line with so many entries: as it is, and made dense."""
+    dense = length * (_costs.EXPANSION + _costs.MULTIPLY_ADD * 0.7 * length)
+    return np.array([counts * (_costs.LINE + _costs.SPARSE_PRODUCT / 2 * counts), dense + 0 * counts])
+
+
+def outer_products(X: Any, weights: Floats) -> Floats:
+    """The weighted sum of those of the columns of a CSC array, or of the rows of a CSR one."""
+    lines, rows = lines_of(X), X if X.format == "csr" else X.T
+    costs, out = product_costs(np.diff(X.indptr), lines.length), np.zeros((lines.length, lines.length))
+    short, long = np.flatnonzero(costs[0] <= costs[1]), np.flatnonzero(costs[0] > costs[1])
+    ranges = _threads.pieces(len(out), costs[0, short].sum(), 4)[::-1]  # each reads all lines. The last is the largest
+    _threads.each(lambda start, stop: lines.outer_products(weights, short, start, stop, out), ranges)
+    mirror(out)
+    for band in bands_of(long, min(len(out), TILE // SHORTEST_BAND)):
+        tile = rows[band].toarray() * np.sqrt(weights[band, None])
+        out += tile.T @ tile
+    return out
+
+
 class Sparse(Matrix):
     """Columns stay sparse, and the solver centres them implicitly.
 
@@ -98,7 +127,7 @@ class Sparse(Matrix):
     X may be CSR, for the dual solver. It is then converted only if its columns are asked for.
     """
 
-    sparse = has_rows = True
+    sparse = has_rows = has_row_products = True
 
     def __init__(self, X: Any) -> None:
         super().__init__(X.shape, X)
@@ -108,7 +137,7 @@ class Sparse(Matrix):
         (n, d), nnz = self.shape, stored.nnz
         self.stored, self.entries, self.by_rows = stored, nnz, stored.format == "csr"
         self.scan_cost = _costs.SPARSE_SCAN * nnz + _costs.LINE * d
-        self.gram_cost = 1.5 * _costs.ROUND + nnz * (2 * _costs.LINE + _costs.SPARSE_PRODUCT * nnz / n) + 5.0 * d * d
+        self.gram_cost = _costs.ROUND + nnz * _costs.LINE + n * product_costs(nnz / n, d).min() + _costs.FRESH * d * d
 
     @cached_property
     def columns(self) -> Any:
@@ -172,9 +201,40 @@ class Sparse(Matrix):
         if len(vectors) == 1:
             _threads.each(lambda start, stop: self.lines.dots(vectors[0], needed[start:stop], out[0]), ranges)
             return
-        panel = aligned((self.shape[0], PANEL))
-        panel[:, : len(vectors)], panel[:, len(vectors) :] = vectors.T, 0
+        panel = as_panel(vectors)
         _threads.each(lambda start, stop: self.lines.panel_dots(panel, needed[start:stop], out), ranges)
+
+    def summed_panel(self, add: Callable[[int, int, Floats], None], count: int, m: int) -> Floats:
+        """The first m vectors of a panel to which each range of `count` columns adds."""
+
+        def piece(start: int, stop: int) -> Floats:
+            add(start, stop, panel := aligned((self.shape[0], PANEL), zeros=True))
+            return panel
+
+        # Each piece pays for a panel of its own.
+        most = min(int(self.entries / (PANEL_ENTRIES * self.shape[0])), _threads.MOST_PIECES)
+        return _threads.total(piece, _threads.pieces(count, self.scan_cost * count / self.shape[1], most)).T[:m]
+
+    def matvec(self, features: Indices, coefs: Floats) -> Floats:
+        if len(coefs) < 3 or not len(features):
+            return super().matvec(features, coefs)
+        out, lines = np.empty((len(coefs), self.shape[0])), self.lines
+        for first in range(0, len(coefs), PANEL):
+            part = coefs[first : first + PANEL]
+            out[first : first + PANEL] = self.summed_panel(
+                lambda a, b, panel, part=part: lines.panel_sums(part[:, a:b], features[a:b], panel),  # type: ignore[misc]
+                len(features), len(part),
+            )  # fmt: skip
+        return out
+
+    def kernel_product(self, vectors: Floats, weights: Floats) -> Floats:
+        """Each column is used twice while it is in cache, and no vector of the columns' length is made."""
+        out = np.empty(vectors.shape)
+        for first in range(0, len(vectors), PANEL):
+            part = vectors[first : first + PANEL]
+            add = partial(self.lines.panel_squares, as_panel(part), weights)
+            out[first : first + PANEL] = self.summed_panel(add, self.shape[1], len(part))
+        return out
 
     def predict(self, coefs: Floats) -> Floats:
         require_finite(self.X)
@@ -185,12 +245,16 @@ class Sparse(Matrix):
         return ((band, (X[band] @ coefs.T).T) for band in bands_of(rows, len(coefs)))
 
     def gram(self, weights: Floats | None) -> Floats:
-        n, d = self.shape
-        roots = np.full(n, n**-0.5) if weights is None else np.sqrt(weights)
-        rows = (sp.diags_array(roots) @ self.stored).tocsr()
-        work = _costs.SPARSE_PRODUCT / 2 * float(np.square(np.diff(rows.indptr), dtype=float).sum())
-        ranges = _threads.pieces(n, work, 2)
-        return _threads.total(lambda a, b: (rows[a:b].T @ rows[a:b]).toarray(order="C"), ranges).reshape(d, d)
+        n = self.shape[0]
+        return outer_products(self.stored.tocsr(), np.full(n, 1 / n) if weights is None else weights)
+
+    def row_products(self, factors: Floats) -> Floats:
+        return outer_products(self.columns, factors * factors)
+
+    @property
+    def row_products_cost(self) -> float:
+        n = self.shape[0]
+        return _costs.FRESH * n * n + float(product_costs(self.counts(), n).min(axis=0).sum())
 
     def rows(self, factors: Floats) -> Lines:
         rows = self.stored.tocsr()

@@ -17,8 +17,14 @@ from .primal.on_hessian import OnGram, OnHessian
 from .primal.on_rows import OnRows
 from .primal.out_of_core import OutOfCore
 from .primal.smooth import Smooth
+from .quasi_newton.solver import QuasiNewtonSolver
 
-OTHERS: dict[str, Any] = {"direct": DirectSolver, "row-space": RowSpaceSolver, "dual": DualSolver}
+OTHERS: dict[str, Any] = {
+    "direct": DirectSolver,
+    "row-space": RowSpaceSolver,
+    "dual": DualSolver,
+    "quasi-newton": QuasiNewtonSolver,
+}
 PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnHessian, OutOfCore)}
 
 

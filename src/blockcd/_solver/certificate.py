@@ -111,6 +111,11 @@ class StoppingCriterion:
     unpenalised: bool
     least_squares: bool  # one Newton step then gives the dual optimum, so that it has a gap with no penalty
 
+    def allowed(self, objective: float, penalty: float) -> float:
+        """The largest gap that meets the tolerance."""
+        size, null = abs(objective), abs(self.null_loss)
+        return self.tol * size + null * (0 if size >= NEARLY_ZERO * null else ROUNDING if penalty > 0 else ZERO)
+
     def certify(self, point: Point, alpha: float) -> Certificate:
         gap, proven, violators = duality_gap(point, alpha)
         objective = point.loss + (penalty := point.ws.regulariser.value(point.coef, alpha))
@@ -118,8 +123,7 @@ class StoppingCriterion:
         gap = min(gap + 8 * EPS * abs(objective), max(height, 0)) + point.rounding
 
         size, null = abs(objective), abs(self.null_loss)
-        floor = 0 if size >= NEARLY_ZERO * null else ROUNDING if penalty > 0 else ZERO
-        error = ratio(gap, self.tol * size + floor * null)
+        error = ratio(gap, self.allowed(objective, penalty))
         no_penalty = self.unpenalised or alpha == 0
         if no_penalty and size > ZERO * null:  # the angle between the residual and the columns must be within tol too
             allowed = max(self.tol * self.tol, LEAST_DECREMENT) * max(size, NEARLY_ZERO * null)

@@ -31,7 +31,10 @@ class DirectSolver:
 
     def __init__(self, problem: Canonical, alphas: Floats, x0: Floats | None, monitor: Monitor) -> None:
         self.problem, self.alphas, self.monitor, self.options = problem, alphas.tolist(), monitor, monitor.options
-        self.system, self.smooths = LeastSquares(problem, self.options), dict[bool, tuple[Smooth, WorkingSet]]()
+        self.system, self.smooths = (
+            LeastSquares(problem, self.options, len(alphas)),
+            dict[bool, tuple[Smooth, WorkingSet]](),
+        )
         monitor.ignored += () if x0 is None or monitor.fallback else ("x0",)
 
     def smooth(self, on_rows: bool) -> tuple[Smooth, WorkingSet]:

@@ -9,17 +9,18 @@ The smaller of the two systems gets a Cholesky factor. Forming it squares the co
 against X where that costs digits, and comes from the singular values of A where refinement could not converge.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve, svd
-from scipy.linalg.lapack import dlange, dpocon
+from scipy.linalg import eigh, svd
+from scipy.linalg.lapack import dlange, dpocon, dpotrf, dpotrs
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from .. import _threads
 from .._canonical import Canonical
 from .._kernels import inner_products
-from .._types import EPS, Floats, Indices
+from .._types import EPS, TINY, Floats, Indices
 from . import route
 from .options import Options
 
@@ -34,7 +35,9 @@ LSQR_STEPS = 2000
 class LeastSquares:
     """`l2` is the penalty's strength on v at alpha = 1. Outside this class, rows are not scaled by sqrt(s)."""
 
-    def __init__(self, problem: Canonical, options: Options) -> None:
+    def __init__(self, problem: Canonical, options: Options, points: int = 1) -> None:
+        """`points` is the number of strengths that will be asked for."""
+        self.diagonalises = route.diagonalises(points)
         self.problem, self.matrix, self.options, R = problem, problem.matrix, options, problem.regulariser
         (n, d), K = self.matrix.shape, problem.layout.n_outputs
         weights = R.ridge_weights() if problem.is_ridge else np.where(R.lower < R.upper, 1.0, np.inf)
@@ -78,14 +81,33 @@ class LeastSquares:
             return self.gram if (self.factors == 1).all() else self.gram * self.factors * self.factors[:, None]
         self.scans += 1
         if self.matrix.has_row_products:
-            products = self.matrix.row_products(self.factors) * self.roots * self.roots[:, None]
+            products = self.problem.row_products(self.factors)
+            products *= self.roots
+            products *= self.roots[:, None]
         else:
             strips = np.array_split(self.every, len(self.roots) * len(self.every) // STRIP + 1)
-            products = sum(inner_products(np.ascontiguousarray(self.columns(strip).T)) for strip in strips)
+            products = np.zeros((len(self.roots), len(self.roots)))
+            for strip in strips:
+                products += inner_products(np.ascontiguousarray(self.columns(strip).T))
         size = products.trace() / len(products)
         # Neither a row of no weight nor the direction that centring removes has a part in the target.
         products.flat[:: len(products) + 1] += size * (self.roots == 0)
-        return products + size * np.outer(self.roots, self.roots) * self.problem.fit_intercept
+        if self.problem.fit_intercept:
+            products += np.outer(size * self.roots, self.roots)
+        return products
+
+    @cached_property
+    def spectrum(self) -> tuple[Floats, Floats]:
+        return eigh(self.products, check_finite=False, driver="evd")
+
+    def inverse(self, l2: float) -> tuple[Callable[[Floats], Floats], float]:
+        """What solves the system for some rows, and the reciprocal of its condition number."""
+        if self.diagonalises:  # eigenvalues serve every strength, but only a Cholesky factor is blind to units
+            values, vectors = self.spectrum
+            if (rcond := (values[0] + l2) / (values[-1] + l2 + TINY)) >= SINGULAR:
+                return lambda rows: (rows @ vectors / (values + l2)) @ vectors.T, rcond
+        factor, scale, rcond = self.cholesky(l2)
+        return lambda rows: scale * dpotrs(factor, (scale * rows).T)[0].T, rcond
 
     def cholesky(self, l2: float) -> tuple[Floats, Floats, float]:
         """A factor of the system scaled to a unit diagonal, that scale, and the reciprocal of its condition number."""
@@ -96,11 +118,8 @@ class LeastSquares:
         system *= scale[:, None]
         system.flat[:: len(system) + 1] = 1
         norm = dlange("1", system.T)
-        try:
-            factor = cho_factor(system.T, overwrite_a=True, check_finite=False)[0]
-        except LinAlgError:
-            return system, scale, 0.0
-        return factor, scale, dpocon(factor, norm)[0]
+        factor, failed = dpotrf(system.T, overwrite_a=True, clean=False)
+        return factor, scale, 0.0 if failed else dpocon(factor, norm)[0]
 
     @cached_property
     def singular(self) -> tuple[Floats, Floats, Floats] | None:
@@ -118,7 +137,7 @@ class LeastSquares:
         Also the residual X w - y, where it can be given without the cancellation that a tiny one suffers.
         """
         t, a = self.roots * self.centred(y), np.zeros(y.shape)
-        factor, scale, rcond = self.cholesky(l2)
+        inverse, rcond = self.inverse(l2)
         if rcond < SINGULAR:
             if self.singular is None:
                 return None
@@ -131,11 +150,11 @@ class LeastSquares:
         for step in range(1 + REFINEMENTS * (rcond < ACCURATE)):
             left = t - self.matvec(v) if step else t
             if self.wide:
-                change = scale * cho_solve((factor, False), (scale * (left - l2 * a)).T, check_finite=False).T
+                change = inverse(left - l2 * a)
                 a, v = a + change, v + self.rmatvec(change)
             else:
                 slopes = self.rmatvec(left) - l2 * v if step or products is None else products * self.factors
-                v = v + scale * cho_solve((factor, False), (scale * slopes).T, check_finite=False).T
+                v = v + inverse(slopes)
         return v * self.factors, self.residual(l2 * a) if self.wide else None
 
     def residual(self, left: Floats) -> Floats:

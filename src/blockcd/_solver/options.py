@@ -15,7 +15,7 @@ METHODS = "auto", "bcgd", "bcm", "gd", "gd-backtracking"
 ORDERS = {"cyclic": 0, "permuted": 1, "random": 2}  # as in _kernels/order.pxd
 MOST_PASSES = 2**60  # kernels count them in 64 bits
 CHOICES = (
-    "direct", "row_space", "dual", "gram",
+    "direct", "row_space", "dual", "quasi_newton", "gram",
     "gram_cache", "quantised", "hessian", "factorisation", "active_set", "refinement", "screening", "polish",
 )  # fmt: skip
 

@@ -38,6 +38,7 @@ BATCH_GROWTH, BATCH_CUT = 2.0, 0.7
 
 # Continuation
 STAGE, STAGE_GOAL = 0.25, Goal(0.01, 0.6)  # from one alpha to the next; a stage only has to find the support
+LEAST_STAGE = 0.7  # from one round to the next, so that columns of huge dual norm cannot hold alpha up
 HIGHEST_STAGE = 1e12  # times alpha: a column of larger dual norm is as good as unpenalised
 STAGE_PASSES = 1000  # with fewer passes left, none goes to a stage
 
@@ -55,6 +56,7 @@ class Attempt:
 
     tightness: float = 0.3  # the subproblem's tolerance, as a share of the fit's
     objective: float = np.inf
+    reached: float = np.inf  # the alpha to which continuation has come down
     stall: StallDetector = field(default_factory=partial(StallDetector, 4))
 
     def fail(self, certificate: Certificate, solved: bool) -> bool:
@@ -69,7 +71,7 @@ class Attempt:
     def reset(self) -> None:
         """For the next point, which starts a little looser."""
         self.tightness, self.objective = min(max(1.2 * self.tightness, 0.05), 0.5), np.inf
-        self.stall.count, self.stall.least = 0, np.inf
+        self.stall.count, self.stall.least, self.reached = 0, np.inf, np.inf
 
 
 class PathSolver:
@@ -134,7 +136,8 @@ class PathSolver:
     def round(self, batch: list[float]) -> Generator[tuple[Solution, Monitor], None, float]:
         """Yields the points of a batch up to the first that fails, and returns the work that they took."""
         smooth, start, tol = self.smooth, self.start, self.options.tol
-        blocks, too_small = self.select(batch)
+        blocks, left_out = self.select(batch)
+        too_small = len(batch) == 1 and left_out > OVERFLOW * batch[0]
         blocks = smooth.affordable(blocks, start, batch[0])
         same = len(blocks) == len(start.ws.blocks) and start.ws.holds[blocks].all()
         ws = start.ws if same else smooth.working_set(blocks)
@@ -142,12 +145,13 @@ class PathSolver:
         refine = tol < REFINE_BELOW and batch[-1] > 0 and self.refinement_misses <= 1 + REFINE_MISSES * self.done
         refine = refine and self.mode < Mode.SAFE and smooth.refines(ws, subproblem)
         inner = self.attempt.tightness * (tol * tol if smooth.criterion.unpenalised else tol)
-        goal = Goal(inner**0.5 if refine else inner, FORCING if too_small and len(batch) == 1 else 0, smooth.scan_cost)
+        goal = Goal(inner**0.5 if refine else inner, FORCING * too_small, smooth.scan_cost)
         if "quantised" in subproblem.shortcuts:
             goal = goal._replace(passes=self.monitor.passes + QUANTISED_PASSES)
 
         monitors = [self.monitor, *(self.monitor.next_point(tentative=True) for _ in batch[1:])]
-        trials, work = self.solve(subproblem, ws, batch, goal, monitors)
+        stages = self.continuation(batch[0], left_out * too_small)
+        trials, work = self.solve(subproblem, ws, stages, batch, goal, monitors)
         complete = (goal.forcing == 0 and monitors[0].passes < goal.passes) or subproblem.error <= goal.tol
         shortcuts = subproblem.shortcuts
         shortcuts += ("refinement",) * refine
@@ -230,11 +234,11 @@ class PathSolver:
         self.attempt.reset()
         return monitor.solution(report, certificate, status), monitor
 
-    def select(self, batch: list[float]) -> tuple[Indices, bool]:
-        """The blocks of the working set, and whether any violators were left out."""
+    def select(self, batch: list[float]) -> tuple[Indices, float]:
+        """The blocks of the working set, and the largest dual norm of a candidate that was left out."""
         smooth, R, alpha = self.smooth, self.smooth.regulariser, batch[-1]
         if alpha == 0 or smooth.criterion.unpenalised or smooth.takes_all(0, len(self.alphas), self.mode):
-            return np.arange(R.n_blocks), False
+            return np.arange(R.n_blocks), 0
         support, norms, width = smooth.support(self.start), self.start.dual_norms.copy(), R.size / R.n_blocks
         if self.beyond:  # it shows which blocks the rest of the batch will want
             violators = norms > batch[0]
@@ -243,17 +247,18 @@ class PathSolver:
         norms[support] = np.inf
         candidates = np.flatnonzero(norms > (NEAR_ON_PATH if len(self.alphas) > 1 else NEAR) * alpha)
         if smooth.takes_all(len(candidates) * width, len(self.alphas), self.mode):
-            return np.arange(R.n_blocks), False
+            return np.arange(R.n_blocks), 0
         norms = norms[candidates]
         size = np.count_nonzero(norms == np.inf) + int(max(GROWTH * len(support), smooth.first_size / width, 1))
         if len(candidates) <= OVERFLOW * size:
-            return candidates, False
+            return candidates, 0
         order = np.argpartition(-norms, size)
-        return np.sort(candidates[order[:size]]), bool(norms[order[size]] > OVERFLOW * alpha)
+        return np.sort(candidates[order[:size]]), float(norms[order[size]])
 
     def solve(
-        self, subproblem: Subproblem, ws: WorkingSet, batch: list[float], goal: Goal, monitors: list[Monitor]
-    ) -> tuple[list[Trial], float]:
+        self, subproblem: Subproblem, ws: WorkingSet, stages: list[float], batch: list[float], goal: Goal,
+        monitors: list[Monitor],
+    ) -> tuple[list[Trial], float]:  # fmt: skip
         """The points of a batch on one working set, and the work that they took."""
         retry = not self.accepted or self.accepted[-1][1] is not self.start
         history = [(alpha, point.on(ws)) for alpha, point in self.accepted[-1 if retry else -2 :]]
@@ -272,11 +277,12 @@ class PathSolver:
                 if len(history) >= 2:
                     subproblem.predict(history[-2], history[-1], alpha)
                 elif not trials and not (self.smooth.on_hessian and len(ws.coords) <= SMALLEST_SET):
-                    self.continuation(subproblem, alpha, monitor)
+                    *loose, alpha = stages
+                    for stage in loose:
+                        subproblem.minimise(stage, STAGE_GOAL, monitor)
                 subproblem.minimise(alpha, goal, monitor)
-                if not goal.forcing and route.polishes(
-                    subproblem, subproblem.work - before, len(self.alphas), self.options
-                ):
+                cost, work = np.inf if goal.forcing else subproblem.polish_cost, subproblem.work - before
+                if route.polishes(cost, work, len(self.alphas), self.options):
                     subproblem.polish(alpha, monitor)
                     monitor.shortcuts = merged(monitor.shortcuts, ("polish",))
                 if active:
@@ -287,17 +293,21 @@ class PathSolver:
             active.detach()
         return trials, subproblem.work + (active.work if active else 0)
 
-    def continuation(self, subproblem: Subproblem, alpha: float, monitor: Monitor) -> None:
-        """Come down to a distant alpha in loose stages, which keeps the support small on the way.
+    def continuation(self, alpha: float, left_out: float) -> list[float]:
+        """Stages that come down towards a distant alpha, which keeps the support small on the way.
 
-        A stage may undo more than the round then gains, so safe mode has none.
+        They end early on a working set that is too small, which would overfit. They never go back up.
         """
-        norms = self.start.dual_norms.copy()
+        if self.mode == Mode.SAFE or self.monitor.remaining < STAGE_PASSES or len(self.accepted) > 1:
+            return [alpha]
+        norms, attempt, stages = self.start.dual_norms.copy(), self.attempt, []
         norms[self.smooth.support(self.start)] = 0
-        stage = min(STAGE * float(norms.max(initial=0, where=norms < np.inf)), HIGHEST_STAGE * alpha)
-        while stage * STAGE**0.5 > alpha and monitor.remaining >= STAGE_PASSES and self.mode < Mode.SAFE:
-            subproblem.minimise(stage, STAGE_GOAL, monitor)
+        stage = STAGE * min(float(norms.max(initial=0, where=norms < np.inf)), attempt.reached, HIGHEST_STAGE * alpha)
+        attempt.reached = max(alpha, min(STAGE * left_out, LEAST_STAGE * attempt.reached))
+        while stage * STAGE**0.5 > attempt.reached:
+            stages.append(stage)
             stage *= STAGE
+        return [*stages, attempt.reached]
 
 
 def look(smooth: Smooth, ws: WorkingSet, point: Callable[[], Trial], alpha: float) -> tuple[Report, float]:

@@ -4,6 +4,7 @@
     direct       a factorisation of X          least squares with a pure L2 penalty or none, where that is affordable
     row-space    the space of the rows of X    any other smooth loss with a weak pure L2 penalty on wide X
     dual         the rows of X                 a loss that is not smooth; a pure L2 penalty on wide X
+    quasi-newton all coefficients at once      any other smooth loss with a pure L2 penalty: many classes, or narrow X
     gram         X'X                           least squares on few columns
     quadratic    the Hessian that is given     a `QuadraticProblem`
     primal       working sets of columns       all else in memory
@@ -38,10 +39,15 @@ SHORTEST_QUANTISED = 100  # rows: fewer would be mostly padding
 FLOAT32_RANGE = 1e16  # of the loss, and of its reciprocal: quantised sweeps square their vectors in float32
 SHORTEST_SCREENED = 1e6  # nanoseconds of a scan: a shorter one is cheaper than the bounds
 
+LARGEST_COPIED = 4e6  # bytes of X whose copy is quicker to work on, and too small to matter
+CHEAP_HESSIAN = 1.6e5  # nanoseconds: about what the steps that it saves take in calls alone
+LARGEST_FACTORS = 5e7  # bytes of Cholesky factors, one for each class
 LARGEST_DECOMPOSED = 5e7  # entries of X that may be copied for their singular values
 
 # Exactness is worth some time
 DIRECT_WORK, SPARSE_DIRECT_WORK = 3e9, 5e7  # nanoseconds of a direct solve; and where sweeps would be far cheaper
+LONGEST_DIRECT = 1e10  # and where sweeps would be dearer still
+EIGEN_FACTORS = 15  # what an eigendecomposition costs, in Cholesky factors
 SVD_PRODUCTS = 20  # what singular values cost, in Gram matrices
 WEAK = 1e6  # a condition number at which sweeps stop paying
 POLISH_SHARE = 0.1  # of the work so far, that exact final steps may add
@@ -53,6 +59,9 @@ SCANS, SCANS_PER_POINT = 8, 0.8  # its work on X, in scans
 SWEEPS, SWEEPS_PER_POINT, MOST_SWEEPS = 20, 6, 150  # on one working set
 CG_SWEEPS = 80  # a round of conjugate gradients, in sweeps
 REFINEMENT_SWEEPS = 8  # that a refined dual point saves
+QUASI_NEWTON_STEPS = 500  # after which sweeps take over
+SAMPLED_ROWS = 60  # for each column, in all the samples of one fit
+RIDGE_SCANS = 20  # that an iterative solve takes, for each unit of the root of its condition number
 DUAL_PASSES = 400  # over whole rows, after which a smooth loss is better off in the primal
 WORST_CONDITION = 1e10  # of the dual: beyond it the products of rows have too few digits
 EASY_CONDITION, EVEN_COLUMNS = 10, 30  # sparse rows need such a condition, or their weight spread over so many columns
@@ -80,19 +89,55 @@ def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Op
     free = options.max_passes >= (1 if options.x0 is None else DUAL_PASSES)
     condition, evenness = conditioning(problem, float(alphas.min()))
     weak = not condition < WEAK
+    ridge = problem.is_ridge and alphas.min() > 0
+    dual = ridge and problem.has_dual and free and options.memory is None  # it may copy X
+    dual = dual and dual_pays(problem, len(alphas), condition, evenness)
     if problem.datafit.quadratic:
         work = DIRECT_WORK if weak or (matrix.in_memory and not matrix.sparse) else SPARSE_DIRECT_WORK
+        if ridge and not (dual and evenness > EVEN_COLUMNS):
+            scans = RIDGE_SCANS * np.sqrt(condition * len(alphas)) * problem.layout.n_outputs
+            work = max(work, min(scans * matrix.scan_cost, LONGEST_DIRECT))
         pays = factorises(matrix, len(alphas), options, np.inf if primal[0] == "gram" else work)
-        if forced.get("direct", free and pays and not (forced.get("dual") or forced.get("gram"))):
+        if forced.get("direct", free and pays and not any(map(forced.get, ("dual", "gram", "quasi_newton")))):
             return ["direct", primal[-1]]
-    ridge = problem.is_ridge and alphas.min() > 0
     wide = ridge and matrix.shape[1] > matrix.shape[0] and not problem.datafit.quadratic and decomposes(matrix, options)
     then = ["row-space"] * (wide and forced.get("row_space", free and weak)) + primal[-1:]
-    if ridge and problem.has_dual:  # it may copy X
-        pays = free and options.memory is None and dual_pays(problem, len(alphas), condition, evenness)
-        if forced.get("dual", pays and not forced.get("row_space")):
-            return ["dual", *then]
+    if (
+        ridge
+        and problem.has_dual
+        and forced.get("dual", dual and not any(map(forced.get, ("row_space", "quasi_newton"))))
+    ):
+        return ["dual", *then]
+    if ridge and matrix.has_rows and problem.datafit.has_conjugate and problem.datafit.separable:
+        pays = len(then) == 1 and options.order == "auto" and quasi_newton_pays(problem, condition, options)
+        if forced.get("quasi_newton", pays):
+            return ["quasi-newton", *then]
     return then if len(then) > 1 else primal
+
+
+def quasi_newton_pays(problem: Canonical, condition: float, options: Options) -> bool:
+    """Sweeps read a column once for each class. With one output they win unless a sample of the Hessian is cheap."""
+    matrix, (n, d) = problem.matrix, problem.matrix.shape
+    if problem.datafit.quadratic or options.memory is not None:
+        return False
+    if problem.layout.n_outputs > 1:
+        return True
+    sweeps = min(SWEEPS + np.sqrt(condition), MOST_SWEEPS)
+    return not matrix.sparse and d < n and SAMPLED_ROWS * d * d * costs.MULTIPLY_ADD < costs.SWEPT_ENTRY * n * sweeps
+
+
+def quasi_newton_space(problem: Canonical, options: Options) -> str:
+    """Its coordinates and its preconditioner."""
+    matrix, (n, d), K = problem.matrix, problem.matrix.shape, problem.layout.n_outputs
+    if d > n and matrix.has_row_products and 8.0 * K * n * n <= LARGEST_FACTORS and n * n < matrix.entries:
+        return "kernel"
+    if d > 2 * n:
+        return "span"
+    if matrix.sparse or d > LARGEST_FACTORISED:
+        return "diagonal"
+    if 8 * matrix.entries > LARGEST_COPIED:
+        return "sampled"
+    return "hessian" if n * K * d * (1 + costs.MULTIPLY_ADD * K * d) < CHEAP_HESSIAN else "copied"
 
 
 def conditioning(problem: Canonical, alpha: float) -> tuple[float, float]:
@@ -109,11 +154,18 @@ def conditioning(problem: Canonical, alpha: float) -> tuple[float, float]:
 def factorises(matrix: Matrix, points: int, options: Options, work: float = DIRECT_WORK) -> bool:
     """Whether the smaller of XX' and X'X, and a Cholesky factor for each point, take no more than this work."""
     (n, d), size = matrix.shape, min(matrix.shape)
-    product = matrix.gram_cost if d < n else costs.MULTIPLY_ADD / 2 * n * n * d + costs.COPY * n * d
     room = LARGEST_GRAM if options.memory is None else max(options.memory / 4, SMALLEST_GRAM)
     if not (matrix.in_memory or (holds_hessian(matrix, np.arange(d), d, options) if d < n else options.memory is None)):
         return False
-    return 8.0 * size * size <= room and product + points * size * size * (10 + costs.MULTIPLY_ADD / 3 * size) < work
+    factors = min(points, EIGEN_FACTORS) * size * size * (10 + costs.MULTIPLY_ADD / 4 * size)
+    if 8.0 * size * size > room or factors >= work:
+        return False
+    return factors + (matrix.gram_cost if d < n else matrix.row_products_cost) < work
+
+
+def diagonalises(points: int) -> bool:
+    """Whether one eigendecomposition is cheaper than a Cholesky factor for each point."""
+    return points > EIGEN_FACTORS
 
 
 def decomposes(matrix: Matrix, options: Options) -> bool:
@@ -151,7 +203,7 @@ def dual_pays(problem: Canonical, points: int, condition: float, evenness: float
 
 def shortens(matrix: Matrix) -> bool:
     """Whether the dual sweeps a Cholesky factor of the rows' products. Three n x n arrays stay small beside X."""
-    n, d = matrix.shape
+    n, d = matrix.shape[0], matrix.entries / matrix.shape[0]
     return matrix.has_row_products and 1.5 * n <= d and n <= MOST_SHORTENED and (6 * n <= d or n <= FEW_ROWS)
 
 
@@ -177,9 +229,9 @@ def quantises(problem: Canonical, size: int, loss: float, mode: Mode, options: O
     return options.forced.get("quantised", affordable and n >= SHORTEST_QUANTISED and 8 * n * size >= CACHE)
 
 
-def polishes(subproblem: Any, work: float, points: int, options: Options) -> bool:
+def polishes(cost: float, work: float, points: int, options: Options) -> bool:
     """Whether to end a point, which has taken this work, with exact steps on its support."""
-    if options.tol > POLISH_BELOW or (cost := subproblem.polish_cost) == np.inf:
+    if options.tol > POLISH_BELOW or cost == np.inf:
         return False
     allowed = max(POLISH_SHARE * work, POLISH_FIT if points == 1 else POLISH_POINT)
     return options.forced.get("polish", cost <= allowed)

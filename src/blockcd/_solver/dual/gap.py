@@ -12,7 +12,7 @@ from ..._canonical import Canonical
 from ..._types import EPS, Floats
 from ..certificate import NEARLY_ZERO, Certificate, ratio
 from ..monitor import Report
-from .rows import Rows
+from ..rows import Rows
 
 ROUNDING = 32 * EPS  # of the objective, in the sums above; and twice that of a margin, which is of unit size
 

@@ -25,9 +25,9 @@ from ..certificate import Certificate
 from ..model_solver import Goal, ModelSolver
 from ..monitor import Monitor, Report
 from ..options import MOST_PASSES
+from ..rows import Rows
 from ..stall import StallDetector
 from .gap import DualGap, Pair, Primal
-from .rows import Rows
 
 BATCH_NUMBERS, LARGEST_BATCH = 2**19, 16  # coefficients, and points, that are certified at once
 STEP_LENGTHS, ROUNDING = (1, 0.5, 0.25, 0.1, 0.02), 1e-14  # of the line search; and a relative rise that it forgives

@@ -1,11 +1,11 @@
-"""The rows of X as the dual solver sees them."""
+"""The rows of X in the units of a ridge, as the dual and the quasi-Newton solver see them."""
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky
 
-from ..._canonical import Canonical
-from ..._kernels import Columns, Lines
-from ..._types import Floats
+from .._canonical import Canonical
+from .._kernels import Columns, Lines
+from .._types import Floats
 
 JITTER = 1e-13  # on the diagonal of the rows' products, as a share of it, so that they have a factor
 
@@ -15,7 +15,7 @@ class Rows:
 
     def __init__(self, problem: Canonical) -> None:
         self.matrix, self.every = problem.matrix, np.arange(problem.matrix.shape[1])
-        weights = problem.regulariser.ridge_weights()
+        weights = problem.regulariser.ridge_weights()[:: problem.layout.n_outputs]
         self.l2 = float(problem.regulariser.l2.max()) or 1.0
         self.factors = problem.layout.factors(self.every) * np.sqrt(self.l2 / weights)  # from v to the caller's w
         self.size = float((problem.squares * self.factors**2).sum())  # of a typical row, squared

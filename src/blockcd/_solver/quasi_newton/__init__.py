@@ -1,0 +1,1 @@
+"""The quasi-Newton solver, for a smooth loss with a pure L2 penalty."""

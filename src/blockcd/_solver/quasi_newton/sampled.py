@@ -1,0 +1,177 @@
+"""A preconditioner for dense X: each output's block of the Hessian, from a sample of the rows.
+
+A row is taken with a chance in proportion to its curvature times its squared length, which stands in for its leverage
+(Xu, Yang, Roosta-Khorasani, Re and Mahoney, 2016). So an outlier, or the few rows of a rare column, are not missed.
+A new sample is taken once the steps on the last have cost a good part of it, and is larger unless the curvatures have
+moved. With all rows and one output, that is Newton's method.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from ... import _costs
+from ..._canonical import Canonical
+from ..._kernels import inner_products
+from ..._kernels.vectors import systematic_sample
+from ..._types import TINY, Floats
+from ..route import LARGEST_FACTORS
+from .spaces import Coefficients
+
+ROWS_PER_COLUMN = 6  # in the least sample: it then gets every curvature right to a factor of about two
+FIRST_SHARE = 0.15  # of the cost of a step, that the first sample may take if that makes it larger
+WAIT = 0.4  # the work of steps before a new sample, as a share of its cost
+SAVING = 0.7  # the share of the steps still to come that it is taken to save
+INDEPENDENT = 1e-4  # the share of each column that the others must leave unexplained, for float32 to do
+GROWTH = 2  # of a sample, where the last was not out of date
+DRIFT = 0.1  # the mean relative change in the curvatures that puts it out of date
+WATCHED_ROWS = 2000  # on which that is measured
+FLATTEST = 1e-14  # of the mean curvature: the least that a row counts with
+ROW_PRODUCT = {np.float32: 0.35, np.float64: 0.7}  # a symmetric product of a thin band, as a share of a general one
+JITTER = 1e-12  # on the diagonal, as a share of it, so that dependent columns have a factor
+
+
+class Sampled(Coefficients):
+    name = "sampled"
+
+    def __init__(self, problem: Canonical) -> None:
+        super().__init__(problem)
+        n, d = self.matrix.shape
+        self.units = np.append(self.rows.factors, self.fit_intercept)
+        self.sizes = np.sqrt(np.append(self.squares, self.fit_intercept))  # of the columns of A
+        self.scales = np.divide(self.rows.factors, self.sizes[:-1], out=np.zeros(d), where=self.squares > 0)
+        self.dtype: type = np.float64
+        self.factor_cost = 4 * _costs.CALL + d * d * (5 + _costs.MULTIPLY_ADD / 3 * d) + 5 * n
+        self.size = max(ROWS_PER_COLUMN * d, FIRST_SHARE * self.step_cost / self.row_cost / self.n_outputs)
+        self.watched, self.grams, self.spent, self.l2 = (
+            slice(None, None, n // WATCHED_ROWS + 1),
+            list[Floats](),
+            0.0,
+            0.0,
+        )
+        if self.n_outputs == 1:
+            self.exact_cost = self.step_cost + self.sample_cost(n)
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """Of the rows, with columns of unit size; plus a floor, since a short row may yet be unlike the others."""
+        self.scans += 1
+        return self.matrix.row_lengths(self.scales**2) + (1 + np.count_nonzero(self.scales) / 4)
+
+    @property
+    def row_cost(self) -> float:
+        d = len(self.scales)
+        return d * (_costs.GATHER + _costs.MULTIPLY_ADD * d * ROW_PRODUCT[self.dtype])
+
+    def gram(self, weights: Floats) -> Floats:
+        """Of the columns of A and of the intercept."""
+        rows = np.arange(len(weights)), weights
+        sample = rows if self.size >= len(weights) else systematic_sample(weights, self.lengths, self.size)
+        gram = self.matrix.sampled_gram(*sample, self.scales, self.dtype)
+        gram *= self.sizes
+        return np.multiply(gram, self.sizes[:, None], out=gram)
+
+    def sample_cost(self, size: float) -> float:
+        return self.n_outputs * (min(size, self.datafit.n_rows) * self.row_cost + self.factor_cost)
+
+    def next_size(self, h: Floats, steps_left: float) -> float:
+        """Of a new sample, or 0 if none is due."""
+        self.spent += self.step_cost
+        budget = min(self.spent / WAIT, SAVING * steps_left * self.step_cost)
+        if budget < self.sample_cost(self.size):
+            return 0
+        if np.abs(h[:, self.watched] - self.sampled).sum() > DRIFT * self.datafit.diagonal(self.sampled).sum():
+            return self.size
+        larger = min(GROWTH * self.size, self.datafit.n_rows)
+        return larger if budget >= self.sample_cost(larger) else 0
+
+    def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
+        if (
+            size := self.datafit.n_rows
+            if not steps_left
+            else self.next_size(h, steps_left)
+            if self.grams
+            else self.size
+        ):
+            self.dtype = self.dtype if steps_left else np.float64
+            self.size, self.spent, self.sampled, h = size, 0.0, h[:, self.watched], self.datafit.diagonal(h)
+            self.means = np.maximum(self.datafit.average(h), TINY)[:, None]
+            weights = (h / self.means + FLATTEST) * self.datafit.shares
+            # At the null point all outputs weigh the rows alike.
+            if len(h) > 1 and (not self.grams or 8.0 * len(h) * len(self.units) ** 2 > LARGEST_FACTORS):
+                weights = weights.mean(axis=0, keepdims=True)
+            self.grams = [self.gram(one) for one in weights]
+        elif l2 == self.l2:
+            return False
+        self.l2, means = l2, self.means[:, 0] if len(self.grams) == len(h) else [self.means.mean()]
+        ridge = l2 * self.penalised[: len(self.units)]
+        self.factors = [cholesky(gram.copy(), ridge / mean) for gram, mean in zip(self.grams, means, strict=True)]
+        pivots = (
+            gram.diagonal() / factor.diagonal() ** 2 for factor, gram in zip(self.factors, self.grams, strict=True)
+        )
+        self.dtype = np.float32 if max(one.max() for one in pivots) < 1 / INDEPENDENT else np.float64
+        return True
+
+    def precondition(self, gradient: Floats) -> Floats:
+        gradient = gradient.reshape(self.n_outputs, -1) / self.means
+        if len(self.factors) == 1:
+            step = dpotrs(self.factors[0], gradient.T)[0].T
+        else:
+            step = np.array([dpotrs(factor, one)[0] for factor, one in zip(self.factors, gradient, strict=True)])
+        return self.balanced(step).ravel()
+
+
+class Copied(Sampled):
+    """The same on a copy of a small A, with a row for each column, since calls then cost more than products."""
+
+    def __init__(self, problem: Canonical) -> None:
+        super().__init__(problem)
+        self.A = np.ones((len(self.units), self.datafit.n_rows))
+        np.subtract(self.matrix.X.T, self.matrix.centre[:, None], out=self.A[:-1])
+        self.A *= self.units[:, None]
+
+    def scores(self, x: Floats) -> Floats:
+        return x.reshape(self.n_outputs, -1).dot(self.A)
+
+    def gradient(self, u: Floats) -> Floats:
+        return inner_products(u * self.datafit.shares, self.A).ravel()
+
+    def rmatvec(self, u: Floats) -> tuple[Floats, Floats]:
+        return self.split(self.gradient(u))
+
+
+class Newton(Copied):
+    """The whole Hessian at every step, where that is as cheap as the rest."""
+
+    name = "hessian"
+
+    def __init__(self, problem: Canonical) -> None:
+        super().__init__(problem)
+        self.exact_cost = self.step_cost
+        self.same = np.kron(np.eye(self.n_outputs), np.ones((len(self.A), len(self.A)))) if self.n_outputs > 1 else None
+
+    def spread(self, weights: Floats) -> Floats:
+        """The products of the columns for every output, each under its own factors on the rows."""
+        return inner_products((self.A * weights[:, None]).reshape(len(self.penalised), -1))
+
+    def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
+        datafit = self.datafit
+        weights = datafit.diagonal(h) * datafit.shares
+        H = self.spread(np.sqrt(weights if datafit.strictly_convex else weights + FLATTEST * weights.mean()))
+        if self.same is not None:
+            H = np.where(self.same, H, -self.spread(h * np.sqrt(datafit.shares)) if datafit.softmax else 0)
+        self.factor = cholesky(H, l2 * self.penalised)
+        return True
+
+    def precondition(self, gradient: Floats) -> Floats:
+        return self.balanced(dpotrs(self.factor, gradient)[0].reshape(self.n_outputs, -1)).ravel()
+
+
+def cholesky(gram: Floats, ridge: Floats | float) -> Floats:
+    """The factor of a Gram matrix, which is overwritten, plus a diagonal; or failing that of its diagonal alone."""
+    diagonal = gram.diagonal() * (1 + JITTER) + ridge
+    diagonal[diagonal <= 0] = 1
+    gram.flat[:: len(gram) + 1] = diagonal
+    factor, failed = dpotrf(gram.T, overwrite_a=True, clean=False)
+    return np.diag(np.sqrt(diagonal)) if failed else factor
