@@ -1,6 +1,6 @@
 """Problems as the solvers see them: a datafit plus a regulariser, over a matrix or a Hessian."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,14 @@ from ._matrix import Matrix
 from ._regulariser import Layout, Regulariser
 from ._regulariser.base import varying
 from ._types import Floats
+
+
+@dataclass
+class Shared:
+    """What several problems on one X, with the same row weights and intercept, need to find only once."""
+
+    users: int = 1
+    gram: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class Canonical:
     null_intercept: Floats
     null_loss: float
     null_gradient: Floats | None  # where the first read of X could measure it
+    shared: Shared = field(default_factory=Shared)
 
     @cached_property
     def is_ridge(self) -> bool:
@@ -47,12 +56,15 @@ class Canonical:
 
     def gram(self) -> Floats:
         """The weighted products of the columns of X, less their means if there is an intercept."""
+        if self.shared.gram is not None:
+            return self.shared.gram
         gram, mean = self.matrix.gram(self.datafit.weights), self.mean - self.matrix.centre
         if self.fit_intercept and not self.matrix.centred:
             gram -= np.outer(mean, mean)
         if not self.variance.all():
             constant = (self.variance == 0) & ((mean == 0) | self.fit_intercept)
             gram[constant], gram[:, constant] = 0, 0
+        self.shared.gram = gram if self.shared.users > 1 else None
         return gram
 
     def row_products(self, factors: Floats) -> Floats:

@@ -17,12 +17,13 @@ from . import _jobs, _predict, _threads, solvers
 from . import _validation as check
 from ._matrix import Matrix
 from ._solver.options import Options
+from ._solver.route import THREADED_ENTRIES
 from ._types import EPS, Array, Floats, Indices
 from .path import follow, with_progress
+from .penalty import Penalty
 from .problem import Problem
 from .result import Path, Solution
 
-THREADED_ENTRIES = 100_000  # a path on a smaller X spends most of its time holding the GIL
 UNSEEN_LOSS = -np.log(EPS)  # of a row whose class the fit never saw: where scikit-learn clips the log loss
 LABELLED = {  # scorers, and their metrics
     "neg_log_loss": "log_loss",
@@ -249,11 +250,12 @@ class Plan:
     weights: Floats | None = None  # of the rows, in place of the problems' own, if they leave a class with none
 
     def run(self, grids: Sequence[tuple[Problem, Floats]]) -> list[Outcome]:
-        """Fit each problem along its alphas, on all the rows and in every fold."""
-        grids = [(problem._under(self.options.memory), alphas) for problem, alphas in grids]
-        parts = [None, *range(len(self.folds))]
-        tasks = [partial(self.fit, problem, alphas, part) for problem, alphas in grids for part in parts]
-        matrix = grids[0][0]._canonical.matrix
+        """Fit each problem along its alphas, on all the rows and in every fold. They differ only in their penalties."""
+        problem = grids[0][0]._under(self.options.memory)
+        paths = [(one.penalty, alphas) for one, alphas in grids]
+        classes = len(np.unique(problem.y)) if classifies(problem) else 0
+        tasks = [partial(self.fit, problem, paths, classes, fold) for fold in (None, *range(len(self.folds)))]
+        matrix = problem._canonical.matrix
         large = matrix.entries >= THREADED_ENTRIES
         running = _jobs.run(tasks, self.n_jobs, self.options.n_threads, large, in_turn=not matrix.in_memory)
         try:
@@ -261,8 +263,8 @@ class Plan:
         finally:
             running.close()
         outcomes = []
-        for i, (problem, alphas) in enumerate(grids):
-            fits, scores = zip(*done[i * len(parts) : (i + 1) * len(parts)], strict=True)
+        for i, (_, alphas) in enumerate(grids):
+            fits, scores = zip(*(fold[i] for fold in done), strict=True)
             path, *fold_paths = (
                 Path(alphas, fit, problem.coef_shape, problem.feature_names)
                 for fit in fits[: None if self.keep_coefs else 1]
@@ -270,26 +272,37 @@ class Plan:
             outcomes.append(Outcome(path, np.array(scores[1:]), fold_paths, [one for fit in fits for one in fit]))
         return outcomes
 
-    def fit(self, problem: Problem, alphas: Floats, fold: int | None) -> tuple[list[Solution], Floats | None]:
+    def fit(
+        self, problem: Problem, paths: list[tuple[Penalty, Floats]], classes: int, fold: int | None
+    ) -> list[tuple[list[Solution], Floats | None]]:
+        """Each path on all the rows; or on those of one fold, with its scores."""
         if fold is None:
-            return self.train(problem, alphas, None), None
-        train, test = self.folds[fold]
-        solutions = self.train(problem, alphas, train)
-        scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), test)
-        if np.isnan(scores).any():
-            raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")
-        if not self.keep_coefs:
-            solutions = [Solution._make(NO_COEFS + one[2:]) for one in solutions]
-        return solutions, scores
+            return [(solutions, None) for solutions in self.train(problem, paths, classes, None)]
+        (train, test), found = self.folds[fold], list[tuple[list[Solution], Floats | None]]()
+        for (_, alphas), solutions in zip(paths, self.train(problem, paths, classes, train), strict=True):
+            scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), test)
+            if np.isnan(scores).any():
+                raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")
+            found.append(
+                ([one if self.keep_coefs else Solution._make(NO_COEFS + one[2:]) for one in solutions], scores)
+            )
+        return found
 
-    def train(self, problem: Problem, alphas: Floats, rows: Indices | None) -> list[Solution]:
-        """The path on some rows, or on all."""
-        options = copy(self.options)  # each fit draws from its own seed, whichever thread it runs on
+    def train(
+        self, problem: Problem, paths: list[tuple[Penalty, Floats]], classes: int, rows: Indices | None
+    ) -> Iterator[list[Solution]]:
+        """The paths share their rows and their Gram matrix."""
         whole = row_weights(problem) if self.weights is None else self.weights
         weights = whole if rows is None else whole * np.bincount(rows, minlength=len(whole))
-        if self.summed:
-            alphas = alphas * (whole.sum() / weights.sum())
-        if classifies(problem) and class_count(problem.y, weights) < len(np.unique(problem.y)):
-            return fit_present(problem, weights, alphas, options)
-        part = problem if rows is None else training_problem(problem, rows, options)
-        return follow(part, alphas, None, options, False)[1]
+        lacks_class = classes and class_count(problem.y, weights) < classes
+        part = problem if rows is None or lacks_class else training_problem(problem, rows, self.options)
+        part._canonical.shared.users = len(paths)
+        for penalty, alphas in paths:
+            options = copy(self.options)  # each fit draws from its own seed, whichever thread it runs on
+            alphas = alphas * (whole.sum() / weights.sum()) if self.summed else alphas
+            one = part if len(paths) == 1 else part._sibling(penalty)
+            yield (
+                fit_present(one, weights, alphas, options)
+                if lacks_class
+                else follow(one, alphas, None, options, False)[1]
+            )

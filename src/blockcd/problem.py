@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import _threads
 from . import _validation as check
-from ._canonical import Canonical
+from ._canonical import Canonical, Shared
 from ._datafit import Datafit
 from ._matrix import Matrix, as_matrix, unmapped
 from ._types import EPS, Floats
@@ -66,33 +67,32 @@ class Problem:
         self.feature_names = column_names(X)
         self.fit_intercept = check.flag("fit_intercept", fit_intercept)
         self.standardize = check.flag("standardize", standardize)
-        self.y = check.finite("y", y)
-        if self.y.ndim not in (1, 2) or len(self.y) != n or not self.y.size:
-            raise ValueError(f"y must have one value or row per row of X ({n}), but its shape is {self.y.shape}")
+        self.shape = matrix.shape
+        self._observe(y, offset)
         self.sample_weight = None if sample_weight is None else check.vector("sample_weight", sample_weight, n, "row")
-        self.offset = None if offset is None else check.finite("offset", offset)
         with _threads.limit(None):
             datafit = datafit.bind(self.y, normalised(self.sample_weight), self.offset, self.fit_intercept)
             self._canonical = self._formulate(matrix, datafit)
-        self.shape, self.coef_shape = matrix.shape, self._canonical.coef_shape
+        self.coef_shape = self._canonical.coef_shape
 
-    def _formulate(self, matrix: Matrix, datafit: Datafit) -> Canonical:
-        """Evaluate the null point, and measure X and the gradient there in one read."""
-        (n, d), n_outputs, offset, penalty = matrix.shape, datafit.n_outputs, datafit.offset, self.penalty
+    def _observe(self, y: ArrayLike, offset: ArrayLike | None) -> None:
+        n, self.y = self.shape[0], check.finite("y", y)
+        if self.y.ndim not in (1, 2) or len(self.y) != n or not self.y.size:
+            raise ValueError(f"y must have one value or row per row of X ({n}), but its shape is {self.y.shape}")
+        self.offset = None if offset is None else check.finite("offset", offset)
+
+    def _formulate(self, matrix: Matrix, datafit: Datafit, like: Canonical | None = None) -> Canonical:
+        """Measure X and the gradient at the null point in one read, unless a problem `like` this has measured X."""
+        d, n_outputs, penalty = matrix.shape[1], datafit.n_outputs, self.penalty
         check.room("this number of outputs", 4 * 8.0 * n_outputs * d)
-        guess = self.fit_intercept and not datafit.of_residual
-        intercept = datafit.guess_intercept(offset) if guess else np.zeros(n_outputs)
-        scores = intercept[:, None] + (np.zeros((n_outputs, n)) if offset is None else offset)
-        with np.errstate(all="ignore"):
-            null_loss, u, _ = datafit.evaluate(scores)
-        if not (np.isfinite(null_loss) and np.isfinite(u).all()):
-            raise ValueError("the loss is not finite at zero coefficients: check y, offset and loss")
-        datafit.verify(scores)
-        if datafit.exponential_tail and offset is not None:
-            null_loss = min(null_loss, OFFSET_ALLOWANCE * (1 + datafit.evaluate(0 * scores)[0]))
-        slopes = datafit.shares * u[0]
-        mean, variance, product = matrix.statistics(datafit.weights, slopes, self.fit_intercept)
-        size = float(max(np.sqrt(variance.max()), mean.max(), -mean.min()))
+        intercept, null_loss, slopes = null_point(datafit, self.fit_intercept)
+        if like is None:
+            mean, variance, product = matrix.statistics(datafit.weights, slopes, self.fit_intercept)
+            balanced = not self.fit_intercept or abs(slopes.sum()) <= 50 * EPS * np.abs(slopes).sum()
+            gradient = product[None] if n_outputs == 1 and balanced else None
+        else:
+            mean, variance, gradient = like.mean, like.variance, like.null_gradient if datafit is like.datafit else None
+        size = float(max(np.sqrt(variance.max()), np.abs(mean).max()))
         check.magnitude("X", size)
 
         scale = None
@@ -106,10 +106,9 @@ class Problem:
             penalty = replace(penalty, l1=l1, l2=l2, group=group)
         regulariser, layout = expand(penalty, d, n_outputs, scale)
         shape = (n_outputs, d) if n_outputs > 1 or (self.y.ndim == 2 and datafit.quadratic) else (d,)
-        balanced = not self.fit_intercept or abs(slopes.sum()) <= 50 * EPS * np.abs(slopes).sum()
         canonical = Canonical(
             matrix, datafit, regulariser, layout, shape, self.fit_intercept, mean, variance, intercept, null_loss,
-            product[None] if n_outputs == 1 and balanced else None,
+            gradient, Shared() if like is None else like.shared,
         )  # fmt: skip
         if not (datafit.smooth or canonical.has_dual):
             raise ValueError(
@@ -117,6 +116,19 @@ class Problem:
                 "memory. The squared_hinge loss takes any penalty"
             )
         return canonical
+
+    def _sibling(self, penalty: Penalty, y: ArrayLike | None = None, offset: ArrayLike | None = None) -> "Problem":
+        """The problem under another penalty, and perhaps with another y and offset, which does not read X again."""
+        other, like = object.__new__(Problem), self._canonical
+        vars(other).update(vars(self), penalty=penalty)
+        vars(other).pop("_in_memory", None)
+        datafit = like.datafit
+        if y is not None:
+            other._observe(y, offset)
+            datafit = as_datafit(self.loss).bind(other.y, datafit.weights, other.offset, self.fit_intercept)
+        other._canonical = other._formulate(like.matrix, datafit, like)
+        other.coef_shape = other._canonical.coef_shape
+        return other
 
     def _under(self, memory: float | None) -> "Problem":
         """The problem as a fit with this `memory` sees it: a memory map that fits is an array like any other.
@@ -161,6 +173,21 @@ class Problem:
         storage = "sparse" if self._canonical.matrix.sparse else "dense"
         parts = f"{n} x {d} {storage}", self._canonical.datafit.name, repr(self.penalty), *options
         return f"Problem({', '.join(parts)})"
+
+
+def null_point(datafit: Datafit, fit_intercept: bool) -> tuple[Floats, float, Floats]:
+    """The intercept and the loss with no coefficients, and the first output's gradient in the scores."""
+    offset, guess = datafit.offset, fit_intercept and not datafit.of_residual
+    intercept = datafit.guess_intercept(offset) if guess else np.zeros(datafit.n_outputs)
+    scores = intercept[:, None].repeat(datafit.n_rows, axis=1) if offset is None else intercept[:, None] + offset
+    with np.errstate(all="ignore"):
+        loss, u, _ = datafit.evaluate(scores)
+    if not (isfinite(loss) and np.isfinite(u).all()):
+        raise ValueError("the loss is not finite at zero coefficients: check y, offset and loss")
+    datafit.verify(scores)
+    if datafit.exponential_tail and offset is not None:
+        loss = min(loss, OFFSET_ALLOWANCE * (1 + datafit.evaluate(0 * scores)[0]))
+    return intercept, loss, datafit.shares * u[0]
 
 
 def as_penalty(penalty: Any) -> Penalty:

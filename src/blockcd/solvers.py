@@ -104,7 +104,7 @@ def warn(solutions: Sequence[Solution], options: Options, stacklevel: int = 3) -
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
-def shortfall(solutions: Sequence[Solution], options: Options) -> str | None:
+def shortfall(solutions: Sequence[Solution | Result], options: Options) -> str | None:
     """One message for all the fits that fell short, unless the caller asked for just that."""
     exact_count = options.tol == 0 and options.method != "auto"
     short = [one for one in solutions if one.status in ADVICE and not (exact_count and one.status == "max_passes")]

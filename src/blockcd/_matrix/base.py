@@ -114,7 +114,7 @@ class Matrix(ABC):
         raise NotImplementedError
 
     def sampled_gram(self, rows: Indices, weights: Floats, scales: Floats, dtype: Any) -> Floats:
-        """`gram` of some rows of such an X, with scaled columns and a last one of ones, to the precision of `dtype`."""
+        """The weighted products of scaled columns and a last one of ones, on some `rows`, as exact as `dtype`."""
         raise NotImplementedError
 
     def kernel_product(self, vectors: Floats, weights: Floats) -> Floats:

@@ -9,6 +9,7 @@ from ..result import Solution
 from . import route
 from .certificate import Point
 from .direct import DirectSolver, RowSpaceSolver
+from .dual.interior import InteriorPointSolver
 from .dual.solver import DualSolver
 from .monitor import Monitor
 from .options import Options
@@ -23,6 +24,7 @@ OTHERS: dict[str, Any] = {
     "direct": DirectSolver,
     "row-space": RowSpaceSolver,
     "dual": DualSolver,
+    "interior-point": InteriorPointSolver,
     "quasi-newton": QuasiNewtonSolver,
 }
 PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnHessian, OutOfCore)}
@@ -37,6 +39,8 @@ def solutions(
     problem: Any, alphas: Floats, x0: Any, options: Options, smooth: Smooth | None = None, start: Point | None = None
 ) -> Iterator[Solution]:
     """The solution at each of some falling alphas. `start` is a point of `smooth`, to use where there is no x0."""
+    if alphas.min() == 0 and isinstance(problem, Canonical) and not problem.datafit.smooth:
+        raise ValueError(f"alphas must be above 0 for the {problem.datafit.name} loss")
     names = route.solvers(problem, alphas, options)
     monitor = Monitor(options, problem.coef_shape, names[0])
     for name, successor in zip(names, [*names[1:], None], strict=True):

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._canonical import Canonical
+from .._canonical import Canonical, Shared
 from .._matrix import resident
 from .._regulariser import Layout, SparseGroup
 from .._types import Floats, constant
@@ -95,7 +95,7 @@ class OnRowSpace(OnRows):
         regulariser = SparseGroup(*(constant(value, (K * len(sigma),)) for value in (0, system.l2, -np.inf, np.inf)))
         layout = Layout(len(sigma), K, None, None, None, None)
         parts = dict(matrix=matrix, regulariser=regulariser, layout=layout, mean=mean, variance=variance)
-        super().__init__(replace(problem, null_gradient=None, **parts), options)  # type: ignore[arg-type]
+        super().__init__(replace(problem, null_gradient=None, shared=Shared(), **parts), options)  # type: ignore[arg-type]
 
     def expand(self, ws: WorkingSet, coef: Floats) -> Floats:
         return np.bincount(ws.places, coef, self.regulariser.size).reshape(self.layout.n_outputs, -1) @ self.basis

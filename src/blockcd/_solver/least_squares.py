@@ -32,6 +32,15 @@ STRIP = 2**19  # entries of columns that are made dense at a time
 LSQR_STEPS = 2000
 
 
+def objectives(problem: Canonical, w: Floats) -> Floats:
+    """Each target's share of a ridge's objective, at its best intercept."""
+    residuals = problem.matrix.matvec(np.arange(w.shape[1]), w)
+    residuals -= problem.datafit.y
+    residuals -= problem.datafit.average(residuals)[:, None] * problem.fit_intercept
+    penalties = (problem.regulariser.l2 * problem.layout.coordinates(w) ** 2).reshape(-1, len(w)).sum(axis=0)
+    return (problem.datafit.average(np.square(residuals, out=residuals)) + penalties) / 2
+
+
 class LeastSquares:
     """`l2` is the penalty's strength on v at alpha = 1. Outside this class, rows are not scaled by sqrt(s)."""
 

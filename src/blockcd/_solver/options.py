@@ -14,8 +14,9 @@ from ..result import Iterate
 METHODS = "auto", "bcgd", "bcm", "gd", "gd-backtracking"
 ORDERS = {"cyclic": 0, "permuted": 1, "random": 2}  # as in _kernels/order.pxd
 MOST_PASSES = 2**60  # kernels count them in 64 bits
+SOLVER_CHOICES = "direct", "row_space", "dual", "interior_point", "quasi_newton", "gram"
 CHOICES = (
-    "direct", "row_space", "dual", "quasi_newton", "gram",
+    *SOLVER_CHOICES,
     "gram_cache", "quantised", "hessian", "factorisation", "active_set", "refinement", "screening", "polish",
 )  # fmt: skip
 

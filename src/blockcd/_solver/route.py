@@ -4,6 +4,7 @@
     direct       a factorisation of X          least squares with a pure L2 penalty or none, where that is affordable
     row-space    the space of the rows of X    any other smooth loss with a weak pure L2 penalty on wide X
     dual         the rows of X                 a loss that is not smooth; a pure L2 penalty on wide X
+    interior-point  weighted Gram matrices    a loss that is not smooth, on few columns or where the dual is slow
     quasi-newton all coefficients at once      any other smooth loss with a pure L2 penalty: many classes, or narrow X
     gram         X'X                           least squares on few columns
     quadratic    the Hessian that is given     a `QuadraticProblem`
@@ -26,7 +27,7 @@ from .._matrix import Matrix
 from .._matrix.budget import SMALLEST_GRAM, Budget
 from .._types import Floats, Indices
 from .certificate import WorkingSet
-from .options import Options
+from .options import MOST_PASSES, SOLVER_CHOICES, Options
 
 # Sizes
 LARGEST_GRAM = 4e8  # bytes of X'X, unless `memory` says otherwise
@@ -34,6 +35,7 @@ LARGEST_FACTORISED = 2500  # coordinates of a Cholesky step; more go to conjugat
 LARGEST_EXPANDED = 2**21  # entries of sparse columns that may be made dense
 MOST_SHORTENED, FEW_ROWS = 5000, 1000  # rows whose products are factorised; and so few that these take little memory
 SMALL_X = 2e4  # entries: fewer are quicker to sweep than to choose from, or to set up for the dual
+THREADED_ENTRIES = 100_000  # a fit on a smaller X spends most of its time holding the GIL
 CACHE = 2e6  # bytes of columns that a core keeps close; quantising pays only beyond them
 SHORTEST_QUANTISED = 100  # rows: fewer would be mostly padding
 FLOAT32_RANGE = 1e16  # of the loss, and of its reciprocal: quantised sweeps square their vectors in float32
@@ -60,10 +62,13 @@ SWEEPS, SWEEPS_PER_POINT, MOST_SWEEPS = 20, 6, 150  # on one working set
 CG_SWEEPS = 80  # a round of conjugate gradients, in sweeps
 REFINEMENT_SWEEPS = 8  # that a refined dual point saves
 QUASI_NEWTON_STEPS = 500  # after which sweeps take over
+INTERIOR_STEPS = 20
+HINGE_SCANS = 10  # that sweeps of the dual take, for each unit of its condition number
 SAMPLED_ROWS = 60  # for each column, in all the samples of one fit
 RIDGE_SCANS = 20  # that an iterative solve takes, for each unit of the root of its condition number
 DUAL_PASSES = 400  # over whole rows, after which a smooth loss is better off in the primal
 WORST_CONDITION = 1e10  # of the dual: beyond it the products of rows have too few digits
+HARD_CONDITION = 100  # beyond it, the dual of an exponential tail changes its model too often
 EASY_CONDITION, EVEN_COLUMNS = 10, 30  # sparse rows need such a condition, or their weight spread over so many columns
 
 
@@ -81,15 +86,19 @@ def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Op
     if isinstance(problem, CanonicalQuadratic):
         return primal
     if not problem.datafit.smooth:
-        return ["dual"]
+        return kinked_solvers(problem, float(alphas.min()), options)
     R, matrix, forced = problem.regulariser, problem.matrix, options.forced
     if not (problem.is_ridge or (len(R.unpenalised()) == R.size and R.is_unconstrained() and R.admits_zero())):
         return primal
     # These solvers cannot take up x0, which matters if a fit is to make only a few passes.
     free = options.max_passes >= (1 if options.x0 is None else DUAL_PASSES)
     condition, evenness = conditioning(problem, float(alphas.min()))
-    weak = not condition < WEAK
-    ridge = problem.is_ridge and alphas.min() > 0
+    weak, ridge = not condition < WEAK, problem.is_ridge and alphas.min() > 0
+
+    def takes(choice: str, pays: Any) -> bool:
+        """A solver that is forced displaces the others."""
+        return bool(forced.get(choice, pays and not any(map(forced.get, SOLVER_CHOICES))))
+
     dual = ridge and problem.has_dual and free and options.memory is None  # it may copy X
     dual = dual and dual_pays(problem, len(alphas), condition, evenness)
     if problem.datafit.quadratic:
@@ -97,33 +106,72 @@ def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Op
         if ridge and not (dual and evenness > EVEN_COLUMNS):
             scans = RIDGE_SCANS * np.sqrt(condition * len(alphas)) * problem.layout.n_outputs
             work = max(work, min(scans * matrix.scan_cost, LONGEST_DIRECT))
-        pays = factorises(matrix, len(alphas), options, np.inf if primal[0] == "gram" else work)
-        if forced.get("direct", free and pays and not any(map(forced.get, ("dual", "gram", "quasi_newton")))):
+        if takes("direct", free and factorises(matrix, len(alphas), options, np.inf if primal[0] == "gram" else work)):
             return ["direct", primal[-1]]
-    wide = ridge and matrix.shape[1] > matrix.shape[0] and not problem.datafit.quadratic and decomposes(matrix, options)
-    then = ["row-space"] * (wide and forced.get("row_space", free and weak)) + primal[-1:]
-    if (
-        ridge
-        and problem.has_dual
-        and forced.get("dual", dual and not any(map(forced.get, ("row_space", "quasi_newton"))))
-    ):
-        return ["dual", *then]
-    if ridge and matrix.has_rows and problem.datafit.has_conjugate and problem.datafit.separable:
-        pays = len(then) == 1 and options.order == "auto" and quasi_newton_pays(problem, condition, options)
-        if forced.get("quasi_newton", pays):
-            return ["quasi-newton", *then]
-    return then if len(then) > 1 else primal
+    if not ridge:
+        return primal
+    (n, d), datafit, names = matrix.shape, problem.datafit, []
+    spans = d > n and not datafit.quadratic and decomposes(matrix, options) and takes("row_space", free and weak)
+    if problem.has_dual and takes("dual", dual):
+        names += ["dual"]
+    elif matrix.has_rows and datafit.has_conjugate and datafit.separable:
+        pays = not spans and quasi_newton_pays(problem, condition, evenness, free, options)
+        names += ["quasi-newton"] * takes("quasi_newton", pays)
+    if problem.has_dual and not (datafit.quadratic or datafit.exponential_tail):  # its conjugate is a parabola
+        pays = free and weak and 2 * d > n and interior_cost(problem, options) < LONGEST_DIRECT
+        names += ["interior-point"] * takes("interior_point", pays)
+    names += ["row-space"] * spans
+    return [*names, primal[-1]] if names else primal
 
 
-def quasi_newton_pays(problem: Canonical, condition: float, options: Options) -> bool:
-    """Sweeps read a column once for each class. With one output they win unless a sample of the Hessian is cheap."""
+def interior_cost(problem: Canonical, options: Options) -> float:
+    """Of the interior-point method at one alpha; or inf where it is not to run. It follows no `order`."""
     matrix, (n, d) = problem.matrix, problem.matrix.shape
-    if problem.datafit.quadratic or options.memory is not None:
+    room = LARGEST_GRAM if options.memory is None else max(options.memory, SMALLEST_GRAM)
+    if not options.forced.get("interior_point", options.order == "auto" and 24.0 * d * d <= room and d <= 2 * n):
+        return np.inf
+    factor = d * d * (costs.FRESH + costs.MULTIPLY_ADD / 3 * d)
+    return INTERIOR_STEPS * (matrix.gram_cost + factor + 6 * (matrix.scan_cost + costs.SCORE * n) + costs.ROUND)
+
+
+def dual_passes(problem: Canonical, shortened: bool, given_up: tuple[str, ...], options: Options) -> int:
+    """After which the dual solver hands over: for a loss that is not smooth, once its successor would have ended."""
+    if problem.datafit.smooth:
+        return MOST_PASSES if shortened else DUAL_PASSES
+    cost = np.inf if "interior-point" in given_up else interior_cost(problem, options)
+    return int(min(cost / problem.matrix.scan_cost, MOST_PASSES))
+
+
+def kinked_solvers(problem: Canonical, alpha: float, options: Options) -> list[str]:
+    """For a loss that is not smooth. Only the dual solver reaches the last digits."""
+    cost = interior_cost(problem, options)
+    sweeps = HINGE_SCANS * conditioning(problem, alpha)[0] * problem.matrix.scan_cost
+    first = ["dual"] * (not options.forced.get("interior_point", cost < sweeps))
+    return ["dual"] if cost == np.inf else [*first, "interior-point", "dual"]
+
+
+def side_by_side(problem: Canonical, options: Options) -> bool:
+    """Whether fits like this one gain from a thread each. They must not share a budget, or mostly hold the GIL."""
+    if not problem.matrix.in_memory or options.memory is not None or problem.matrix.entries < THREADED_ENTRIES:
+        return False
+    return solvers(problem, np.ones(1), options)[0] not in ("gram", "direct")
+
+
+def quasi_newton_pays(problem: Canonical, condition: float, evenness: float, free: bool, options: Options) -> bool:
+    """Sweeps read a column once for each class. With one output they win unless a sample of the Hessian is cheap,
+    or X is wide and the dual does not serve.
+    """
+    matrix, (n, d) = problem.matrix, problem.matrix.shape
+    if problem.datafit.quadratic or options.memory is not None or options.order != "auto" or not (free or d <= n):
         return False
     if problem.layout.n_outputs > 1:
         return True
-    sweeps = min(SWEEPS + np.sqrt(condition), MOST_SWEEPS)
-    return not matrix.sparse and d < n and SAMPLED_ROWS * d * d * costs.MULTIPLY_ADD < costs.SWEPT_ENTRY * n * sweeps
+    if d > n and matrix.sparse:
+        return problem.datafit.exponential_tail and condition > HARD_CONDITION and evenness > EVEN_COLUMNS
+    if d > n:
+        return not problem.has_dual and condition > EASY_CONDITION and quasi_newton_space(problem, options) == "kernel"
+    sweeps = SWEEPS + 2 * np.sqrt(condition)
+    return not matrix.sparse and SAMPLED_ROWS * d * d * costs.MULTIPLY_ADD < costs.SWEPT_ENTRY * n * sweeps
 
 
 def quasi_newton_space(problem: Canonical, options: Options) -> str:
@@ -185,7 +233,11 @@ def primal_solvers(problem: Canonical | CanonicalQuadratic, points: int, options
     fits = 2 * d <= n and 8.0 * d * d <= max(SMALLEST_GRAM, options.memory or LARGEST_GRAM)
     fits = fits and (matrix.in_memory or holds_hessian(matrix, np.arange(d), d, options))
     sweeps = matrix.scan_cost * problem.layout.n_outputs**0.5 * (SCANS + SCANS_PER_POINT * points)
-    return ["gram", plain] if options.forced.get("gram", fits and matrix.gram_cost < sweeps) else [plain]
+    return (
+        ["gram", plain]
+        if options.forced.get("gram", fits and matrix.gram_cost < sweeps * problem.shared.users)
+        else [plain]
+    )
 
 
 def dual_pays(problem: Canonical, points: int, condition: float, evenness: float) -> bool:
@@ -196,7 +248,8 @@ def dual_pays(problem: Canonical, points: int, condition: float, evenness: float
     if d < n or not 0 < condition < WORST_CONDITION:
         return False
     if matrix.sparse:
-        return bool(condition < EASY_CONDITION or evenness > EVEN_COLUMNS)
+        hard = problem.datafit.exponential_tail and condition > HARD_CONDITION
+        return bool(condition < EASY_CONDITION or (evenness > EVEN_COLUMNS and not hard))
     sweeps = (5 + 2 * np.sqrt(condition)) * np.sqrt(points)  # that the primal would need
     return shortens(matrix) and matrix.entries > SMALL_X and n * costs.MULTIPLY_ADD < 2 * costs.SWEPT_ENTRY * sweeps
 

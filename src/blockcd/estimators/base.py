@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from copy import copy
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import numpy as np
@@ -11,10 +13,11 @@ from sklearn import exceptions
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from .. import _threads, result, solvers
+from .. import _jobs, _threads, result, solvers
 from .. import _validation as check
 from .._folds import fit_present
 from .._predict import LinearModel, familiar_errors
+from .._solver import route
 from .._solver.options import MOST_PASSES, Options
 from .._types import Floats
 from ..penalty import Penalty
@@ -47,6 +50,10 @@ class Task(NamedTuple):
     @property
     def total_weight(self) -> float:
         return len(self.y) if self.sample_weight is None else float(self.sample_weight.sum())
+
+    def weighs_like(self, other: "Task") -> bool:
+        mine, theirs = (None if task.lacks_class else task.sample_weight for task in (self, other))
+        return mine is theirs or (mine is not None and theirs is not None and np.array_equal(mine, theirs))
 
 
 @parameters
@@ -141,7 +148,7 @@ class Estimator(LinearModel):
         super().__setstate__({name: value for name, value in state.items() if name != "format"})
 
 
-def warn(solutions: Sequence[Solution], options: Options) -> None:
+def warn(solutions: Sequence[Solution | Result], options: Options) -> None:
     if message := solvers.shortfall(solutions, options):
         warnings.warn(message.replace("max_passes", "max_iter"), ConvergenceWarning, stacklevel=3)
 
@@ -161,21 +168,39 @@ class FixedPenalty(Estimator):
         """Fit the model. `offset` is added to each row's score; pass the new rows' own to `predict`."""
         tasks, options = self._begin(X, y, sample_weight, offset)
         (alphas, l1_ratio), names = self._strengths(tasks), column_names(X)
-        solutions: list[Solution] = []
-        results = []
-        with _threads.limit(options.n_threads):
-            for i, (task, alpha) in enumerate(zip(tasks, alphas, strict=True)):
-                problem = self._problem(X, task, self._penalty(alpha, l1_ratio, names))
-                X, start = problem.X, self._start(i, len(tasks), problem.coef_shape)
-                own = options if start is None else replace(options, x0=start)
-                if task.lacks_class and task.sample_weight is not None:
-                    solutions += fit_present(problem, task.sample_weight, np.ones(1), own)
-                else:
-                    solutions += solvers.solutions(problem, np.ones(1), own)
-                results.append(solutions[-1].expand(problem.coef_shape))
+        penalties = {alpha: self._penalty(alpha, l1_ratio, names) for alpha in set(alphas)}
+        with _threads.limit(options.n_threads) as n_threads:
+            results = self._solve(X, tasks, [penalties[alpha] for alpha in alphas], options, n_threads)
         self._store(results)
-        warn(solutions, options)
+        warn(results, options)
         return self
+
+    def _solve(
+        self, X: Any, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
+    ) -> list[Result]:
+        """Tasks with the same weights share one read of X and one Gram matrix. Large ones run side by side."""
+        first = self._problem(X, tasks[0], penalties[0])._under(options.memory)
+        alike = [task.weighs_like(tasks[0]) for task in tasks]
+        first._canonical.shared.users = sum(alike)
+
+        def solve(i: int) -> Result:
+            task, problem = tasks[i], first
+            if i and alike[i]:
+                problem = first._sibling(penalties[i], task.y, task.offset)
+            elif i:
+                problem = self._problem(first.X, task, penalties[i])
+            own = copy(options)  # each fit draws from its own seed, whichever thread it runs on
+            own.x0 = self._start(i, len(tasks), problem.coef_shape)
+            if task.lacks_class and task.sample_weight is not None:
+                (solution,) = fit_present(problem, task.sample_weight, np.ones(1), own)
+            else:
+                (solution,) = solvers.solutions(problem, np.ones(1), own)
+            return solution.expand(problem.coef_shape)
+
+        if min(n_threads, len(tasks)) == 1 or not route.side_by_side(first._canonical, options):
+            return list(map(solve, range(len(tasks))))
+        workers = min(n_threads, len(tasks))
+        return list(_jobs.on_threads([partial(solve, i) for i in range(len(tasks))], workers, n_threads // workers))
 
     def _start(self, task: int, n_tasks: int, shape: tuple[int, ...]) -> Floats | None:
         """The last fit's coefficients, if asked for and of the right shape."""

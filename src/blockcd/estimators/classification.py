@@ -30,7 +30,9 @@ class Classification(Classifier, Estimator):
         self.classes_, codes = encode(y)
         weights = as_sample_weight(sample_weight, len(codes))
         factors = class_factors(self.class_weight, self.classes_, codes, weights)
-        tasks = self._class_tasks(codes, np.ones(len(codes)) if weights is None else weights, factors, offset)
+        tasks = self._class_tasks(codes, weights, factors, offset)
+        if weights is None and self.class_weight is None:
+            return tasks
         present = self.classes_[np.bincount(codes, weights) * factors > 0].tolist()
         if len(present) == len(self.classes_):
             return tasks
@@ -38,7 +40,7 @@ class Classification(Classifier, Estimator):
             advise(f"Only class {present[0]!r} has weight, so it is always predicted. Check the weights.")
         return [task._replace(lacks_class=lacks_class(task)) for task in tasks]
 
-    def _class_tasks(self, codes: Indices, weights: Floats, factors: Floats, offset: Any) -> list[Task]:
+    def _class_tasks(self, codes: Indices, weights: Floats | None, factors: Floats, offset: Any) -> list[Task]:
         """`weights` are those of the rows, and `factors` those of the classes."""
         raise NotImplementedError
 
@@ -68,6 +70,13 @@ class Classification(Classifier, Estimator):
         return self
 
 
+def reweighted(weights: Floats | None, factors: Floats, codes: Any) -> Floats | None:
+    """Each row's weight times its class's factor. None stands for ones."""
+    if (factors == 1).all():
+        return weights
+    return factors[codes] if weights is None else weights * factors[codes]
+
+
 def lacks_class(task: Task) -> bool:
     return task.sample_weight is not None and class_count(task.y, task.sample_weight) < len(np.unique(task.y))
 
@@ -78,8 +87,8 @@ def strength(C: Any, task: Task) -> float:
 
 
 class Logistic(LogisticClassifier, Classification):
-    def _class_tasks(self, codes: Indices, weights: Floats, factors: Floats, offset: Any) -> list[Task]:
-        weights = weights * factors[codes]
+    def _class_tasks(self, codes: Indices, weights: Floats | None, factors: Floats, offset: Any) -> list[Task]:
+        weights = reweighted(weights, factors, codes)
         if len(factors) > 2 and self._one_vs_rest:
             return [Task(rows, "logistic", weights, shift) for rows, shift in self._against_the_rest(codes, offset)]
         return [Task(codes, "multinomial" if len(factors) > 2 else "logistic", weights, offset)]
@@ -180,12 +189,12 @@ class LinearSVC(Classification, FixedPenalty):
 
     _choices: ClassVar = {"penalty": ("l1", "l2"), "loss": ("hinge", "squared_hinge"), "multi_class": ("ovr",)}
 
-    def _class_tasks(self, codes: Indices, weights: Floats, factors: Floats, offset: Any) -> list[Task]:
+    def _class_tasks(self, codes: Indices, weights: Floats | None, factors: Floats, offset: Any) -> list[Task]:
         if len(factors) == 2:
-            return [Task(2 * codes - 1, self.loss, weights * factors[codes], offset)]
+            return [Task(2 * codes - 1, self.loss, reweighted(weights, factors, codes), offset)]
         # As in scikit-learn, a class's weight counts only in its own fit against the rest.
         return [
-            Task(2 * rows - 1, self.loss, weights * np.where(rows, factor, 1), shift)
+            Task(2 * rows - 1, self.loss, reweighted(weights, np.array([1, factor]), rows.view(np.int8)), shift)
             for factor, (rows, shift) in zip(factors, self._against_the_rest(codes, offset), strict=True)
         ]
 

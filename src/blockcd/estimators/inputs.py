@@ -38,6 +38,11 @@ def as_sample_weight(sample_weight: Any, n: int) -> Floats | None:
 def encode(y: Any) -> tuple[Array, Indices]:
     """The sorted classes, and each row's place among them."""
     if type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf" and np.isfinite(y).all():
+        if y.dtype.kind != "f" and len(y) and y.min() >= 0 and y.max() < len(y):  # counting beats sorting
+            codes = y.astype(np.intp)
+            present = np.bincount(codes) > 0
+            if 2 * len(classes := present.nonzero()[0]) <= len(y):
+                return classes.astype(y.dtype), codes if present.all() else (present.cumsum() - 1)[codes]
         classes = np.unique(y)
         if 0 < 2 * len(classes) <= len(y) and not (classes % 1).any():  # scikit-learn's checks would all pass
             return classes, classes.searchsorted(y)

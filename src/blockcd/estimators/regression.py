@@ -12,8 +12,13 @@ import numpy as np
 from sklearn.utils import Tags
 
 from .. import _validation as check
+from .. import solvers
 from .._predict import CountRegressor
+from .._solver import route
+from .._solver.least_squares import objectives
+from .._solver.options import Options
 from ..losses import Huber
+from ..penalty import Penalty
 from ..result import Result
 from .base import FixedPenalty, Grouped, Task, parameters
 from .paths import enet_path, lasso_path
@@ -62,6 +67,23 @@ class Ridge(EachTarget, FixedPenalty):
         if len(alphas) not in (1, len(tasks)):
             raise ValueError(f"alpha must be a number or one per target ({len(tasks)}), but it has {len(alphas)}")
         return alphas * (len(tasks) // len(alphas)), 0.0
+
+    def _solve(
+        self, X: Any, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
+    ) -> list[Result]:
+        """One factor serves all targets. The gap of their sum bounds that of each, and mostly is small enough."""
+        if len(tasks) > 1 and len(set(penalties)) == 1 and options.max_passes:
+            offset = None if tasks[0].offset is None else np.array([task.offset for task in tasks]).T
+            whole = tasks[0]._replace(y=np.array([task.y for task in tasks]).T, offset=offset)
+            problem = self._problem(X, whole, penalties[0])._under(options.memory)
+            X = problem.X
+            if route.solvers(problem._canonical, np.ones(1), options)[0] == "direct":
+                fit = next(solvers.solutions(problem, np.ones(1), options)).expand(problem.coef_shape)
+                values = objectives(problem._canonical, fit.coef).tolist()
+                if fit.converged and fit.gap <= options.tol * min(values):
+                    parts = zip(fit.coef, fit.intercept.tolist(), values, strict=True)
+                    return [Result(*part, fit.gap, fit.status, fit.n_passes) for part in parts]
+        return super()._solve(X, tasks, penalties, options, n_threads)
 
     def _store(self, results: Sequence[Result]) -> None:
         super()._store(results)

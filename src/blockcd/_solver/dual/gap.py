@@ -36,6 +36,18 @@ class Pair(NamedTuple):
     primal: Primal
 
 
+def balanced(a: Floats, cheap: Any) -> Floats:
+    """A dual point whose sum is zero. Its heavier side gives up weight, which keeps it within bounds.
+
+    The `cheap` rows give it all, if they can.
+    """
+    if not (excess := float(a.sum())):
+        return a.copy()
+    heavier = a * excess > 0
+    givers = a * (heavier & cheap if abs(a @ (heavier & cheap)) >= abs(excess) else heavier)
+    return a - givers * min(excess / givers.sum(), 1)
+
+
 class DualGap:
     def __init__(self, problem: Canonical, rows: Rows, tol: float) -> None:
         self.problem, self.datafit, self.rows, self.tol = problem, problem.datafit, rows, tol

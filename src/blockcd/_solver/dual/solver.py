@@ -24,10 +24,9 @@ from .. import route
 from ..certificate import Certificate
 from ..model_solver import Goal, ModelSolver
 from ..monitor import Monitor, Report
-from ..options import MOST_PASSES
 from ..rows import Rows
 from ..stall import StallDetector
-from .gap import DualGap, Pair, Primal
+from .gap import DualGap, Pair, Primal, balanced
 
 BATCH_NUMBERS, LARGEST_BATCH = 2**19, 16  # coefficients, and points, that are certified at once
 STEP_LENGTHS, ROUNDING = (1, 0.5, 0.25, 0.1, 0.02), 1e-14  # of the line search; and a relative rise that it forgives
@@ -44,8 +43,6 @@ class DualSolver:
     """Iterates over the solutions at falling alphas, so that each dual point stays feasible as the next start."""
 
     def __init__(self, problem: Canonical, alphas: Floats, x0: Floats | None, monitor: Monitor) -> None:
-        if alphas.min() == 0:
-            raise ValueError(f"alphas must be above 0 for the {problem.datafit.name} loss")
         self.problem, self.datafit, self.alphas, self.monitor = problem, problem.datafit, alphas, monitor
         self.options, self.rows, n = monitor.options, Rows(problem), problem.datafit.n_rows
         self.gap = DualGap(problem, self.rows, self.options.tol)
@@ -54,7 +51,7 @@ class DualSolver:
         short = self.rows.shortened() if route.shortens(problem.matrix) else None
         self.shortened, self.scans = short is not None, int(short is not None)
         self.sweep_on(short or self.rows.whole(), np.zeros(n), self.multiplier)
-        if x0 is not None:  # its dual point would magnify its error by the condition number
+        if x0 is not None and not monitor.fallback:  # its dual point would magnify its error by the condition number
             monitor.ignored += ("x0",)
 
     def sweep_on(self, columns: Columns, mix: Floats, intercept: float) -> None:
@@ -93,14 +90,9 @@ class DualSolver:
         return best, lowest, self.gap.fenchel_gap(best, self.a, l2) + l2 / 2 * float(np.sum((best.v - end.v) ** 2))
 
     def pair(self, l2: float, primal: Primal) -> Pair:
-        """With a dual point whose sum is zero. Its heavier side gives up weight, which keeps it within bounds."""
-        a, excess, R = self.a, float(self.a.sum()), self.conjugates
-        if not self.problem.fit_intercept or not excess:
-            return Pair(l2, a.copy(), primal)
-        heavier = a * excess > 0
-        free = heavier & (R.lower < a) & (a < R.upper)  # for the hinge these lie on the margin, and cost least
-        givers = a * (free if abs(a @ free) >= abs(excess) else heavier)
-        return Pair(l2, a - givers * min(excess / givers.sum(), 1), primal)
+        """With a feasible dual point. For the hinge, rows within their bounds lie on the margin, and cost least."""
+        a, R = self.a, self.conjugates
+        return Pair(l2, balanced(a, (R.lower < a) & (a < R.upper)) if self.problem.fit_intercept else a.copy(), primal)
 
     def measure(self, pair: Pair) -> Certificate:
         """On the rows that are swept."""
@@ -117,7 +109,7 @@ class DualSolver:
         monitor.watch(partial(self.look, l2))
         objective, rho = self.gap.objective(self.primal, l2), max(FIRST_RHO * size, l2 / FIRST_RHO)
         forcing = FORCING if self.problem.fit_intercept or self.datafit.exponential_tail else 0
-        most = route.DUAL_PASSES if smooth and not self.shortened else MOST_PASSES
+        most = route.dual_passes(self.problem, self.shortened, monitor.fallback, self.options)
         relative, caution, last_excess, stall, status = 1.0, 1.0, np.inf, StallDetector(4, 0.7), None
         while status is None:
             goal = max(forcing * relative, min(self.options.tol, 1) / 2, FINEST if forcing else FINEST_FIXED)

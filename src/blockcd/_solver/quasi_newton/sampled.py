@@ -9,13 +9,14 @@ moved. With all rows and one output, that is Newton's method.
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrs
 
 from ... import _costs
 from ..._canonical import Canonical
 from ..._kernels import inner_products
 from ..._kernels.vectors import systematic_sample
 from ..._types import TINY, Floats
+from ..linear import cholesky
 from ..route import LARGEST_FACTORS
 from .spaces import Coefficients
 
@@ -29,7 +30,6 @@ DRIFT = 0.1  # the mean relative change in the curvatures that puts it out of da
 WATCHED_ROWS = 2000  # on which that is measured
 FLATTEST = 1e-14  # of the mean curvature: the least that a row counts with
 ROW_PRODUCT = {np.float32: 0.35, np.float64: 0.7}  # a symmetric product of a thin band, as a share of a general one
-JITTER = 1e-12  # on the diagonal, as a share of it, so that dependent columns have a factor
 
 
 class Sampled(Coefficients):
@@ -106,7 +106,7 @@ class Sampled(Coefficients):
             return False
         self.l2, means = l2, self.means[:, 0] if len(self.grams) == len(h) else [self.means.mean()]
         ridge = l2 * self.penalised[: len(self.units)]
-        self.factors = [cholesky(gram.copy(), ridge / mean) for gram, mean in zip(self.grams, means, strict=True)]
+        self.factors = [cholesky(gram, ridge / mean) for gram, mean in zip(self.grams, means, strict=True)]
         pivots = (
             gram.diagonal() / factor.diagonal() ** 2 for factor, gram in zip(self.factors, self.grams, strict=True)
         )
@@ -166,12 +166,3 @@ class Newton(Copied):
 
     def precondition(self, gradient: Floats) -> Floats:
         return self.balanced(dpotrs(self.factor, gradient)[0].reshape(self.n_outputs, -1)).ravel()
-
-
-def cholesky(gram: Floats, ridge: Floats | float) -> Floats:
-    """The factor of a Gram matrix, which is overwritten, plus a diagonal; or failing that of its diagonal alone."""
-    diagonal = gram.diagonal() * (1 + JITTER) + ridge
-    diagonal[diagonal <= 0] = 1
-    gram.flat[:: len(gram) + 1] = diagonal
-    factor, failed = dpotrf(gram.T, overwrite_a=True, clean=False)
-    return np.diag(np.sqrt(diagonal)) if failed else factor

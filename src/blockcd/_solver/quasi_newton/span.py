@@ -10,7 +10,8 @@ from ... import _costs
 from ..._canonical import Canonical
 from ..._kernels import inner_products
 from ..._types import Floats
-from .sampled import SAVING, WAIT, cholesky
+from ..linear import cholesky
+from .sampled import SAVING, WAIT
 from .spaces import Space
 
 
