@@ -159,4 +159,5 @@ const bcd_table JOIN(bcd, BCD_ISA) = {
     poisson,
     products,
     combinations,
+    outer_squares,
 };

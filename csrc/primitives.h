@@ -91,6 +91,9 @@ typedef struct {
     /* Adds the sum over j of A_a[j] B_j to row a of `out`. `room` and NULL are as above. */
     void (*combinations)(const bcd_vectors *A, const bcd_vectors *B, int64_t length, double *out, int64_t out_stride,
                          double *room);
+    /* Adds the outer square of each row to the lower triangle of `out`. Their length is a multiple of
+       BCD_PANEL. NULL is as above. */
+    void (*outer_squares)(const bcd_vectors *rows, int64_t length, double *out);
 } bcd_table;
 
 /* The i-th table that this CPU can run, from the baseline upwards, or NULL past the last. */

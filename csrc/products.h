@@ -6,6 +6,7 @@
 #if VECTOR_BYTES == 16
 #define products NULL
 #define combinations NULL
+#define outer_squares NULL
 #else
 #ifdef __GNUC__
 #define APART __attribute__((noinline))
@@ -104,6 +105,45 @@ static void products(const bcd_vectors *A, const bcd_vectors *B, int64_t length,
                             for (int64_t r = 0; r < height; r++) out[(i + r) * out_stride + j + k * gap] += sums[k][r];
                 }
             }
+        }
+}
+
+/* The rows of a band already hold their entries side by side, so it needs no packing. */
+#define ADD_ENTRY(j, registers)                                     \
+    x = SIMD(set1)(row[apart + j]);                                 \
+    first##j = SIMD(fmadd)(one, x, first##j);                       \
+    if (registers > 1) second##j = SIMD(fmadd)(two, x, second##j);  \
+    if (registers > 2) third##j = SIMD(fmadd)(three, x, third##j);
+
+#define ADD_SQUARES(registers)                                                          \
+    for (int64_t i = 0; i < n; i++, row += stride) {                                    \
+        const vector one = SIMD(loadu)(row);                                            \
+        const vector two = SIMD(loadu)(row + (registers > 1) * SLOTS);                  \
+        const vector three = SIMD(loadu)(row + (registers > 2) * 2 * SLOTS);            \
+        EACH_COLUMN(ADD_ENTRY, registers)                                               \
+    }
+
+static APART void square_tile(const double *row, int64_t apart, int64_t count, int64_t n, int64_t stride,
+                              double sums[ABREAST][SPAN]) {
+    vector x;
+    EACH_COLUMN(OPEN_COLUMN, SIMD(setzero)())
+    if (count > 2 * SLOTS) ADD_SQUARES(3)
+    else if (count > SLOTS) ADD_SQUARES(2)
+    else ADD_SQUARES(1)
+    EACH_COLUMN(STORE_COLUMN, sums)
+}
+
+static void outer_squares(const bcd_vectors *rows, int64_t length, double *out) {
+    for (int64_t a = 0; a < length; a += SPAN)
+        for (int64_t j = a; j < length; j += ABREAST) {
+            double sums[ABREAST][SPAN];
+            const int64_t count = least(SPAN, j + ABREAST - a);
+            square_tile(rows->values + a, j - a, count, rows->count, rows->stride, sums);
+            for (int k = 0; k < ABREAST; k++)
+                for (int64_t r = 0; r < count; r += SLOTS) {
+                    double *place = out + (j + k) * length + a + r;
+                    SIMD(storeu)(place, SIMD(add)(SIMD(loadu)(place), SIMD(loadu)(sums[k] + r)));
+                }
         }
 }
 

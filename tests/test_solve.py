@@ -82,7 +82,7 @@ def test_zero_is_a_poor_start(loss, labels, offset, intercept):
 
 @pytest.mark.parametrize("loss", LOSSES)
 def test_same_call_gives_the_same_bits(loss):
-    first, again, other = (bc.solve(usual(loss).problem(), random_state=seed) for seed in (0, 0, 1))
+    first, again, other = (bc.solve(usual(loss).problem(), order="permuted", random_state=seed) for seed in (0, 0, 1))
     assert first.coef.tobytes() == again.coef.tobytes() != other.coef.tobytes()
     for source in (None, np.random.default_rng(0), np.random.RandomState(0)):
         assert bc.solve(usual(loss).problem(), random_state=source).objective == pytest.approx(first.objective, 2e-6)

@@ -5,12 +5,13 @@ import sys
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.special import expit, rel_entr
+from scipy.special import expit, kl_div, log_softmax, rel_entr
 
 from blockcd._kernels.columns import Columns
 from blockcd._kernels.lines import PANEL, Lines, quantised_span
 from blockcd._kernels.model import Model
-from blockcd._kernels.vectors import inner_products, softplus, softplus_gaps
+from blockcd._kernels.vectors import add_product, inner_products, poisson, softmax, softplus, softplus_gaps
+from blockcd._matrix import resident
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
 LENGTHS = [*range(1, 36), 63, 64, 65, 131, 1003, 4099, 8231]
@@ -128,6 +129,42 @@ def test_inner_products(n):
         inner_products(X[:m], X[:7], total[:, 1:8])
         close(total, 1 + np.pad(X[:m] @ X[:7].T, [(0, 0), (1, 1)]))
         close(inner_products(X[:m][::-1], np.asfortranarray(X)), X[:m][::-1] @ X.T)
+
+
+@pytest.mark.parametrize("n", [1, 15, 16, 530, 1100])
+def test_products_with_rows(n):
+    rng = np.random.default_rng(0)
+    for m, k in [(1, 5), (2, 1), (3, 7), (40, 13), (80, 6)]:
+        A, B = rng.standard_normal((m, k)), rng.standard_normal((k, n + 2))[:, 1:-1]
+        close(add_product(A, B, np.ones((m, n))), 1 + A @ B)
+
+
+@pytest.mark.parametrize("storage", [np.ascontiguousarray, np.asfortranarray, np.float32, sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("d", [1, 7, 8, 23, 24, 57, 130])
+def test_weighted_gram_matrices(d, storage):
+    rng = np.random.default_rng(0)
+    X = rng.integers(-9, 9, (1300, d)) * (rng.random((1300, d)) < rng.random((1300, 1)) ** 4) * 1.0
+    rows, weights, scales = np.arange(0, 1300, 2), rng.random(650), rng.random(d)
+    A, matrix = np.c_[X * scales, np.ones(1300)][rows], resident(storage(X), keep_csr=True)
+    close(matrix.sampled_gram(rows, weights, scales), A.T * weights @ A)
+    close(resident(storage(X[:90])).row_products(scales), X[:90] * scales**2 @ X[:90].T)
+
+
+@pytest.mark.parametrize("spread", [0.1, 10, 1000])
+def test_softmax(spread):
+    rng = np.random.default_rng(0)
+    z, y = spread * rng.standard_normal((5, 203)), 1.0 * (rng.integers(5, size=203) == np.arange(5)[:, None])
+    (values,), u, p = softmax(y, z)
+    logs = log_softmax(z, axis=0)
+    np.testing.assert_allclose(values, -(y * logs).sum(axis=0), rtol=1e-13, atol=1e-15)
+    np.testing.assert_allclose(p, np.exp(logs), rtol=1e-12, atol=1e-300)
+    np.testing.assert_allclose(u, p - y, atol=1e-15)
+
+
+def test_poisson():
+    z, y = np.linspace(-600, 250, 3401), np.resize([0, 1, 2.5, 1e6], 3401)
+    found = poisson(np.array([y, np.log(np.maximum(y, 1))]), z, 300)
+    np.testing.assert_allclose(found, [kl_div(y, np.exp(z)), np.exp(z) - y, np.exp(z)], rtol=1e-11)
 
 
 def test_softplus():

@@ -18,7 +18,10 @@ ROUTES = {  # the solver, the loss, the shape, the penalty and the storage
     "Newton": ("primal", "logistic", (60, 600), dict(l1=0.02), np.ascontiguousarray),
     "quantised": ("primal", "logistic", (600, 500), dict(l1=0.002, l2=0.05), np.ascontiguousarray),
     "groups": ("primal", "multinomial", (60, 90), dict(group=0.03), sp.csc_array),
-    "Gram": ("gram", "squared", (2000, 30), dict(l1=0.01), np.asfortranarray),
+    "Gram": ("gram", "squared", (2000, 100), dict(l1=0.01), np.asfortranarray),
+    "small Gram": ("active-set", "squared", (2000, 30), dict(l1=0.01), np.asfortranarray),
+    "quasi-Newton": ("quasi-newton", "multinomial", (2000, 30), dict(l2=0.01), np.ascontiguousarray),
+    "interior point": ("interior-point", "hinge", (400, 10), dict(l2=1e-6), np.ascontiguousarray),
     "shortened rows": ("dual", "squared_hinge", (60, 600), dict(l2=0.1), np.asfortranarray),
     "whole rows": ("dual", "logistic", (60, 600), dict(l2=0.5), sp.csr_array),
     "hinge": ("dual", "hinge", (200, 10), dict(l2=0.1), np.ascontiguousarray),
@@ -69,7 +72,7 @@ def test_a_start_changes_no_route_and_is_used_or_reported(route):
     cold = bc.solve(problem, tol=1e-9)
     warm = bc.solve(problem, x0=cold.coef)
     assert warm.info["solver"] == cold.info["solver"] and cold.info["ignored"] == ()
-    assert warm.info["ignored"] == (("x0",) if cold.info["solver"] == "dual" else ())
+    assert warm.info["ignored"] == (("x0",) if cold.info["solver"] in ("dual", "interior-point") else ())
     assert warm.n_passes <= cold.n_passes
 
 
@@ -119,7 +122,7 @@ def test_a_fall_back_is_reported():
     X, _ = sample("squared", 2000, 10)
     case = Case(X, X.sum(axis=1) + 1e-4 * np.cos(np.arange(2000)), "squared", dict(l1=1e-8))
     result = bc.solve(case.problem())
-    assert (result.info["solver"], result.info["fallback"]) == ("primal", ("gram",))
+    assert (result.info["solver"], result.info["fallback"]) == ("primal", ("active-set", "gram"))
     assert_optimal(case, result)
 
 

@@ -140,6 +140,23 @@ cdef class Columns:
                 )
         return out
 
+    def compressed(self):
+        """The values, rows and starts of sparse columns. Any dense ones among them are in float64."""
+        cdef Py_ssize_t[::1] starts = np.zeros(self.count + 1, np.intp)
+        for j in range(self.count):
+            starts[j + 1] = starts[j] + self.at[j].line.size
+        cdef double[::1] values = np.empty(starts[self.count])
+        cdef Py_ssize_t[::1] rows = np.empty(starts[self.count], np.intp)
+        cdef Column *x
+        with nogil:
+            for j in range(self.count):
+                x = self.at + j
+                for i in range(x.line.size):
+                    value = (<const float *>x.line.values)[i] if x.value_bits == 32 else (<double *>x.line.values)[i]
+                    values[starts[j] + i] = x.scale * value
+                    rows[starts[j] + i] = i if x.line.indices == NULL else row_of(x, i)
+        return np.asarray(values), np.asarray(rows), np.asarray(starts)
+
     def dense(self, Py_ssize_t start, Py_ssize_t stop):
         """The columns as the rows of a float64 array. Dense columns may give a range of their entries."""
         cdef Py_ssize_t width = (self.span if stop == self.length else stop) - start

@@ -2,7 +2,12 @@ from .._regulariser.face import Face
 from .._types import Floats, Indices
 from .model import Model
 
+class Preconditioner:
+    members: Indices
+    def solve(self, vector: Floats) -> None: ...
+
 class FaceStep:
+    preconditioner: Preconditioner | None
     face: Face
     which: Indices
     slopes: Floats

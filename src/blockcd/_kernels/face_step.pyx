@@ -17,11 +17,30 @@ cdef double BACKTRACK = 0.4
 cdef int BACKTRACKS = 12  # they leave too short a step to matter
 
 
+cdef class Preconditioner:
+    """The factor of an earlier step, which stays close to the Hessian while the face and the model change little."""
+
+    cdef Factor factor
+    cdef object room
+    cdef readonly object members
+
+    def solve(self, double[::1] vector):
+        """Overwrite the members' entries with their product with the inverse."""
+        cdef Factor *f = &self.factor
+        with nogil:
+            for i in range(f.size):
+                f.descent[i] = vector[f.members[i]]
+            solve(f)
+            for i in range(f.size):
+                vector[f.members[i]] = f.step[i]
+
+
 cdef class FaceStep:
     """`which` are the free coordinates at a model's point, and `slopes` is the objective's gradient in them."""
 
     cdef readonly Face face
     cdef readonly object which, slopes
+    cdef readonly Preconditioner preconditioner  # what `newton_point` leaves
     cdef Model model
     cdef object gradients  # of the model alone
     cdef double alpha
@@ -75,7 +94,11 @@ cdef class FaceStep:
                 solve(&f)
                 for a in range(k):
                     x[self.place[a]] = f.step[a]
-        return end if info == 0 else None
+        if info != 0:
+            return None
+        self.preconditioner = Preconditioner()
+        self.preconditioner.factor, self.preconditioner.room, self.preconditioner.members = f, room, members[:f.size]
+        return end
 
     def backtrack(self, const double[::1] end, H):
         """Move the model towards a point, as far as lowers the objective; return the gain. H may be None."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy
 
 from .._buffers cimport entries
@@ -29,7 +29,7 @@ cdef class LineSearch:
     def __init__(self, datafit, Regulariser R, coef, intercept, scores, gradient=None, reference=None):
         self.R, self.evaluate, self.weights = R, datafit.evaluate, datafit.weights
         self.coef, self.intercept, self.scores = coef.copy(), intercept.copy(), np.ascontiguousarray(scores)
-        self.gradient, self.reference = gradient, reference
+        self.gradient, self.reference, self.stride = gradient, reference, INFINITY
         self.loss, self.u, self.h = self.evaluate(self.scores)
 
     def search(self, double alpha, trial, change, shifts, int trials):

@@ -1,4 +1,4 @@
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 from .primitives cimport bcd_format, bcd_line, bcd_table
 
@@ -26,3 +26,10 @@ cdef class Lines:
             line.indices = self.indices + self.starts[j] * self.index_size
             line.size, line.centre = self.starts[j + 1] - self.starts[j], 0
         return line
+
+    cdef inline Py_ssize_t place(self, const bcd_line *line, Py_ssize_t k) noexcept nogil:
+        """Of an entry of a sparse line."""
+        return (<const int32_t *>line.indices)[k] if self.index_size == 4 else (<const int64_t *>line.indices)[k]
+
+    cdef inline double value(self, const bcd_line *line, Py_ssize_t k) noexcept nogil:
+        return (<const float *>line.values)[k] if self.value_bits == 32 else (<const double *>line.values)[k]

@@ -5,7 +5,6 @@ import os
 import numpy as np
 
 from cpython.buffer cimport PyBUF_STRIDES
-from cython cimport floating
 from libc.stdint cimport int8_t, int16_t, int32_t, int64_t
 
 from .._buffers cimport BCD_PREFETCH, first_byte
@@ -139,27 +138,25 @@ cdef class Lines:
                 self.ops.axpy_panel(&line, factors, &out[0, 0])
 
     def outer_products(
-        self, const double[::1] weights, const Py_ssize_t[::1] which, Py_ssize_t start, Py_ssize_t stop,
-        double[:, ::1] out,
+        self, Lines across, const double[::1] weights, Py_ssize_t start, Py_ssize_t stop, double[:, ::1] out
     ):
-        """Add weights[j] x_j x_j' for each chosen sparse line, to a range of the rows of a lower triangle."""
-        cdef bcd_line line
-        cdef Py_ssize_t row, size
-        cdef bint narrow = self.value_bits == 32
-        cdef double value
+        """Add weights[j] x_j x_j' for each sparse line, to a range of the rows of a lower triangle.
+
+        `across` is the same matrix by its other lines, so that one row is done at a time (Gustavson, 1978).
+        """
+        cdef Py_ssize_t[::1] reached = np.zeros(self.count, np.intp)  # the entries of each line up to that row
+        cdef bcd_line line, crossing, ahead
+        cdef Py_ssize_t j, row, k
         with nogil:
-            for i in range(which.shape[0]):
-                line = self.at(which[i])
-                size = line.size
-                for k in range(size):
-                    if self.index_size == 4:
-                        row = (<const int32_t *>line.indices)[k]
-                    else:
-                        row = (<const int64_t *>line.indices)[k]
-                    if start <= row < stop:
-                        value = (<const float *>line.values)[k] if narrow else (<const double *>line.values)[k]
-                        line.size = k + 1
-                        self.ops.axpy(&line, weights[which[i]] * value, NULL, &out[row, 0], &line)
+            for row in range(stop):
+                crossing = across.at(row)
+                for k in range(crossing.size):
+                    j = across.place(&crossing, k)
+                    reached[j] += 1
+                    if row >= start and weights[j] != 0:
+                        line, ahead = self.at(j), self.at(across.place(&crossing, min(k + 2, crossing.size - 1)))
+                        line.size, ahead.size = reached[j], min(ahead.size, 32)
+                        self.ops.axpy(&line, weights[j] * across.value(&crossing, k), NULL, &out[row, 0], &ahead)
 
     def accumulate(self, const double[::1] v, double[::1] out):
         """out += sum of v[i] x_i, for dense lines"""
@@ -288,16 +285,16 @@ def transpose(const value_t[:, :] X, const Py_ssize_t[::1] which, value_t[:, ::1
 
 def weighted_rows(
     const value_t[:, :] X, const Py_ssize_t[::1] rows, const double[::1] centre, const double[::1] scales,
-    const double[::1] factors, floating[:, ::1] out,
+    const double[::1] factors, double[:, ::1] out,
 ):
     """out[i] = (X[rows[i]] - centre) * scales * factors[i], and then factors[i], for X in either order."""
     cdef Py_ssize_t band, i, j, n = rows.shape[0], d = X.shape[1]
     cdef const value_t *row
-    cdef floating *target
+    cdef double *target
     cdef double factor
     with nogil:
         for i in range(n):
-            out[i, d] = <floating>factors[i]
+            out[i, d] = factors[i]
         if X.strides[1] == sizeof(value_t):
             for i in range(n):
                 row, target, factor = &X[rows[min(i + AHEAD, n - 1)], 0], &out[i, 0], factors[i]
@@ -305,12 +302,12 @@ def weighted_rows(
                     BCD_PREFETCH(<const char *>row + 64 * j)
                 row = &X[rows[i], 0]
                 for j in range(d):
-                    target[j] = <floating>((row[j] - centre[j]) * scales[j] * factor)
+                    target[j] = (row[j] - centre[j]) * scales[j] * factor
         else:
             for band in range((n + BAND - 1) // BAND):
                 for j in range(d):
                     for i in range(band * BAND, min(band * BAND + BAND, n)):
-                        out[i, j] = <floating>((X[rows[i], j] - centre[j]) * scales[j] * factors[i])
+                        out[i, j] = (X[rows[i], j] - centre[j]) * scales[j] * factors[i]
 
 
 def mirror(double[:, ::1] A):

@@ -62,6 +62,7 @@ cdef extern from "primitives.h" nogil:
         void (*combinations)(
             const bcd_vectors *, const bcd_vectors *, int64_t, double *, int64_t, double *
         ) noexcept nogil
+        void (*outer_squares)(const bcd_vectors *, int64_t, double *) noexcept nogil
         void (*products)(
             const bcd_vectors *, const bcd_vectors *, int64_t, int, double *, int64_t, double *
         ) noexcept nogil

@@ -143,6 +143,16 @@ def add_product(A, B, out):
     return out
 
 
+def add_squares(const double[:, :] band, double[:, ::1] out):
+    """Add band' band to at least the lower triangle of `out`. Rows are as `outer_squares` in primitives.h asks."""
+    cdef bcd_vectors rows = bcd_vectors(&band[0, 0], band.shape[0], band.strides[0] // 8)
+    if table().outer_squares == NULL:
+        np.add(out, np.asarray(band).T @ band, np.asarray(out))
+        return
+    with nogil:
+        table().outer_squares(&rows, band.shape[1], &out[0, 0])
+
+
 def inner_products(A, B=None, out=None):
     """A @ B.T in float64, added to `out` if that is given; or A @ A.T."""
     cdef bint symmetric = B is None

@@ -113,8 +113,8 @@ class Matrix(ABC):
         """The sum of weights * x^2 over each row, if X is dense and `has_rows`."""
         raise NotImplementedError
 
-    def sampled_gram(self, rows: Indices, weights: Floats, scales: Floats, dtype: Any) -> Floats:
-        """The weighted products of scaled columns and a last one of ones, on some `rows`, as exact as `dtype`."""
+    def sampled_gram(self, rows: Indices, weights: Floats, scales: Floats) -> Floats:
+        """The weighted products of scaled columns and a last one of ones, on some rows, if X `has_rows`."""
         raise NotImplementedError
 
     def kernel_product(self, vectors: Floats, weights: Floats) -> Floats:

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from .. import _costs, _threads
 from .. import _validation as check
 from .._kernels import Columns, add_product, aligned, inner_products
-from .._kernels.lines import Lines, quantised_span, transpose, weighted_rows
+from .._kernels.lines import PANEL, Lines, mirror, quantised_span, transpose, weighted_rows
+from .._kernels.vectors import add_squares
 from .._types import EPS, Array, Floats, Indices
 from .base import Copies, InPlace, Matrix, Statistics, Store, check_shape, matvec
 
@@ -174,19 +175,24 @@ class Dense(Matrix):
         gram = _threads.total(product, _threads.pieces(n, self.gram_cost, 2)) / (n if weights is None else 1)
         return gram if self.far_from_zero else gram - self.centre[:, None] * self.centre
 
-    def sampled_gram(self, rows: Indices, weights: Floats, scales: Floats, dtype: Any) -> Floats:
+    def sampled_gram(self, rows: Indices, weights: Floats, scales: Floats) -> Floats:
         d, roots = self.shape[1], np.sqrt(weights)
-        height = max(4 * SHORTEST_BAND, CACHED // d)
+        width = (d // PANEL + 1) * PANEL
+        height = max(2 * SHORTEST_BAND, CACHED // 2 // width)
 
         def product(start: int, stop: int) -> Floats:
-            total, room = np.zeros((d + 1, d + 1)), np.empty((min(height, stop - start), d + 1), dtype)
+            # An odd number of cache lines in each row spreads a column over all sets of the cache.
+            total, room = np.zeros((width, width)), aligned((min(height, stop - start), width | PANEL))
+            room[:, d:] = 0
             for top in range(start, stop, height):
                 part = slice(top, min(top + height, stop))
-                weighted_rows(self.X, rows[part], self.centre, scales, roots[part], band := room[: part.stop - top])
-                total += band.T @ band
+                weighted_rows(self.X, rows[part], self.centre, scales, roots[part], room)
+                add_squares(room[: part.stop - top, :width], total)
             return total
 
-        return _threads.total(product, _threads.pieces(len(rows), self.gram_cost * len(rows) / len(self.X), 2))
+        gram = _threads.total(product, _threads.pieces(len(rows), self.gram_cost * len(rows) / len(self.X), 2))
+        mirror(gram := np.ascontiguousarray(gram[: d + 1, : d + 1]))
+        return gram
 
     def row_products(self, factors: Floats) -> Floats:
         """The inner products of all rows, with each column times a factor."""
@@ -308,6 +314,11 @@ class RowMajor(Dense):
         lines, sums, centre = Lines(self.X), np.empty((3, len(self.X))), weights * self.centre
         _threads.each(lambda start, stop: lines.moments(weights, centre, sums, start, stop), self.bands())
         return np.maximum(sums[1] - 2 * sums[2] + centre @ self.centre, 0)
+
+    def gram(self, weights: Floats | None) -> Floats:
+        n, d = self.shape
+        shares = np.full(n, 1 / n) if weights is None else weights
+        return self.sampled_gram(np.arange(n), shares, np.ones(d))[:d, :d].copy()
 
     def rmatvec_one(self, vector: Floats) -> Floats:
         if self.far_from_zero:

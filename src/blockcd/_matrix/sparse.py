@@ -98,21 +98,15 @@ def as_panel(vectors: Floats) -> Floats:
     return panel
 
 
-def product_costs(counts: Any, length: int) -> Floats:
-    """Of the outer product of a line with so many entries: as it is, and made dense."""
-    dense = length * (_costs.EXPANSION + _costs.MULTIPLY_ADD * 0.7 * length)
-    return np.array([counts * (_costs.LINE + _costs.SPARSE_PRODUCT / 2 * counts), dense + 0 * counts])
-
-
-def outer_products(X: Any, weights: Floats) -> Floats:
-    """The weighted sum of those of the columns of a CSC array, or of the rows of a CSR one."""
-    lines, rows = lines_of(X), X if X.format == "csr" else X.T
-    costs, out = product_costs(np.diff(X.indptr), lines.length), np.zeros((lines.length, lines.length))
-    short, long = np.flatnonzero(costs[0] <= costs[1]), np.flatnonzero(costs[0] > costs[1])
-    ranges = _threads.pieces(len(out), costs[0, short].sum(), 4)[::-1]  # each reads all lines. The last is the largest
-    _threads.each(lambda start, stop: lines.outer_products(weights, short, start, stop, out), ranges)
+def outer_products(rows: Any, columns: Any, weights: Floats) -> Floats:
+    """The weighted sum of those of the rows of a matrix, which is given as CSR and as CSC."""
+    lines, across, d = lines_of(rows), lines_of(columns), rows.shape[1]
+    costs, out = _costs.outer_product(np.diff(rows.indptr), d), np.zeros((d, d))
+    short = costs[0] <= costs[1]
+    ranges = _threads.pieces(d, costs[0] @ short)[::-1]  # the last is the largest
+    _threads.each(partial(lines.outer_products, across, weights * short, out=out), ranges)
     mirror(out)
-    for band in bands_of(long, min(len(out), TILE // SHORTEST_BAND)):
+    for band in bands_of(np.flatnonzero(~short), min(d, TILE // SHORTEST_BAND)):
         tile = rows[band].toarray() * np.sqrt(weights[band, None])
         out += tile.T @ tile
     return out
@@ -137,7 +131,9 @@ class Sparse(Matrix):
         (n, d), nnz = self.shape, stored.nnz
         self.stored, self.entries, self.by_rows = stored, nnz, stored.format == "csr"
         self.scan_cost = _costs.SPARSE_SCAN * nnz + _costs.LINE * d
-        self.gram_cost = _costs.ROUND + nnz * _costs.LINE + n * product_costs(nnz / n, d).min() + _costs.FRESH * d * d
+        self.gram_cost = (
+            _costs.ROUND + nnz * _costs.LINE + n * _costs.outer_product(nnz / n, d).min() + _costs.FRESH * d * d
+        )
 
     @cached_property
     def columns(self) -> Any:
@@ -246,21 +242,21 @@ class Sparse(Matrix):
 
     def gram(self, weights: Floats | None) -> Floats:
         n = self.shape[0]
-        return outer_products(self.stored.tocsr(), np.full(n, 1 / n) if weights is None else weights)
+        return outer_products(self.stored.tocsr(), self.columns, np.full(n, 1 / n) if weights is None else weights)
 
-    def sampled_gram(self, rows: Indices, weights: Floats, scales: Floats, dtype: Any) -> Floats:
+    def sampled_gram(self, rows: Indices, weights: Floats, scales: Floats) -> Floats:
         gram, weights = np.empty((len(scales) + 1,) * 2), np.bincount(rows, weights, self.shape[0]).astype(float)
         np.multiply(self.gram(weights), np.outer(scales, scales), out=gram[:-1, :-1])
         gram[-1] = gram[:, -1] = np.append(self.rmatvec(weights[None]) * scales, weights.sum())
         return gram
 
     def row_products(self, factors: Floats) -> Floats:
-        return outer_products(self.columns, factors * factors)
+        return outer_products(self.columns.T, self.stored.tocsr().T, factors * factors)
 
     @property
     def row_products_cost(self) -> float:
         n = self.shape[0]
-        return _costs.FRESH * n * n + float(product_costs(self.counts(), n).min(axis=0).sum())
+        return _costs.FRESH * n * n + float(_costs.outer_product(self.counts(), n).min(axis=0).sum())
 
     def rows(self, factors: Floats) -> Lines:
         rows = self.stored.tocsr()

@@ -37,7 +37,7 @@ class Layout:
         """From all of the caller's coefficients."""
         return self.flatten(coef.reshape(self.n_outputs, -1) * (1 if self.scale is None else self.scale))
 
-    def unscale(self, features: Indices, values: Floats) -> Floats:
+    def unscale(self, features: Indices | slice, values: Floats) -> Floats:
         """The caller's coefficients, from some coordinates. One that sat on a bound does so exactly."""
         if self.scale is None:
             return values

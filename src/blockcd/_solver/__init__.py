@@ -11,6 +11,7 @@ from .certificate import Point
 from .direct import DirectSolver, RowSpaceSolver
 from .dual.interior import InteriorPointSolver
 from .dual.solver import DualSolver
+from .exact_path import ActiveSetSolver
 from .monitor import Monitor
 from .options import Options
 from .path import PathSolver
@@ -46,10 +47,14 @@ def solutions(
     for name, successor in zip(names, [*names[1:], None], strict=True):
         if name in OTHERS:
             solver = OTHERS[name](problem, alphas, x0, monitor)
-        elif smooth is not None and smooth.name == name:
-            solver = PathSolver(smooth, alphas, start if x0 is None else x0, monitor)
         else:
-            solver = PathSolver(PRIMAL[name](problem, options), alphas, x0, monitor)
+            kind = PRIMAL.get(name, OnGram)
+            if not (smooth and smooth.name == kind.name):
+                smooth, start = kind(problem, options), None
+            if name == "active-set" and isinstance(smooth, OnGram):
+                solver = ActiveSetSolver(smooth, alphas, x0, monitor)
+            else:
+                solver = PathSolver(smooth, alphas, start if x0 is None else x0, monitor)
         for done, (solution, monitor) in enumerate(solver):
             if successor and solution.status == "stalled":
                 alphas, x0 = alphas[done:], solution.expand(problem.coef_shape).coef

@@ -116,14 +116,17 @@ class StoppingCriterion:
         size, null = abs(objective), abs(self.null_loss)
         return self.tol * size + null * (0 if size >= NEARLY_ZERO * null else ROUNDING if penalty > 0 else ZERO)
 
+    def of_gap(self, loss: float, penalty: float, gap: float, rounding: float = 0.0) -> Certificate:
+        """Of a point whose duality gap was computed as `gap`."""
+        objective = loss + penalty
+        gap = min(gap + 8 * EPS * abs(objective), max(objective - self.lower_bound, 0)) + rounding
+        return Certificate(objective, gap, ratio(gap, self.allowed(objective, penalty)))
+
     def certify(self, point: Point, alpha: float) -> Certificate:
         gap, proven, violators = duality_gap(point, alpha)
-        objective = point.loss + (penalty := point.ws.regulariser.value(point.coef, alpha))
-        height = objective - self.lower_bound
-        gap = min(gap + 8 * EPS * abs(objective), max(height, 0)) + point.rounding
-
-        size, null = abs(objective), abs(self.null_loss)
-        error = ratio(gap, self.allowed(objective, penalty))
+        penalty = point.ws.regulariser.value(point.coef, alpha)
+        objective, gap, error, _, _ = self.of_gap(point.loss, penalty, gap, point.rounding)
+        size, null, height = abs(objective), abs(self.null_loss), objective - self.lower_bound
         no_penalty = self.unpenalised or alpha == 0
         if no_penalty and size > ZERO * null:  # the angle between the residual and the columns must be within tol too
             allowed = max(self.tol * self.tol, LEAST_DECREMENT) * max(size, NEARLY_ZERO * null)

@@ -33,33 +33,39 @@ class DirectSolver:
         self.problem, self.alphas, self.monitor, self.options = problem, alphas.tolist(), monitor, monitor.options
         self.system, self.smooths = (
             LeastSquares(problem, self.options, len(alphas)),
-            dict[bool, tuple[Smooth, WorkingSet]](),
+            dict[bool, Smooth](),
         )
         monitor.ignored += () if x0 is None or monitor.fallback else ("x0",)
 
-    def smooth(self, on_rows: bool) -> tuple[Smooth, WorkingSet]:
-        """What certifies a point, and the working set of all coordinates."""
+    def smooth(self, on_rows: bool) -> Smooth:
+        """What certifies a point."""
         if on_rows not in self.smooths:
             kind = OnRows if self.problem.matrix.in_memory else OutOfCore
-            smooth = (
+            self.smooths[on_rows] = (
                 kind(self.problem, self.options) if on_rows else OnGram(self.problem, self.options, self.system.gram)
             )
-            self.smooths[on_rows] = smooth, smooth.working_set(np.arange(smooth.regulariser.n_blocks))
         return self.smooths[on_rows]
 
     def certify(
         self, alpha: float, w: Floats, intercept: Floats | None, dual: Floats | None, monitor: Monitor
     ) -> tuple[Solution, Monitor]:
-        smooth, ws = self.smooth(dual is not None)
-        trial = self.problem.layout.coordinates(w), intercept
-        (point,) = smooth.evaluate(ws, [trial], [alpha], Round(dual=dual))
-        certificate, scans, self.system.scans = smooth.criterion.certify(point, alpha), self.system.scans, 0
-        monitor.count_round(alpha, certificate, len(ws.coords), scans + smooth.take_scans())
+        smooth, coef = self.smooth(dual is not None), self.problem.layout.coordinates(w)
+        if isinstance(smooth, OnGram) and alpha and self.problem.is_ridge:
+            ((report, certificate),) = smooth.certify_all(coef[None], [alpha])
+        else:
+            ws = smooth.working_set(np.arange(smooth.regulariser.n_blocks))
+            (point,) = smooth.evaluate(ws, [(coef, intercept)], [alpha], Round(dual=dual))
+            report, certificate = smooth.report(ws, point.coef, point.intercept), smooth.criterion.certify(point, alpha)
+        scans, self.system.scans = self.system.scans, 0
+        monitor.count_round(alpha, certificate, len(coef), scans + smooth.take_scans())
         status: Status = "converged" if certificate.converged else "stalled"
-        return monitor.solution(smooth.report(ws, point.coef, point.intercept), certificate, status), monitor
+        return monitor.solution(report, certificate, status), monitor
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
         problem, y, monitor = self.problem, self.problem.datafit.y, self.monitor
+        if problem.null_gradient is None and not self.system.wide:  # the solve and the certificate both need it
+            self.problem = problem = replace(problem, null_gradient=-problem.matrix.rmatvec(y * problem.datafit.shares))
+            self.system.scans += 1
         products = None if problem.null_gradient is None else -problem.null_gradient
         for alpha in self.alphas:
             monitor.watch(lambda: ((np.zeros(0, np.intp), np.zeros(0), problem.datafit.base), problem.null_loss))

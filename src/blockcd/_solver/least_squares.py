@@ -145,8 +145,10 @@ class LeastSquares:
 
         Also the residual X w - y, where it can be given without the cancellation that a tiny one suffers.
         """
-        t, a = self.roots * self.centred(y), np.zeros(y.shape)
         inverse, rcond = self.inverse(l2)
+        if rcond >= ACCURATE and products is not None and not self.wide:
+            return inverse(products * self.factors) * self.factors, None
+        t, a = self.roots * self.centred(y), np.zeros(y.shape)
         if rcond < SINGULAR:
             if self.singular is None:
                 return None

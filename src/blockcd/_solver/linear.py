@@ -6,12 +6,15 @@ from functools import partial
 from itertools import chain
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dpotrf
 
 from .. import _costs, _threads
 from .._kernels import Columns, Model, inner_products
 from .._kernels.face_step import FaceStep
 from .._kernels.lines import GRAIN
+from .._matrix.sparse import outer_products
 from .._regulariser import no_penalty
 from .._regulariser.face import Face
 from .._types import Floats, Indices
@@ -65,14 +68,31 @@ def hessian(model: Model, which: Indices) -> Floats:
             H -= inner_products(band)
         return H
 
-    H = over_bands(product, columns, by_blas)
-    H *= model.unit
+    H = sparse_hessian(model, columns) if columns.sparse else over_bands(product, columns, by_blas)
+    if model.unit != 1:
+        H *= model.unit
     if model.centred:
         diagonal = model.curvatures(which)  # measures the moments too
         moments = model.moments[which]
-        H -= moments[:, None] * (moments / model.totals[outputs]) * same
+        if model.n_outputs > 1:
+            H -= moments[:, None] * (moments / model.totals[outputs]) * same
+        else:
+            H = dger(-1 / model.totals[0], moments, moments, a=H.T, overwrite_a=True).T
         if not model.columns.quantised:
             H.flat[:: k + 1] = diagonal
+    return H
+
+
+def sparse_hessian(model: Model, columns: Columns) -> Floats:
+    """Before its unit and its centring, as a sum over the rows. Each output has rows of its own."""
+    (values, rows, starts), n, K = columns.compressed(), columns.length, model.n_outputs
+    places = rows if K == 1 else rows + n * columns.outputs.repeat(np.diff(starts))
+    weights = np.broadcast_to(1.0 if model.weights is None else model.weights, (K, n)).ravel()
+    X = sp.csc_array((values, places, starts), (K * n, columns.count))
+    H = outer_products(X.tocsr(), X, weights)
+    if model.probabilities is not None:
+        X = sp.csc_array((values * np.sqrt(weights * model.probabilities.ravel())[places], rows, starts), (n, len(H)))
+        H -= outer_products(X.tocsr(), X, np.ones(n))
     return H
 
 
@@ -91,12 +111,16 @@ def cholesky(gram: Floats, ridge: Floats | float, jitter: float = JITTER) -> Flo
 
 
 def conjugate_gradients(
-    product: Callable[[Floats], Floats], gradient: Floats, diagonal: Floats, accuracy: float, most: int = MOST_STEPS
-) -> Iterator[Floats]:
-    """Iterates towards the Newton step, preconditioned by a diagonal, until the gradient has shrunk by `accuracy`."""
+    product: Callable[[Floats], Floats], gradient: Floats, diagonal: Floats, accuracy: float, most: int = MOST_STEPS,
+    precondition: Callable[[Floats, Floats], Floats] = np.multiply,
+) -> Iterator[Floats]:  # fmt: skip
+    """Iterates towards the Newton step, until the gradient has shrunk by `accuracy`.
+
+    `precondition` gets the reciprocals of the diagonal, and a vector.
+    """
     inverse = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
     step, residual = np.zeros(len(gradient)), -gradient
-    direction = inverse * residual
+    direction = precondition(inverse, residual)
     size = first = residual @ direction
     for _ in range(most):
         if not size > accuracy * accuracy * first:
@@ -110,7 +134,7 @@ def conjugate_gradients(
         yield step
         if curvature < flat:
             return
-        scaled = inverse * residual
+        scaled = precondition(inverse, residual)
         size, before = residual @ scaled, size
         direction = scaled + size / before * direction
 

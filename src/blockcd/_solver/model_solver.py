@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _costs, _threads
 from .._kernels import Model
-from .._kernels.face_step import FaceStep
+from .._kernels.face_step import FaceStep, Preconditioner
 from .._kernels.sweep import Descent, Outcome
 from .._regulariser import Regulariser
 from .._types import Floats
@@ -47,6 +47,7 @@ class ModelSolver:
         self.descent = Descent(model, R, options.order_code, options.next_seed(), floor)
         self.face = self.descent.face
         self.origin = self.step_work = self.iterative_work = 0.0
+        self.kept: Preconditioner | None = None
 
     def restart(self, gained: float = 0.0) -> None:
         """Begin a new goal: the model, alpha or the point has changed, at some gain."""
@@ -96,7 +97,8 @@ class ModelSolver:
 
     def step_costs(self) -> tuple[float, float]:
         size = int(np.count_nonzero(self.model.coef)) if self.R.grouped else self.descent.n_active
-        return route.step_costs(self.model, max(size, 1), self.descent.sweep_work, self.options)
+        kept = self.kept is not None
+        return route.step_costs(self.model, max(size, 1), self.descent.sweep_work, kept, self.options)
 
     def polish(self, alpha: float, monitor: Monitor) -> None:
         """Exact steps, until a sweep confirms that the face is the right one and has nothing left to give."""
@@ -113,8 +115,11 @@ class ModelSolver:
         step = FaceStep(self.model, self.face, alpha)
         if not len(step.which):
             return 0.0
-        H = hessian(self.model, step.which) if factorise and len(step.which) <= route.LARGEST_FACTORISED else None
-        end = self.iterate(step, monitor) if H is None else step.newton_point(H)
+        if not (factorise and len(step.which) <= route.LARGEST_FACTORISED):
+            return step.backtrack(self.iterate(step, monitor), None)
+        self.kept = None  # makes room
+        end = step.newton_point(H := hessian(self.model, step.which))
+        self.kept = step.preconditioner
         return 0.0 if end is None else step.backtrack(end, H)
 
     def iterate(self, step: FaceStep, monitor: Monitor) -> Floats:
@@ -127,12 +132,26 @@ class ModelSolver:
             bent = model.product(which, v) + curvature * v
             return bent if blocks is None else bent - radial * np.bincount(blocks, radial * v)[blocks]
 
-        start, diagonal = end[which], model.curvatures(which) + curvature - radial * radial
-        for change in conjugate_gradients(product, step.slopes, diagonal, CG_ACCURACY, MOST_CG_STEPS):
+        def precondition(inverse: Floats, v: Floats) -> Floats:
+            if kept is None:
+                return inverse * v
+            whole = np.zeros(len(end))
+            whole[which] = v
+            known = whole[kept.members]
+            whole[which] *= inverse
+            whole[kept.members] = known
+            kept.solve(whole)
+            return whole[which]
+
+        start, diagonal, kept = end[which], model.curvatures(which) + curvature - radial * radial, self.kept
+        most = MOST_CG_STEPS if kept is None else 2 * route.KEPT_CG_SWEEPS
+        steps = conjugate_gradients(product, step.slopes, diagonal, CG_ACCURACY, most, precondition)
+        for count, change in enumerate(steps, 1):
             end[which] = x = start + change
             excess = x - np.minimum(np.maximum(x, lower), upper)
-            if diagonal @ (excess * excess) > -CLIPPED * (step.slopes @ change):
-                monitor.passes += 1
+            clipped = diagonal @ (excess * excess) > -CLIPPED * (step.slopes @ change)
+            if clipped or count == most:
+                self.kept, monitor.passes = None, monitor.passes + 1  # it is out of date
                 break
             if not monitor.count_pass():
                 break

@@ -56,7 +56,8 @@ class Monitor:
 
     def watch(self, look: Callable[[], tuple[Report, float]]) -> None:
         """From now on, `look` gives the present point and its objective."""
-        self.look = look
+        if self.watched:  # otherwise a cycle would keep the solver's arrays alive after the fit
+            self.look = look
         self.may_go_on()
 
     def count_pass(self) -> bool:

@@ -31,6 +31,8 @@ NEAR, NEAR_ON_PATH = 0.6, 0.8  # a block whose dual norm is this share of alpha 
 GROWTH = 1.5  # blocks that a round may add, for each in the support
 OVERFLOW = 1.2  # so many times that are all taken; and a block left out at so many times alpha makes the set too small
 FORCING = 0.02  # on a set that is too small: another round will follow, so precision now is wasted
+# A set that took in this share of new violators is likely to miss more. After so many scans' work, it is checked early
+UNSETTLED, PATIENCE, UNSETTLED_FORCING = 0.02, 10, 1e-4
 
 # Batches grow while they succeed, until the scan is a small part of their cost. Budgets are in scans
 FIRST_BUDGET, RETRY_BUDGET, LARGEST_BUDGET, BUDGET_GROWTH = 2.0, 3.0, 20.0, 1.5
@@ -56,6 +58,7 @@ class Attempt:
 
     tightness: float = 0.3  # the subproblem's tolerance, as a share of the fit's
     objective: float = np.inf
+    violators: int = 0  # in the last
     reached: float = np.inf  # the alpha to which continuation has come down
     stall: StallDetector = field(default_factory=partial(StallDetector, 4))
 
@@ -63,7 +66,7 @@ class Attempt:
         """Returns whether it has stalled. `solved` says that the working set had all it needed, and met its goal."""
         fell = certificate.objective < self.objective - PROGRESS * abs(certificate.objective)
         stalled = self.stall.update(certificate.error, fell and self.tightness >= TIGHTEST)
-        self.objective = min(self.objective, certificate.objective)
+        self.objective, self.violators = min(self.objective, certificate.objective), certificate.violators
         if solved or self.stall.count:  # the sweeps may think far too well of a point, so press them before a stall
             self.tightness *= 0.01 if self.stall.count else min(max(0.5 / certificate.error, 0.01), 0.5)
         return stalled
@@ -71,7 +74,7 @@ class Attempt:
     def reset(self) -> None:
         """For the next point, which starts a little looser."""
         self.tightness, self.objective = min(max(1.2 * self.tightness, 0.05), 0.5), np.inf
-        self.stall.count, self.stall.least, self.reached = 0, np.inf, np.inf
+        self.stall.count, self.stall.least, self.reached, self.violators = 0, np.inf, np.inf, 0
 
 
 class PathSolver:
@@ -146,6 +149,8 @@ class PathSolver:
         refine = refine and self.mode < Mode.SAFE and smooth.refines(ws, subproblem)
         inner = self.attempt.tightness * (tol * tol if smooth.criterion.unpenalised else tol)
         goal = Goal(inner**0.5 if refine else inner, FORCING * too_small, smooth.scan_cost)
+        if len(batch) == 1 and not too_small and self.attempt.violators > UNSETTLED * np.count_nonzero(start.coef):
+            goal = goal._replace(forcing=UNSETTLED_FORCING, allowance=PATIENCE * (smooth.scan_cost + _costs.ROUND))
         if "quantised" in subproblem.shortcuts:
             goal = goal._replace(passes=self.monitor.passes + QUANTISED_PASSES)
 
@@ -281,7 +286,8 @@ class PathSolver:
                     for stage in loose:
                         subproblem.minimise(stage, STAGE_GOAL, monitor)
                 subproblem.minimise(alpha, goal, monitor)
-                cost, work = np.inf if goal.forcing else subproblem.polish_cost, subproblem.work - before
+                cost = np.inf if goal.forcing and subproblem.error > goal.tol else subproblem.polish_cost
+                work = subproblem.work - before
                 if route.polishes(cost, work, len(self.alphas), self.options):
                     subproblem.polish(alpha, monitor)
                     monitor.shortcuts = merged(monitor.shortcuts, ("polish",))

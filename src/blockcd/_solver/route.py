@@ -31,9 +31,10 @@ from .options import MOST_PASSES, SOLVER_CHOICES, Options
 
 # Sizes
 LARGEST_GRAM = 4e8  # bytes of X'X, unless `memory` says otherwise
-LARGEST_FACTORISED = 2500  # coordinates of a Cholesky step; more go to conjugate gradients
+LARGEST_FACTORISED = 4000  # coordinates of a Cholesky step; more go to conjugate gradients
 LARGEST_EXPANDED = 2**21  # entries of sparse columns that may be made dense
 MOST_SHORTENED, FEW_ROWS = 5000, 1000  # rows whose products are factorised; and so few that these take little memory
+FEW_COORDINATES = 80  # the active-set method takes so few in about the time that one round of sweeps needs to start
 SMALL_X = 2e4  # entries: fewer are quicker to sweep than to choose from, or to set up for the dual
 THREADED_ENTRIES = 100_000  # a fit on a smaller X spends most of its time holding the GIL
 CACHE = 2e6  # bytes of columns that a core keeps close; quantising pays only beyond them
@@ -59,7 +60,7 @@ POLISH_BELOW = 1e-4  # a looser tolerance asks for a rough answer
 # What a fit is expected to take
 SCANS, SCANS_PER_POINT = 8, 0.8  # its work on X, in scans
 SWEEPS, SWEEPS_PER_POINT, MOST_SWEEPS = 20, 6, 150  # on one working set
-CG_SWEEPS = 80  # a round of conjugate gradients, in sweeps
+CG_SWEEPS, KEPT_CG_SWEEPS = 80, 10  # a round of conjugate gradients, in sweeps; and with an earlier factor
 REFINEMENT_SWEEPS = 8  # that a refined dual point saves
 QUASI_NEWTON_STEPS = 500  # after which sweeps take over
 INTERIOR_STEPS = 20
@@ -89,7 +90,9 @@ def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Op
         return kinked_solvers(problem, float(alphas.min()), options)
     R, matrix, forced = problem.regulariser, problem.matrix, options.forced
     if not (problem.is_ridge or (len(R.unpenalised()) == R.size and R.is_unconstrained() and R.admits_zero())):
-        return primal
+        small = primal[0] == "gram" and R.size <= FEW_COORDINATES and R.piecewise_quadratic and not R.grouped
+        small = small and alphas[-1] > 0 and R.admits_zero() and not len(R.unpenalised())
+        return ["active-set", *primal] if small and forced.get("active_set", options.order == "auto") else primal
     # These solvers cannot take up x0, which matters if a fit is to make only a few passes.
     free = options.max_passes >= (1 if options.x0 is None else DUAL_PASSES)
     condition, evenness = conditioning(problem, float(alphas.min()))
@@ -325,13 +328,19 @@ def hessian_costs(model: Model, k: int, column_cost: float) -> tuple[float, floa
     n = model.columns.length
     if model.is_gram:
         return np.inf, k * (2 * k + column_cost)
-    product = n * k * (costs.EXPANSION + costs.WEIGHTED_PRODUCT * k * (1 if model.probabilities is None else 2))
-    return np.inf if model.columns.sparse and n * k > LARGEST_EXPANDED else product, 0.5 * k * k * column_cost
+    if model.columns.sparse:
+        entries = k * max(column_cost - 2 * costs.LINE, 0) / costs.SPARSE_SCAN
+        product = costs.ROUND + 2 * costs.LINE * entries + n * float(costs.outer_product(entries / n, k).min())
+    else:
+        product = n * k * (costs.EXPANSION + costs.WEIGHTED_PRODUCT * k)
+    return product * (1 if model.probabilities is None else 2), 0.5 * k * k * column_cost
 
 
-def step_costs(model: Model, k: int, sweep_cost: float, options: Options) -> tuple[float, float]:
-    """What a Newton step in k coordinates costs by factorisation, and by conjugate gradients."""
+def step_costs(model: Model, k: int, sweep_cost: float, kept: bool, options: Options) -> tuple[float, float]:
+    """A Newton step in k coordinates: by factorisation, and by conjugate gradients with any `kept` factor."""
     iterative = CG_SWEEPS * (sweep_cost + costs.CALL)
+    if kept:
+        iterative = KEPT_CG_SWEEPS * (sweep_cost + 2 * costs.CALL + costs.DENSE_SCAN * k * k)
     if not options.forced.get("factorisation", True) or k > LARGEST_FACTORISED:
         return np.inf, iterative
     building = min(hessian_costs(model, k, sweep_cost / (2 * k)))

@@ -28,6 +28,7 @@ class Search(Estimator):
             raise ValueError(f"the L1 ratios must be a number or a list of numbers from 0 to 1, not {l1_ratios!r}")
         first, *others = (self._penalty(1.0, ratio, column_names(X)) for ratio in l1_ratios)
         problem = self._problem(X, task, first)
+        problem._canonical.shared.users = len(l1_ratios)
         return [problem, *map(problem._sibling, others)]
 
     def _route(self, sample_weight: Any, params: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -47,7 +47,7 @@ class InteriorPointSolver:
         return np.append(self.rows.rmatvec((self.shares * u)[None]), self.shares @ u * self.problem.fit_intercept)
 
     def factor(self, h: Floats, l2: float) -> Floats:
-        gram = self.rows.matrix.sampled_gram(self.counted, (self.shares * h)[self.counted], self.rows.factors, float)
+        gram = self.rows.matrix.sampled_gram(self.counted, (self.shares * h)[self.counted], self.rows.factors)
         if not self.problem.fit_intercept:
             gram[-1], gram[:, -1] = 0, 0
         return cholesky(gram, l2 * self.penalised, ACCURATE)

@@ -31,6 +31,8 @@ SHORT_STEP, BACKTRACKS = 0.3, 40  # as a share of the whole step; and trials in 
 SMALL_GAIN, HASTY_STEPS = 0.1, 12  # if more steps than this gain so little of the objective, models are left too early
 LEAST_FORCING, MOST_FORCING = 1e-3, 0.3
 FAINT, LONG_STRIDE = 1e-11, 0.5  # a share of the null loss, and a change in a score: together they suggest separation
+# A row far out on the wrong side has a slope but no curvature, and would pull a rare column without limit
+FAR, LONGEST_PULL = 2.0, 3.0  # while steps change a score by the first, no row asks for more than the second
 EXACT, EXACT_MODELS = Goal(1e-18), 2  # the relative gain that exact steps leave; and how many they usually take
 GAP_PER_GAIN = 10  # a gap is taken to be this many times what a step gains
 
@@ -64,6 +66,8 @@ class Newton(Subproblem):
         datafit, at, stall, total, small = self.datafit, self.at, StallDetector(3), 0.0, 0
         while monitor.may_go_on() and monitor.passes < goal.passes:
             h = at.h
+            if datafit.exponential_tail and not datafit.softmax and at.stride > FAR:
+                h = np.maximum(h, np.abs(at.u) / LONGEST_PULL)
             if self.damping:
                 h = h + max(self.damping, LEAST_DAMPING) * (datafit.safe_curvature(at.scores, h) - h)
             step = self.step(h, alpha, goal, 0.5 ** max(small - HASTY_STEPS, 0), monitor)

@@ -16,8 +16,9 @@ from ..._canonical import Canonical, CanonicalQuadratic
 from ..._kernels import Columns, Lines, Model
 from ..._matrix.base import matvec
 from ..._types import EPS, Floats, Indices
-from ..certificate import Point, WorkingSet
+from ..certificate import Certificate, Point, WorkingSet
 from ..linear import solve_unpenalised
+from ..monitor import Report
 from ..options import Options
 from ..route import Mode
 from .smooth import Round, Smooth
@@ -153,9 +154,28 @@ class OnGram(OnHessian):
             gram, c = gram / layout.scale / layout.scale[:, None], c / layout.scale
         parts = problem.null_loss, problem.regulariser, layout, problem.coef_shape
         super().__init__(CanonicalQuadratic(Lines(gram), gram.diagonal(), c, *parts), options)
-        self.source = problem
+        self.source, self.gram = problem, gram
         self.fit_intercept, self.base, self.centre = problem.fit_intercept, datafit.base, problem.mean
         self.scans = (known is None) + (problem.null_gradient is None)
 
     def rounding(self, size: float, squares: float) -> float:
-        return GRAM_ROUNDING * (size + sqrt(2 * self.problem.null_loss)) ** 2
+        return GRAM_ROUNDING * (reach := size + sqrt(2 * self.problem.null_loss)) * reach
+
+    def certify_all(self, coefs: Floats, alphas: Sequence[float]) -> list[tuple[Report, Certificate]]:
+        """Points that hold every coordinate, where each is penalised and there are no groups."""
+        R, K, criterion, found = self.regulariser, self.n_outputs, self.criterion, []
+        by_output = coefs.reshape(len(coefs), -1, K).swapaxes(1, 2)
+        gradients = (
+            self.layout.flatten((by_output.reshape(-1, len(self.gram)) @ self.gram).reshape(by_output.shape)) - self.c
+        )
+        losses = (self.problem.null_loss + 0.5 * np.einsum("ij,ij->i", coefs, gradients - self.c)).tolist()
+        sizes = (np.abs(coefs) @ self.roots.repeat(K)).tolist()
+        w = self.layout.unscale(slice(None), by_output)
+        intercepts = self.base - w @ self.centre * self.fit_intercept
+        for i, (coef, flat, alpha) in enumerate(zip(coefs, w.reshape(len(w), -1), alphas, strict=True)):
+            gap, loss, places = np.inf, losses[i], flat.nonzero()[0]
+            for share, scale in R.fenchel_gaps(coef, gradients[i], alpha, 1.0):
+                gap = min(gap, share + (1 - scale) ** 2 * max(loss, 0))
+            certificate = criterion.of_gap(loss, R.value(coef, alpha), gap, self.rounding(sizes[i], 0))
+            found.append(((places, flat[places], intercepts[i]), certificate))
+        return found

@@ -149,7 +149,7 @@ class OnRows(Smooth):
         fused = rough is not None and datafit.has_conjugate and 2 * len(ws.coords) > self.regulariser.size
         scores, intercepts = (np.array([rough]), np.array([trials[0][1]])) if fused else self.scores(ws, trials)
         losses, u, h = datafit.evaluate_each(scores)
-        residuals = np.sqrt(datafit.average(u * u).max(axis=1)).tolist()
+        residuals = np.sqrt((u * datafit.shares * u).sum(axis=2).max(axis=1)).tolist()
         duals, gaps, alpha = [], [], min(alphas)
         loose = [self.loose(ws, coef, alpha, size, mode) for coef, size in zip(coefs, residuals, strict=True)]
         moves = any(map(len, loose)) or (self.fit_intercept and not datafit.quadratic)

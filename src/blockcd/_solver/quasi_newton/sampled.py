@@ -15,7 +15,7 @@ from ... import _costs
 from ..._canonical import Canonical
 from ..._kernels import inner_products
 from ..._kernels.vectors import systematic_sample
-from ..._types import TINY, Floats
+from ..._types import Floats
 from ..linear import cholesky
 from ..route import LARGEST_FACTORS
 from .spaces import Coefficients
@@ -24,12 +24,11 @@ ROWS_PER_COLUMN = 6  # in the least sample: it then gets every curvature right t
 FIRST_SHARE = 0.15  # of the cost of a step, that the first sample may take if that makes it larger
 WAIT = 0.4  # the work of steps before a new sample, as a share of its cost
 SAVING = 0.7  # the share of the steps still to come that it is taken to save
-INDEPENDENT = 1e-4  # the share of each column that the others must leave unexplained, for float32 to do
 GROWTH = 2  # of a sample, where the last was not out of date
 DRIFT = 0.1  # the mean relative change in the curvatures that puts it out of date
 WATCHED_ROWS = 2000  # on which that is measured
 FLATTEST = 1e-14  # of the mean curvature: the least that a row counts with
-ROW_PRODUCT = {np.float32: 0.35, np.float64: 0.7}  # a symmetric product of a thin band, as a share of a general one
+ROW_PRODUCT = 0.5  # a symmetric product of a thin band, as a share of a general one
 
 
 class Sampled(Coefficients):
@@ -41,7 +40,6 @@ class Sampled(Coefficients):
         self.units = np.append(self.rows.factors, self.fit_intercept)
         self.sizes = np.sqrt(np.append(self.squares, self.fit_intercept))  # of the columns of A
         self.scales = np.divide(self.rows.factors, self.sizes[:-1], out=np.zeros(d), where=self.squares > 0)
-        self.dtype: type = np.float64
         self.factor_cost = 4 * _costs.CALL + d * d * (5 + _costs.MULTIPLY_ADD / 3 * d) + 5 * n
         self.size = max(ROWS_PER_COLUMN * d, FIRST_SHARE * self.step_cost / self.row_cost / self.n_outputs)
         self.watched, self.grams, self.spent, self.l2 = (
@@ -62,13 +60,13 @@ class Sampled(Coefficients):
     @property
     def row_cost(self) -> float:
         d = len(self.scales)
-        return d * (_costs.GATHER + _costs.MULTIPLY_ADD * d * ROW_PRODUCT[self.dtype])
+        return d * (_costs.GATHER + _costs.MULTIPLY_ADD * d * ROW_PRODUCT)
 
     def gram(self, weights: Floats) -> Floats:
         """Of the columns of A and of the intercept."""
         rows = np.arange(len(weights)), weights
         sample = rows if self.size >= len(weights) else systematic_sample(weights, self.lengths, self.size)
-        gram = self.matrix.sampled_gram(*sample, self.scales, self.dtype)
+        gram = self.matrix.sampled_gram(*sample, self.scales)
         gram *= self.sizes
         return np.multiply(gram, self.sizes[:, None], out=gram)
 
@@ -94,10 +92,8 @@ class Sampled(Coefficients):
             if self.grams
             else self.size
         ):
-            self.dtype = self.dtype if steps_left else np.float64
-            self.size, self.spent, self.sampled, h = size, 0.0, h[:, self.watched], self.datafit.diagonal(h)
-            self.means = np.maximum(self.datafit.average(h), TINY)[:, None]
-            weights = (h / self.means + FLATTEST) * self.datafit.shares
+            self.size, self.spent, self.sampled, self.means = size, 0.0, h[:, self.watched], self.curvatures(h)
+            weights = (self.datafit.diagonal(h) / self.means + FLATTEST) * self.datafit.shares
             # At the null point all outputs weigh the rows alike.
             if len(h) > 1 and (not self.grams or 8.0 * len(h) * len(self.units) ** 2 > LARGEST_FACTORS):
                 weights = weights.mean(axis=0, keepdims=True)
@@ -107,10 +103,6 @@ class Sampled(Coefficients):
         self.l2, means = l2, self.means[:, 0] if len(self.grams) == len(h) else [self.means.mean()]
         ridge = l2 * self.penalised[: len(self.units)]
         self.factors = [cholesky(gram, ridge / mean) for gram, mean in zip(self.grams, means, strict=True)]
-        pivots = (
-            gram.diagonal() / factor.diagonal() ** 2 for factor, gram in zip(self.factors, self.grams, strict=True)
-        )
-        self.dtype = np.float32 if max(one.max() for one in pivots) < 1 / INDEPENDENT else np.float64
         return True
 
     def precondition(self, gradient: Floats) -> Floats:
@@ -124,6 +116,8 @@ class Sampled(Coefficients):
 
 class Copied(Sampled):
     """The same on a copy of a small A, with a row for each column, since calls then cost more than products."""
+
+    name = "copied"
 
     def __init__(self, problem: Canonical) -> None:
         super().__init__(problem)
@@ -158,7 +152,9 @@ class Newton(Copied):
     def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
         datafit = self.datafit
         weights = datafit.diagonal(h) * datafit.shares
-        H = self.spread(np.sqrt(weights if datafit.strictly_convex else weights + FLATTEST * weights.mean()))
+        H = self.spread(
+            np.sqrt(weights if datafit.strictly_convex else weights + FLATTEST * datafit.shares * self.curvatures(h))
+        )
         if self.same is not None:
             H = np.where(self.same, H, -self.spread(h * np.sqrt(datafit.shares)) if datafit.softmax else 0)
         self.factor = cholesky(H, l2 * self.penalised)

@@ -151,9 +151,8 @@ class QuasiNewtonSolver:
         u = u if (scale := datafit.dual_scale(u)) == 1 else scale * u
         slopes, penalty = space.rmatvec(u)[0], l2 / 2 * float(np.vdot(v, v))
         slopes += l2 * v
-        objective, gap = loss + penalty, datafit.fenchel_gap(scores, u) + float(np.vdot(slopes, slopes)) / (2 * l2)
-        gap = min(gap + ROUNDING * abs(objective), max(objective - datafit.lower_bound, 0))
-        return self.report(v, b), Certificate(objective, gap, ratio(gap, self.criterion.allowed(objective, penalty)))
+        gap = datafit.fenchel_gap(scores, u) + float(np.vdot(slopes, slopes)) / (2 * l2)
+        return self.report(v, b), self.criterion.of_gap(loss, penalty, gap)
 
     def report(self, v: Floats, b: Floats) -> Report:
         problem, coef = self.problem, v * self.space.rows.factors

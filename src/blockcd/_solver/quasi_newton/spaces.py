@@ -54,8 +54,10 @@ class Space(ABC):
         return values - values.sum(axis=0) / self.n_outputs if self.datafit.softmax else values
 
     def curvatures(self, h: Floats) -> Floats:
-        """The mean for each output."""
-        return np.maximum(self.datafit.average(self.datafit.diagonal(h)), TINY)[:, None]
+        """The mean for each output. Where all rows may be flat, a step is taken to meet one that is not."""
+        datafit = self.datafit
+        least = TINY if datafit.strictly_convex or h.any() else 1 / datafit.n_rows
+        return np.maximum(datafit.average(datafit.diagonal(h)), least)[:, None]
 
     @abstractmethod
     def null(self) -> Floats:

@@ -1,0 +1,68 @@
+"""Targets, classes and L1 ratios share work, and get the answers that they would alone."""
+
+import gc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+import blockcd as bc
+from blockcd._matrix.dense import RowMajor
+
+rng = np.random.default_rng(0)
+X = rng.standard_normal((1200, 100)) + 1
+Y = X[:, :9] @ rng.standard_normal((9, 4)) + rng.standard_normal((1200, 4))
+WEIGHTS = rng.random(1200)
+
+
+def count(monkeypatch, name):
+    calls, original = [], getattr(RowMajor, name)
+    monkeypatch.setattr(RowMajor, name, lambda *arguments: calls.append(name) or original(*arguments))
+    return calls
+
+
+@pytest.mark.parametrize("units", [1, [1, 1e-9, 1e6, 0]], ids=["alike", "unlike"])
+@pytest.mark.parametrize("data", [X, sp.csr_array(X), X[:60]], ids=["tall", "sparse", "wide"])
+@pytest.mark.parametrize(
+    "model", [bc.Ridge(3), bc.Ridge(3, standardize=True, fit_intercept=False), bc.Lasso(0.05)], ids=repr
+)
+def test_each_target_gets_its_own_fit_and_certificate(model, data, units):
+    n, offsets = data.shape[0], np.cos(Y) * units
+    together = clone(model).fit(data, (Y * units)[:n], WEIGHTS[:n], offset=offsets[:n])
+    for k, y in enumerate((Y * units).T):
+        alone = clone(model).fit(data, y[:n], WEIGHTS[:n], offset=offsets[:n, k])
+        assert_allclose(together.coef_[k], alone.coef_, atol=1e-5 * np.abs(alone.coef_).max())
+        assert_allclose([together.intercept_[k], together.objective_[k]], [alone.intercept_, alone.objective_], 1e-5)
+        assert together.dual_gap_[k] <= 1e-6 * together.objective_[k]
+
+
+@pytest.mark.parametrize("model", [bc.Ridge(), bc.Ridge([1, 2, 3, 4]), bc.Lasso(0.05)], ids=repr)
+def test_targets_share_one_read_and_one_gram_matrix(model, monkeypatch):
+    reads, grams = count(monkeypatch, "sums"), count(monkeypatch, "gram")
+    clone(model).fit(X, Y)
+    assert len(reads) == len(grams) == 1
+
+
+def test_ratios_share_each_fold(monkeypatch):
+    alone = [bc.ElasticNetCV(l1_ratio=ratio, alphas=20).fit(X, Y[:, 0]).mse_path_ for ratio in (0.3, 0.6, 1)]
+    reads, grams = count(monkeypatch, "sums"), count(monkeypatch, "gram")
+    assert_allclose(bc.ElasticNetCV(l1_ratio=[0.3, 0.6, 1], alphas=20).fit(X, Y[:, 0]).mse_path_, alone, 1e-5)
+    assert len(reads) == len(grams) == 6
+
+
+@pytest.mark.parametrize("class_weight", [None, "balanced"])
+def test_classes_on_threads_give_the_same_bits(class_weight):
+    one, two = (bc.LinearSVC(class_weight=class_weight, n_threads=n).fit(X, Y.argmax(axis=1)) for n in (1, 2))
+    assert one.coef_.tobytes() == two.coef_.tobytes()
+
+
+@pytest.mark.parametrize(
+    "model", [bc.LogisticRegression(), bc.LinearSVC(loss="hinge", C=100), bc.Lasso(0.01)], ids=repr
+)
+def test_a_fit_leaves_no_cycle_to_hold_its_arrays(model):
+    clone(model).fit(X, labels := Y.argmax(axis=1))
+    gc.collect()
+    model.fit(X, labels)
+    assert gc.collect() == 0
