@@ -55,9 +55,8 @@ class Space(ABC):
 
     def curvatures(self, h: Floats) -> Floats:
         """The mean for each output. Where all rows may be flat, a step is taken to meet one that is not."""
-        datafit = self.datafit
-        least = TINY if datafit.strictly_convex or h.any() else 1 / datafit.n_rows
-        return np.maximum(datafit.average(datafit.diagonal(h)), least)[:, None]
+        means = self.datafit.average(self.datafit.diagonal(h))[:, None]
+        return np.where(means > TINY, means, TINY if self.datafit.strictly_convex else 1 / self.datafit.n_rows)
 
     @abstractmethod
     def null(self) -> Floats:
