@@ -17,7 +17,7 @@ from . import _jobs, _predict, _threads, solvers
 from . import _validation as check
 from ._matrix import Matrix
 from ._solver.options import Options
-from ._solver.route import THREADED_ENTRIES
+from ._solver.route import THREADED_SCAN
 from ._types import EPS, Array, Floats, Indices
 from .path import follow, with_progress
 from .penalty import Penalty
@@ -256,7 +256,7 @@ class Plan:
         classes = len(np.unique(problem.y)) if classifies(problem) else 0
         tasks = [partial(self.fit, problem, paths, classes, fold) for fold in (None, *range(len(self.folds)))]
         matrix = problem._canonical.matrix
-        large = matrix.entries >= THREADED_ENTRIES
+        large = matrix.scan_cost >= THREADED_SCAN
         running = _jobs.run(tasks, self.n_jobs, self.options.n_threads, large, in_turn=not matrix.in_memory)
         try:
             done = list(with_progress(running, len(tasks), self.progress, "cross-validation"))

@@ -213,9 +213,18 @@ def assisted(work: Callable[[], T], assist: Callable[[], object], dismiss: Calla
 
 
 def total(task: Callable[[int, int], Any], ranges: list[tuple[int, int]]) -> Any:
-    """The sum of a task's arrays, in the order of the ranges, with one array per thread in memory."""
-    result, width = None, _count.get() or 1
-    for first in range(0, len(ranges), width):
-        for part in each(task, ranges[first : first + width]):
-            result = part if result is None else result.__iadd__(part)
-    return result
+    """The sum of a task's arrays, in the order of the ranges. Each is added as soon as those before it are."""
+    if len(ranges) == 1:
+        return each(task, ranges)[0]
+    lock, waiting, order, sums = threading.Lock(), dict[Any, Any](), ranges[::-1], list[Any]()
+
+    def add(*bounds: int) -> None:
+        part = task(*bounds)
+        with lock:
+            waiting[bounds] = part
+            while order and order[-1] in waiting:
+                part = waiting.pop(order.pop())
+                sums[:] = [sums[0].__iadd__(part) if sums else part]
+
+    each(add, ranges)
+    return sums[0] if sums else None

@@ -36,7 +36,7 @@ LARGEST_EXPANDED = 2**21  # entries of sparse columns that may be made dense
 MOST_SHORTENED, FEW_ROWS = 5000, 1000  # rows whose products are factorised; and so few that these take little memory
 FEW_COORDINATES = 80  # the active-set method takes so few in about the time that one round of sweeps needs to start
 SMALL_X = 2e4  # entries: fewer are quicker to sweep than to choose from, or to set up for the dual
-THREADED_ENTRIES = 100_000  # a fit on a smaller X spends most of its time holding the GIL
+THREADED_SCAN = 4e5  # nanoseconds: a fit on an X that is read sooner spends most of its time holding the GIL
 CACHE = 2e6  # bytes of columns that a core keeps close; quantising pays only beyond them
 SHORTEST_QUANTISED = 100  # rows: fewer would be mostly padding
 FLOAT32_RANGE = 1e16  # of the loss, and of its reciprocal: quantised sweeps square their vectors in float32
@@ -155,7 +155,7 @@ def kinked_solvers(problem: Canonical, alpha: float, options: Options) -> list[s
 
 def side_by_side(problem: Canonical, options: Options) -> bool:
     """Whether fits like this one gain from a thread each. They must not share a budget, or mostly hold the GIL."""
-    if not problem.matrix.in_memory or options.memory is not None or problem.matrix.entries < THREADED_ENTRIES:
+    if not problem.matrix.in_memory or options.memory is not None or problem.matrix.scan_cost < THREADED_SCAN:
         return False
     return solvers(problem, np.ones(1), options)[0] not in ("gram", "direct")
 

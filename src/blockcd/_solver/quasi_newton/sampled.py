@@ -6,12 +6,15 @@ A new sample is taken once the steps on the last have cost a good part of it, an
 moved. With all rows and one output, that is Newton's method.
 """
 
+from collections.abc import Callable
 from functools import cached_property
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrs
 
-from ... import _costs
+from ... import _costs, _threads
 from ..._canonical import Canonical
 from ..._kernels import inner_products
 from ..._kernels.vectors import systematic_sample
@@ -22,6 +25,7 @@ from .spaces import Coefficients
 
 ROWS_PER_COLUMN = 6  # in the least sample: it then gets every curvature right to a factor of about two
 FIRST_SHARE = 0.15  # of the cost of a step, that the first sample may take if that makes it larger
+FIRST_STEPS = 6  # what the first may cost, in steps, to be taken at once
 WAIT = 0.4  # the work of steps before a new sample, as a share of its cost
 SAVING = 0.7  # the share of the steps still to come that it is taken to save
 GROWTH = 2  # of a sample, where the last was not out of date
@@ -42,12 +46,8 @@ class Sampled(Coefficients):
         self.scales = np.divide(self.rows.factors, self.sizes[:-1], out=np.zeros(d), where=self.squares > 0)
         self.factor_cost = 4 * _costs.CALL + d * d * (5 + _costs.MULTIPLY_ADD / 3 * d) + 5 * n
         self.size = max(ROWS_PER_COLUMN * d, FIRST_SHARE * self.step_cost / self.row_cost / self.n_outputs)
-        self.watched, self.grams, self.spent, self.l2 = (
-            slice(None, None, n // WATCHED_ROWS + 1),
-            list[Floats](),
-            0.0,
-            0.0,
-        )
+        self.watched, self.grams = slice(None, None, n // WATCHED_ROWS + 1), list[Floats]()
+        self.spent = self.l2 = 0.0
         if self.n_outputs == 1:
             self.exact_cost = self.step_cost + self.sample_cost(n)
 
@@ -70,14 +70,25 @@ class Sampled(Coefficients):
         gram *= self.sizes
         return np.multiply(gram, self.sizes[:, None], out=gram)
 
+    def each_output(self, task: Callable[[Any], Floats], items: Any) -> list[Floats]:
+        """On threads, where a sample is large enough to let go of the GIL."""
+        large = self.sample_cost(self.size) / self.n_outputs > _threads.SMALLEST_PIECE
+        ranges = [(k, k + 1) for k in range(len(items))] if large else [(0, len(items))]
+        return list(chain(*_threads.each(lambda start, stop: list(map(task, items[start:stop])), ranges)))
+
     def sample_cost(self, size: float) -> float:
         return self.n_outputs * (min(size, self.datafit.n_rows) * self.row_cost + self.factor_cost)
 
     def next_size(self, h: Floats, steps_left: float) -> float:
         """Of a new sample, or 0 if none is due."""
+        if not steps_left:
+            return self.datafit.n_rows
         self.spent += self.step_cost
-        budget = min(self.spent / WAIT, SAVING * steps_left * self.step_cost)
-        if budget < self.sample_cost(self.size):
+        budget, cost = min(self.spent / WAIT, SAVING * steps_left * self.step_cost), self.sample_cost(self.size)
+        if not self.grams:  # one sample serves all outputs. A dear one waits until the diagonal has proved too slow
+            cost /= self.n_outputs
+            return self.size * (cost < FIRST_STEPS * self.step_cost or 2 * cost < budget)
+        if budget < cost:
             return 0
         if np.abs(h[:, self.watched] - self.sampled).sum() > DRIFT * self.datafit.diagonal(self.sampled).sum():
             return self.size
@@ -85,27 +96,25 @@ class Sampled(Coefficients):
         return larger if budget >= self.sample_cost(larger) else 0
 
     def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
-        if (
-            size := self.datafit.n_rows
-            if not steps_left
-            else self.next_size(h, steps_left)
-            if self.grams
-            else self.size
-        ):
+        if size := self.next_size(h, steps_left):
             self.size, self.spent, self.sampled, self.means = size, 0.0, h[:, self.watched], self.curvatures(h)
             weights = (self.datafit.diagonal(h) / self.means + FLATTEST) * self.datafit.shares
             # At the null point all outputs weigh the rows alike.
             if len(h) > 1 and (not self.grams or 8.0 * len(h) * len(self.units) ** 2 > LARGEST_FACTORS):
                 weights = weights.mean(axis=0, keepdims=True)
-            self.grams = [self.gram(one) for one in weights]
+            self.grams = self.each_output(self.gram, weights)
+        elif not self.grams:
+            return super().adapt(h, l2, steps_left)
         elif l2 == self.l2:
             return False
         self.l2, means = l2, self.means[:, 0] if len(self.grams) == len(h) else [self.means.mean()]
         ridge = l2 * self.penalised[: len(self.units)]
-        self.factors = [cholesky(gram, ridge / mean) for gram, mean in zip(self.grams, means, strict=True)]
+        self.factors = self.each_output(lambda k: cholesky(self.grams[k], ridge / means[k]), range(len(self.grams)))
         return True
 
     def precondition(self, gradient: Floats) -> Floats:
+        if not self.grams:
+            return super().precondition(gradient)
         gradient = gradient.reshape(self.n_outputs, -1) / self.means
         if len(self.factors) == 1:
             step = dpotrs(self.factors[0], gradient.T)[0].T

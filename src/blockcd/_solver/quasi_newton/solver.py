@@ -11,11 +11,12 @@ The last term is nearly all of it, and each step gets that for nothing.
 from collections import deque
 from collections.abc import Iterator
 from functools import partial
-from math import log
+from math import log, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
+from ... import _costs
 from ..._canonical import Canonical
 from ..._types import EPS, Floats
 from ...result import Solution
@@ -36,7 +37,7 @@ SPACES: dict[str, type[Space]] = {
 
 DEPTH, LEAST_DEPTH = 20, 4  # steps in memory; and where they would take longer to read than X does
 PAIR_COST = 8.0  # nanoseconds of a step that buy a place for one number of a pair, so that memory takes a quarter of it
-FLAT = 0.3  # the share of its first slope at which a line search ends
+FLAT, FLATTEST = 0.3, 0.02  # the share of its first slope at which a line search ends; and where trials are cheap
 TRIALS, FURTHEST, NEAREST = 30, 4.0, 0.1  # in a line search; how far one may go beyond the last; and into a bracket
 ROUNDING, NOISE = 8 * EPS, 1e-25  # of the objective: in its value; and in a gain, which is a product of two slopes
 WINDOW = 3  # steps over which the rate of convergence is measured
@@ -72,7 +73,10 @@ class QuasiNewtonSolver:
         depth = min(max(space.step_cost / (PAIR_COST * size), LEAST_DEPTH), DEPTH)
         self.memory, self.offset = Memory(int(depth), size, space.left, space.right), self.datafit.offset
         self.state, self.scale = self.first_state(x0), 1.0
-        self.gradient = space.gradient(self.state.u)  # of the loss
+        self.gradient = (space.null_gradient if x0 is None else space.gradient)(self.state.u)  # of the loss
+        trial_cost = 2 * _costs.STEP + _costs.SCORE * self.state.u.size
+        # With no earlier step to go by, the length of the next may be far from 1, and a closer search saves steps.
+        self.flat = min(max((trial_cost / space.step_cost) ** 2, FLATTEST), FLAT)
 
     def at(self, x: Floats, scores: Floats) -> State:
         scores = scores if self.offset is None else scores + self.offset
@@ -111,7 +115,7 @@ class QuasiNewtonSolver:
                 loss, u, h = datafit.evaluate(scores)
                 rise = loss - start.loss + length * (first + length * second / 2)
                 now = float(np.vdot(u, weighted)) + first + length * second
-            flat = abs(now) <= -FLAT * slope
+            flat = abs(now) <= -(FLAT if self.memory.count else self.flat) * slope
             if rise <= noise and (flat or rise < lowest):
                 self.state, best, lowest = State(start.x + length * direction, scores, loss, u, h), length, rise
                 if flat:
@@ -149,10 +153,17 @@ class QuasiNewtonSolver:
         if self.problem.fit_intercept:
             u = orthogonal(datafit, scores, u, h, partial(intercept_step, datafit))[0].u
         u = u if (scale := datafit.dual_scale(u)) == 1 else scale * u
-        slopes, penalty = space.rmatvec(u)[0], l2 / 2 * float(np.vdot(v, v))
-        slopes += l2 * v
-        gap = datafit.fenchel_gap(scores, u) + float(np.vdot(slopes, slopes)) / (2 * l2)
-        return self.report(v, b), self.criterion.of_gap(loss, penalty, gap)
+        penalty, share = l2 / 2 * float(np.vdot(v, v)), datafit.fenchel_gap(scores, u)
+
+        def with_gradient(gradient: Floats, slack: float = 0.0) -> Certificate:
+            length = float(np.linalg.norm(gradient + l2 * v)) + slack
+            return self.criterion.of_gap(loss, penalty, share + length * length / (2 * l2))
+
+        if not space.drifts:  # u has moved so little that Cauchy and Schwarz may spare a read of X
+            slack = sqrt(space.squares.sum() * datafit.average((u - state.u) ** 2).sum())
+            if (certificate := with_gradient(space.split(self.gradient)[0], slack)).converged:
+                return self.report(v, b), certificate
+        return self.report(v, b), with_gradient(space.rmatvec(u)[0])
 
     def report(self, v: Floats, b: Floats) -> Report:
         problem, coef = self.problem, v * self.space.rows.factors

@@ -76,6 +76,10 @@ class Space(ABC):
     @abstractmethod
     def gradient(self, u: Floats) -> Floats: ...
 
+    def null_gradient(self, u: Floats) -> Floats:
+        """The same at the null point, where it may be known."""
+        return self.gradient(u)
+
     @abstractmethod
     def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
         """Hear of the curvatures before a step; return whether the preconditioner now supersedes the earlier steps.
@@ -118,6 +122,10 @@ class Coefficients(Space):
 
     def gradient(self, u: Floats) -> Floats:
         return self.joined(*self.rmatvec(u))
+
+    def null_gradient(self, u: Floats) -> Floats:
+        known = self.problem.null_gradient
+        return self.gradient(u) if known is None else self.joined(known * self.rows.factors, 0)
 
     def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
         means = self.curvatures(h)
