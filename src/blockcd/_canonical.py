@@ -1,6 +1,6 @@
 """Problems as the solvers see them: a datafit plus a regulariser, over a matrix or a Hessian."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -81,6 +81,15 @@ class Canonical:
     def squares(self) -> Floats:
         """The mean square of each column of X - centre."""
         return self.variance + (self.mean - self.matrix.centre) ** 2
+
+
+def with_null_gradients(problems: list[Canonical]) -> list[Canonical]:
+    """Least squares on one X, for which one read now measures every gradient that is not yet known."""
+    wanted = [one.datafit.y * one.datafit.shares for one in problems if one.null_gradient is None]
+    if not wanted:
+        return problems
+    products = iter(np.split(-problems[0].matrix.rmatvec(np.concatenate(wanted)), len(wanted)))
+    return [replace(one, null_gradient=next(products)) if one.null_gradient is None else one for one in problems]
 
 
 @dataclass(frozen=True)

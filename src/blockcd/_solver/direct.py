@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._canonical import Canonical, Shared
+from .._canonical import Canonical, Shared, with_null_gradients
 from .._matrix import resident
 from .._regulariser import Layout, SparseGroup
 from .._types import Floats, constant
@@ -64,7 +64,7 @@ class DirectSolver:
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
         problem, y, monitor = self.problem, self.problem.datafit.y, self.monitor
         if problem.null_gradient is None and not self.system.wide:  # the solve and the certificate both need it
-            self.problem = problem = replace(problem, null_gradient=-problem.matrix.rmatvec(y * problem.datafit.shares))
+            self.problem = problem = with_null_gradients([problem])[0]
             self.system.scans += 1
         products = None if problem.null_gradient is None else -problem.null_gradient
         for alpha in self.alphas:

@@ -62,7 +62,7 @@ SCANS, SCANS_PER_POINT = 8, 0.8  # its work on X, in scans
 SWEEPS, SWEEPS_PER_POINT, MOST_SWEEPS = 20, 6, 150  # on one working set
 CG_SWEEPS, KEPT_CG_SWEEPS = 80, 10  # a round of conjugate gradients, in sweeps; and with an earlier factor
 REFINEMENT_SWEEPS = 8  # that a refined dual point saves
-QUASI_NEWTON_STEPS = 500  # after which sweeps take over
+QUASI_NEWTON_STEPS = 500  # for each output, after which sweeps take over
 INTERIOR_STEPS = 20
 HINGE_SCANS = 10  # that sweeps of the dual take, for each unit of its condition number
 SAMPLED_ROWS = 60  # for each column, in all the samples of one fit
@@ -155,9 +155,13 @@ def kinked_solvers(problem: Canonical, alpha: float, options: Options) -> list[s
 
 def side_by_side(problem: Canonical, options: Options) -> bool:
     """Whether fits like this one gain from a thread each. They must not share a budget, or mostly hold the GIL."""
-    if not problem.matrix.in_memory or options.memory is not None or problem.matrix.scan_cost < THREADED_SCAN:
-        return False
-    return solvers(problem, np.ones(1), options)[0] not in ("gram", "direct")
+    return problem.matrix.in_memory and options.memory is None and problem.matrix.scan_cost >= THREADED_SCAN
+
+
+def shares_gram(problem: Canonical, options: Options) -> bool:
+    """Whether fits like this one need X only for its Gram matrix and their first gradients."""
+    tall = problem.matrix.shape[0] > problem.matrix.shape[1]
+    return tall and solvers(problem, np.ones(1), options)[0] in ("direct", "active-set", "gram")
 
 
 def quasi_newton_pays(problem: Canonical, condition: float, evenness: float, free: bool, options: Options) -> bool:
@@ -165,26 +169,33 @@ def quasi_newton_pays(problem: Canonical, condition: float, evenness: float, fre
     or X is wide and the dual does not serve.
     """
     matrix, (n, d) = problem.matrix, problem.matrix.shape
-    if problem.datafit.quadratic or options.memory is not None or options.order != "auto" or not (free or d <= n):
+    if options.order != "auto" or not (free or d <= n):
         return False
-    if problem.layout.n_outputs > 1:
-        return True
+    if problem.layout.n_outputs > 1 or problem.datafit.quadratic:
+        return problem.layout.n_outputs > 1
     if d > n and matrix.sparse:
         return problem.datafit.exponential_tail and condition > HARD_CONDITION and evenness > EVEN_COLUMNS
     if d > n:
         return not problem.has_dual and condition > EASY_CONDITION and quasi_newton_space(problem, options) == "kernel"
     sweeps = SWEEPS + 2 * np.sqrt(condition)
-    return not matrix.sparse and SAMPLED_ROWS * d * d * costs.MULTIPLY_ADD < costs.SWEPT_ENTRY * n * sweeps
+    cheap = SAMPLED_ROWS * d * d * costs.MULTIPLY_ADD < costs.SWEPT_ENTRY * n * sweeps
+    return cheap and quasi_newton_space(problem, options) != "diagonal"
 
 
 def quasi_newton_space(problem: Canonical, options: Options) -> str:
     """Its coordinates and its preconditioner."""
     matrix, (n, d), K = problem.matrix, problem.matrix.shape, problem.layout.n_outputs
-    if d > n and matrix.has_row_products and 8.0 * K * n * n <= LARGEST_FACTORS and n * n < matrix.entries:
+    room = np.inf if options.memory is None else max(options.memory, SMALLEST_GRAM)
+    if (
+        d > n
+        and matrix.has_row_products
+        and 8.0 * K * n * n <= min(LARGEST_FACTORS, room / 3)
+        and n * n < matrix.entries
+    ):
         return "kernel"
     if d > 2 * n:
         return "span"
-    if matrix.sparse or d > LARGEST_FACTORISED:
+    if matrix.sparse or d > LARGEST_FACTORISED or 24.0 * K * d * d > room:
         return "diagonal"
     if 8 * matrix.entries > LARGEST_COPIED:
         return "sampled"
@@ -206,6 +217,8 @@ def factorises(matrix: Matrix, points: int, options: Options, work: float = DIRE
     """Whether the smaller of XX' and X'X, and a Cholesky factor for each point, take no more than this work."""
     (n, d), size = matrix.shape, min(matrix.shape)
     room = LARGEST_GRAM if options.memory is None else max(options.memory / 4, SMALLEST_GRAM)
+    if matrix.sparse and matrix.in_memory:  # sweeps would come to a Newton step of this size
+        room = max(room, 8.0 * LARGEST_FACTORISED**2)
     if not (matrix.in_memory or (holds_hessian(matrix, np.arange(d), d, options) if d < n else options.memory is None)):
         return False
     factors = min(points, EIGEN_FACTORS) * size * size * (10 + costs.MULTIPLY_ADD / 4 * size)

@@ -15,6 +15,7 @@ from sklearn.utils.validation import validate_data
 
 from .. import _jobs, _threads, result, solvers
 from .. import _validation as check
+from .._canonical import with_null_gradients
 from .._folds import fit_present
 from .._predict import LinearModel, familiar_errors
 from .._solver import route
@@ -26,6 +27,8 @@ from ..result import Result, Solution
 from .inputs import Names, as_mapping, by_name, group_labels, ratio, weights_by_label
 
 T = TypeVar("T")
+
+TARGETS = 24  # that share a read of X: enough for it to run at the speed of arithmetic
 
 
 @dataclass_transform(eq_default=False)
@@ -183,12 +186,13 @@ class FixedPenalty(Estimator):
         alike = [task.weighs_like(tasks[0]) for task in tasks]
         first._canonical.shared.users = sum(alike)
 
-        def solve(i: int) -> Result:
-            task, problem = tasks[i], first
+        def pose(i: int) -> Problem:
             if i and alike[i]:
-                problem = first._sibling(penalties[i], task.y, task.offset)
-            elif i:
-                problem = self._problem(first.X, task, penalties[i])
+                return first._sibling(penalties[i], tasks[i].y, tasks[i].offset)
+            return self._problem(first.X, tasks[i], penalties[i]) if i else first
+
+        def solve(i: int, posed: Problem | None = None) -> Result:
+            task, problem = tasks[i], posed or pose(i)
             own = copy(options)  # each fit draws from its own seed, whichever thread it runs on
             own.x0 = self._start(i, len(tasks), problem.coef_shape)
             if task.lacks_class and task.sample_weight is not None:
@@ -197,9 +201,19 @@ class FixedPenalty(Estimator):
                 (solution,) = solvers.solutions(problem, np.ones(1), own)
             return solution.expand(problem.coef_shape)
 
-        if min(n_threads, len(tasks)) == 1 or not route.side_by_side(first._canonical, options):
+        if len(tasks) == 1:
+            return [solve(0)]
+        if route.shares_gram(first._canonical, options):  # what is left of each fit holds the GIL
+            results = []
+            for start in range(0, len(tasks), TARGETS):
+                problems = [pose(i) for i in range(start, min(start + TARGETS, len(tasks)))]
+                for i, one in enumerate(with_null_gradients([problem._canonical for problem in problems])):
+                    problems[i]._canonical = one
+                    results.append(solve(start + i, problems[i]))
+            return results
+        workers = min(n_threads, len(tasks)) if route.side_by_side(first._canonical, options) else 1
+        if workers == 1:
             return list(map(solve, range(len(tasks))))
-        workers = min(n_threads, len(tasks))
         return list(_jobs.on_threads([partial(solve, i) for i in range(len(tasks))], workers, n_threads // workers))
 
     def _start(self, task: int, n_tasks: int, shape: tuple[int, ...]) -> Floats | None:

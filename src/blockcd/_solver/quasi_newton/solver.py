@@ -179,7 +179,7 @@ class QuasiNewtonSolver:
     def solve(self, alpha: float, monitor: Monitor) -> Solution:
         """The certificate is asked for when the slopes say that it will pass; more cautiously if they were wrong."""
         space, l2, stall, caution = self.space, alpha * self.space.rows.l2, StallDetector(3), 1.0
-        stalled, exact_steps, shortcuts = False, 0, {space.name: True}
+        stalled, exact_steps, shortcuts, most = False, 0, {space.name: True}, route.QUASI_NEWTON_STEPS * space.n_outputs
         errors: deque[float] = deque(maxlen=WINDOW + 1)
         self.memory.forget()
         monitor.watch(partial(self.look, l2))
@@ -203,7 +203,7 @@ class QuasiNewtonSolver:
                     return monitor.solution(report, certificate, status)
             gain, monitor.passes = self.step(slopes, l2, 0 if exact else forecast(errors)), monitor.passes + 1
             exact_steps += exact * (1 if gain > SETTLED * objective else EXACT_STEPS)
-            stalled = stall.update(error, gain > NOISE * objective) or monitor.passes >= route.QUASI_NEWTON_STEPS
+            stalled = stall.update(error, gain > NOISE * objective) or monitor.passes >= most
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
         monitor = self.monitor
