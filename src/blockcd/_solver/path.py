@@ -32,7 +32,7 @@ GROWTH = 1.5  # blocks that a round may add, for each in the support
 OVERFLOW = 1.2  # so many times that are all taken; and a block left out at so many times alpha makes the set too small
 FORCING = 0.02  # on a set that is too small: another round will follow, so precision now is wasted
 # A set that took in this share of new violators is likely to miss more. After so many scans' work, it is checked early
-UNSETTLED, PATIENCE, UNSETTLED_FORCING = 0.02, 10, 1e-4
+UNSETTLED, PATIENCE, UNSETTLED_FORCING = 0.02, 15, 1e-4
 
 # Batches grow while they succeed, until the scan is a small part of their cost. Budgets are in scans
 FIRST_BUDGET, RETRY_BUDGET, LARGEST_BUDGET, BUDGET_GROWTH = 2.0, 3.0, 20.0, 1.5
@@ -285,10 +285,13 @@ class PathSolver:
                     *loose, alpha = stages
                     for stage in loose:
                         subproblem.minimise(stage, STAGE_GOAL, monitor)
-                subproblem.minimise(alpha, goal, monitor)
-                cost = np.inf if goal.forcing and subproblem.error > goal.tol else subproblem.polish_cost
-                work = subproblem.work - before
-                if route.polishes(cost, work, len(self.alphas), self.options):
+                # From a good prediction, exact steps that are cheap anyway need no sweeps before them.
+                exact = bool(trials) and subproblem.polishes_alone and self.polishes(subproblem.polish_cost, 0)
+                if not exact:
+                    subproblem.minimise(alpha, goal, monitor)
+                    cost = np.inf if goal.forcing and subproblem.error > goal.tol else subproblem.polish_cost
+                    exact = self.polishes(cost, subproblem.work - before)
+                if exact:
                     subproblem.polish(alpha, monitor)
                     monitor.shortcuts = merged(monitor.shortcuts, ("polish",))
                 if active:
@@ -298,6 +301,9 @@ class PathSolver:
         if active:
             active.detach()
         return trials, subproblem.work + (active.work if active else 0)
+
+    def polishes(self, cost: float, work: float) -> bool:
+        return route.polishes(cost, work, len(self.alphas), self.options)
 
     def continuation(self, alpha: float, left_out: float) -> list[float]:
         """Stages that come down towards a distant alpha, which keeps the support small on the way.

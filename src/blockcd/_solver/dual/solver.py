@@ -36,7 +36,7 @@ KINKED_POWER = 1.65  # sweeps measure squared violations, but the gap of a loss 
 PRESSED = 1e-24  # a tolerance of the sweeps, below which a round that gains nothing has stalled
 SLOW_ROUND = 0.3  # the factor on the gap above which the sweeps were too loose
 # rho, in squared lengths of a row. It grows while the constraint converges slowly and is a noticeable part of the gap
-FIRST_RHO, LARGEST_RHO, RHO_GROWTH, NOTICEABLE = 0.1, 1e6, 4, 0.01
+FIRST_RHO, LARGEST_RHO, RHO_GROWTH, NOTICEABLE = 0.03, 1e6, 4, 0.01
 
 
 class DualSolver:

@@ -79,7 +79,7 @@ class Newton(Subproblem):
                 return
             if length == 1:
                 if self.damping == 0 and datafit.exponential_tail:  # the model was wrong by a factor of about 1 + |dz|
-                    error = min(error, step.left + 0.5 * error * at.stride)
+                    error = min(error, step.left + 0.5 * error * at.stride ** (2 if goal is EXACT else 1))
                 if not 0 < self.work < goal.allowance and gained <= GAP_PER_GAIN * goal.forcing * total:
                     return
                 self.damping = self.damping / 10 if self.damping > NO_DAMPING or not datafit.strictly_convex else 0
@@ -132,6 +132,7 @@ class NewtonOnColumns(Newton):
         self.trial, self.solver = self.model.coef, model_solver(self.model, R, problem.null_loss, options)
         self.at = LineSearch(self.datafit, R, self.trial, start.intercept, start.scores, *exact)
         self.step_cost = 1.5 * _costs.CALL + _costs.SCORE * start.scores.size
+        self.polishes_alone = self.datafit.strictly_convex
         self.shortcuts = ("quantised",) * columns.quantised
 
     def point(self) -> Trial:

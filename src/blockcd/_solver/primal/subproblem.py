@@ -21,6 +21,7 @@ FURTHEST = 2  # a prediction may go this many times as far as the last step of a
 class Subproblem(ABC):
     solver: ModelSolver  # of its present quadratic model
     is_exact = False  # whether that is the loss itself, to the last digits
+    polishes_alone = False  # whether `polish` converges from a nearby point
     shortcuts: tuple[str, ...] = ()
 
     @property
