@@ -33,12 +33,11 @@ LSQR_STEPS = 2000
 
 
 def objectives(problem: Canonical, w: Floats) -> Floats:
-    """Each target's share of a ridge's objective, at its best intercept."""
-    residuals = problem.matrix.matvec(np.arange(w.shape[1]), w)
-    residuals -= problem.datafit.y
-    residuals -= problem.datafit.average(residuals)[:, None] * problem.fit_intercept
-    penalties = (problem.regulariser.l2 * problem.layout.coordinates(w) ** 2).reshape(-1, len(w)).sum(axis=0)
-    return (problem.datafit.average(np.square(residuals, out=residuals)) + penalties) / 2
+    """Each target's share of a ridge's objective at its minimum; or 0 where that would keep too few digits."""
+    assert problem.null_gradient is not None
+    null = problem.datafit.average(problem.datafit.y**2) / 2
+    values = null + np.einsum("ij,ij->i", problem.null_gradient, w) / 2
+    return values * (values > ACCURATE * null)
 
 
 class LeastSquares:

@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 
 from .. import _validation as check
 from .. import solvers
+from .._canonical import with_null_gradients
 from .._predict import CountRegressor
 from .._solver import route
 from .._solver.least_squares import objectives
@@ -78,9 +79,10 @@ class Ridge(EachTarget, FixedPenalty):
             problem = self._problem(X, whole, penalties[0])._under(options.memory)
             X = problem.X
             if route.solvers(problem._canonical, np.ones(1), options)[0] == "direct":
+                (problem._canonical,) = with_null_gradients([problem._canonical])
                 fit = next(solvers.solutions(problem, np.ones(1), options)).expand(problem.coef_shape)
                 values = objectives(problem._canonical, fit.coef).tolist()
-                if fit.converged and fit.gap <= options.tol * min(values):
+                if fit.converged and fit.gap < options.tol * min(values):
                     parts = zip(fit.coef, fit.intercept.tolist(), values, strict=True)
                     return [Result(*part, fit.gap, fit.status, fit.n_passes) for part in parts]
         return super()._solve(X, tasks, penalties, options, n_threads)
