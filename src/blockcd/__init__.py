@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .cv import CVResult, cross_validate
 from .functions import sigmoid, soft_threshold
-from .losses import Huber, Loss
+from .losses import Huber, Loss, NegativeBinomial, Tweedie
 from .path import solve_path
 from .penalty import Penalty
 from .problem import Problem
@@ -28,6 +28,7 @@ __all__ = [
     "ConvergenceWarning",
     "ElasticNet",
     "ElasticNetCV",
+    "GammaRegressor",
     "GroupLasso",
     "GroupLassoCV",
     "GroupLassoClassifier",
@@ -35,12 +36,16 @@ __all__ = [
     "HuberElasticNet",
     "Lasso",
     "LassoCV",
+    "LinearRegression",
     "LinearSVC",
     "LogisticRegression",
     "LogisticRegressionCV",
     "Loss",
     "MultiTaskElasticNet",
+    "MultiTaskElasticNetCV",
     "MultiTaskLasso",
+    "MultiTaskLassoCV",
+    "NegativeBinomial",
     "Path",
     "Penalty",
     "PoissonRegressor",
@@ -50,6 +55,8 @@ __all__ = [
     "Ridge",
     "SparseAdditiveClassifier",
     "SparseAdditiveRegressor",
+    "Tweedie",
+    "TweedieRegressor",
     "cross_validate",
     "enet_path",
     "lasso_path",

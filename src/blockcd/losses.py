@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from . import _validation as check
-from ._datafit import BY_NAME, Datafit, huber
+from ._datafit import BY_NAME, Datafit, huber, negative_binomial, tweedie
 from ._datafit.custom import Custom
 from ._types import Floats
 
-__all__ = ["Huber", "Loss"]
+__all__ = ["Huber", "Loss", "NegativeBinomial", "Tweedie"]
 
 
 class Loss(ABC):
@@ -43,6 +43,14 @@ class Loss(ABC):
 
 class Huber(huber.Huber):
     """The Huber loss of the residual r: r^2 / 2 up to |r| = delta, and delta (|r| - delta / 2) beyond."""
+
+
+class Tweedie(tweedie.Tweedie):
+    """Half the Tweedie deviance with a log link. The variance is mu^power, for a power from 1 to 2."""
+
+
+class NegativeBinomial(negative_binomial.NegativeBinomial):
+    """Half the negative binomial deviance with a log link. The variance is mu + mu^2 / theta."""
 
 
 def as_datafit(loss: Any) -> Datafit:

@@ -14,7 +14,7 @@ from ._canonical import Canonical, Shared
 from ._datafit import Datafit
 from ._matrix import Matrix, as_matrix, unmapped
 from ._types import EPS, Floats
-from .losses import Huber, Loss, as_datafit
+from .losses import Loss, as_datafit
 from .penalty import Penalty, expand
 
 __all__ = ["Problem"]
@@ -31,9 +31,9 @@ class Problem:
     X : (n, d) array, data frame or SciPy sparse matrix
         It is never changed, and is read in place where possible, so do not change it while the problem is in use.
     y : (n,) array, or (n, K) for the squared loss
-    loss : str, Huber or Loss
-        "squared", "logistic" (y in {0, 1}), "multinomial" (y in 0..K-1), "poisson", "huber", "hinge" or
-        "squared_hinge" (y in {-1, 1}).
+    loss : str, Huber, Tweedie, NegativeBinomial or Loss
+        "squared", "logistic" (y in {0, 1}), "multinomial" (y in 0..K-1), "poisson", "gamma", "huber",
+        "hinge" or "squared_hinge" (y in {-1, 1}).
     penalty : Penalty
     fit_intercept : bool
         Whether to fit b, which is never penalised.
@@ -52,7 +52,7 @@ class Problem:
         self,
         X: Any,
         y: ArrayLike,
-        loss: str | Huber | Loss = "squared",
+        loss: str | Datafit | Loss = "squared",
         penalty: Penalty = Penalty(),  # noqa: B008 (it is immutable)
         *,
         fit_intercept: bool = False,

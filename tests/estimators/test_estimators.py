@@ -27,6 +27,7 @@ TARGETS = {
     "column": Y[:, :1],
     "several": Y,
     "counts": rng.poisson(np.exp(Y[:, 0] / 3)),
+    "amounts": np.exp(Y[:, 0] / 3),
     "two": np.where(Y[:, 0] > 1, "yes", "no"),
     "three": np.array(["b", "c", "a"])[Y.argmax(axis=1)],
 }
@@ -40,7 +41,8 @@ def namesake(name, X, y, fit_params, **params):
     with warnings.catch_warnings(action="ignore"):
         # Asked for more than it can reach, liblinear's dual solver never looks again at the rows it has set aside.
         tol = 1e-7 if name == "LinearSVC" and params.get("penalty") != "l1" else 1e-12
-        return kind(tol=tol, max_iter=100_000, **params).fit(X, y, **fit_params)
+        limits = {} if name == "LinearRegression" else {"tol": tol, "max_iter": 100_000}
+        return kind(**limits, **params).fit(X, y, **fit_params)
 
 
 @pytest.mark.parametrize("name", CLASSES)
@@ -62,6 +64,15 @@ def test_check_estimator(name):
         ("MultiTaskLasso", "column", {"alpha": 0.2}),
         ("MultiTaskElasticNet", "several", {"alpha": 0.2}),
         ("PoissonRegressor", "counts", {"alpha": 0.3, "solver": "newton-cholesky"}),
+        ("GammaRegressor", "amounts", {"alpha": 0.3, "solver": "newton-cholesky"}),
+        ("TweedieRegressor", "counts", {"alpha": 0.3, "power": 1.7, "solver": "newton-cholesky"}),
+        ("TweedieRegressor", "counts", {"alpha": 0, "power": 1, "solver": "newton-cholesky"}),
+        ("TweedieRegressor", "real", {"alpha": 0.3, "solver": "newton-cholesky"}),
+        ("LinearRegression", "real", {}),
+        ("LinearRegression", "column", {}),
+        ("LinearRegression", "several", {"positive": True}),
+        ("MultiTaskLassoCV", "several", {"cv": 3}),
+        ("MultiTaskElasticNetCV", "several", {"l1_ratio": [0.2, 0.9], "cv": 2, "eps": 0.1}),
         ("LogisticRegression", "two", {"C": 0.2, "class_weight": {"no": 3}, "solver": "newton-cg"}),
         ("LogisticRegression", "three", {"solver": "newton-cg"}),
         ("LogisticRegression", "three", {"C": np.inf, "solver": "newton-cg"}),
@@ -120,7 +131,7 @@ def test_newer_layout_of_logistic_cv():
 @pytest.mark.parametrize("name", [name for name in CLASSES if hasattr(linear_model, name) or hasattr(svm, name)])
 def test_every_parameter_of_the_namesake_is_taken(name):
     defaults = getattr(svm if name == "LinearSVC" else linear_model, name)().get_params()
-    target = "two" if name.startswith(("Log", "Lin")) else "several" if "Multi" in name else "counts"
+    target = "two" if name.startswith(("Log", "LinearSVC")) else "several" if "Multi" in name else "amounts"
     assert getattr(bc, name)(**defaults).fit(X, TARGETS[target]).converged_
 
 

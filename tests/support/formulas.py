@@ -1,6 +1,7 @@
 """The paper's iterations in plain NumPy, from the arguments of a problem alone."""
 
 import numpy as np
+from oracle import THETA, A, B
 from scipy.special import expit, logsumexp, softmax, xlogy
 
 from blockcd._solver.options import Options
@@ -36,6 +37,9 @@ class Plain:
             "logistic": lambda: np.logaddexp(0, Z) - y * Z,
             "multinomial": lambda: y * (logsumexp(Z, axis=1, keepdims=True) - Z),
             "poisson": lambda: np.exp(Z) - y * Z + xlogy(y, y) - y,
+            "gamma": lambda: y * np.exp(-Z) - 1 + Z - np.log(y),
+            "tweedie": lambda: y * np.exp(-A * Z) / A + np.exp(B * Z) / B - y**B / (A * B),
+            "negative_binomial": lambda: xlogy(y, y) - y * Z + (y + THETA) * np.log((np.exp(Z) + THETA) / (y + THETA)),
             "huber": lambda: np.where(abs(Z - y) <= 1, (Z - y) ** 2 / 2, abs(Z - y) - 0.5),
             "squared_hinge": lambda: np.maximum(1 - y * Z, 0) ** 2,
         }.get(self.case.loss, lambda: (Z - y) ** 2 / 2)()
@@ -47,6 +51,9 @@ class Plain:
             "logistic": lambda: expit(Z) - y,
             "multinomial": lambda: softmax(Z, axis=1) - y,
             "poisson": lambda: np.exp(Z) - y,
+            "gamma": lambda: 1 - y * np.exp(-Z),
+            "tweedie": lambda: np.exp(B * Z) - y * np.exp(-A * Z),
+            "negative_binomial": lambda: (y + THETA) * expit(Z - np.log(THETA)) - y,
             "huber": lambda: np.clip(Z - y, -1, 1),
             "squared_hinge": lambda: -2 * y * np.maximum(1 - y * Z, 0),
         }.get(self.case.loss, lambda: Z - y)()

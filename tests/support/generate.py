@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
-from oracle import LOSSES, STORAGES, Case
+from oracle import LOG_LINKS, LOSSES, STORAGES, Case
 
 import blockcd as bc
 
@@ -208,9 +208,12 @@ def labels(dice, loss, X):
     Z = (Z - Z.mean(axis=0)) / (1e-9 + Z.std(axis=0)) + dice.pick(0, 0, 0.5, -2)
     noise = 0 if dice.chance(0.1, "noiseless") else dice.pick(0.1, 1, 1, 3)
     noisy = Z + noise * rng.standard_t(2 if loss == "huber" else 10, Z.shape)
-    if loss == "poisson":
-        y = 1.0 * rng.poisson(dice.pick(0.3, 1, 1, 1e3) * np.exp(np.minimum(Z[:, 0], 6)))
+    if loss in LOG_LINKS:
+        mean = dice.pick(0.3, 1, 1, 1e3) * np.exp(np.minimum(Z[:, 0], 6))
+        y = 1.0 * rng.poisson(mean)
         y[0] += 1
+        if loss in ("gamma", "tweedie"):
+            y = (mean if loss == "gamma" else y) * rng.gamma(dice.pick(0.5, 5), 1, len(y))
         return y, 1
     if loss in ("logistic", "multinomial", "hinge", "squared_hinge"):
         y = 1.0 * (noisy.argmax(axis=1) if outputs > 1 else noisy[:, 0] > 0)

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from oracle import LOG_LINKS, THETA, A, B
 from scipy.optimize import lsq_linear
 from scipy.special import expit, softmax
 
@@ -19,6 +20,9 @@ def derivatives(case, Z):
         "logistic": lambda: (1 - 2 * y) * expit((1 - 2 * y) * Z),
         "multinomial": lambda: softmax(Z, axis=1) - (y == np.arange(Z.shape[1])),
         "poisson": lambda: np.exp(Z) - y,
+        "gamma": lambda: 1 - y * np.exp(-Z),
+        "tweedie": lambda: np.exp(B * Z) - y * np.exp(-A * Z),
+        "negative_binomial": lambda: (y + THETA) * expit(Z - np.log(THETA)) - y,
         "huber": lambda: np.clip(Z - y, -case.delta, case.delta),
         "own": lambda: (Z - y) / np.hypot(1, Z - y),
         "hinge": lambda: -y * (y * Z < 1),
@@ -31,14 +35,16 @@ def rounding(case, result):
     W = result.coef.reshape(-1, case.X.shape[1]).T
     Z, y = case.scores(W, result.intercept), abs(case.y.reshape(len(case.y), -1))
     sizes = abs(case.X) @ abs(W) + abs(result.intercept) + abs(case.offset)
-    blur = 16 * EPS * (sizes + (1 if case.loss in ("poisson", "multinomial") else y))
+    blur = 16 * EPS * (sizes + (1 if case.loss in ("multinomial", *LOG_LINKS) else y))
     U = derivatives(case, Z)
     shift = blur * (1 + np.arange(Z.shape[1]))
     either_way = np.maximum(*(abs(derivatives(case, Z + sign * shift) - U) for sign in (1, -1)))
     moved = np.where(case.loss == "hinge", 0, either_way)
     terms = {"poisson": y * (1 + abs(Z)), "multinomial": 1 + abs(Z), "hinge": 1 + sizes}.get(case.loss, 0)
+    if case.loss in LOG_LINKS[1:]:  # the terms of the formulas in `oracle`, which cancel
+        terms = {"gamma": abs(Z), "tweedie": y**B / (A * B), "negative_binomial": (y + THETA) * (1 + abs(Z))}[case.loss]
     value = case.shares @ ((abs(U) + moved) * blur + 16 * EPS * terms).sum(axis=1)
-    return value, np.sqrt(case.shares @ (moved**2).sum(axis=1))
+    return value, np.hypot.reduce(np.sqrt(case.shares)[:, None] * moved, axis=None)  # squares could overflow
 
 
 def violation(case, result):

@@ -10,8 +10,11 @@ from scipy.special import huber, logsumexp, xlogy
 
 import blockcd as bc
 
-SMOOTH_LOSSES = ["squared", "tasks", "logistic", "multinomial", "poisson", "huber", "squared_hinge"]
+LOG_LINKS = ["poisson", "gamma", "tweedie", "negative_binomial"]
+SMOOTH_LOSSES = ["squared", "tasks", "logistic", "multinomial", "huber", "squared_hinge", *LOG_LINKS]
+POWER, THETA = 1.3, 2.0
 LOSSES = [*SMOOTH_LOSSES, "hinge", "own", "own_bare"]
+A, B = POWER - 1, 2 - POWER
 
 
 class PseudoHuber(bc.Loss):
@@ -49,6 +52,7 @@ class Case:
 
     def problem(self, storage=np.asfortranarray):
         objects = {"tasks": "squared", "own": PseudoHuberWithConjugate(), "own_bare": PseudoHuber()}
+        objects |= {"tweedie": bc.Tweedie(POWER), "negative_binomial": bc.NegativeBinomial(THETA)}
         loss = bc.Huber(self.delta) if self.delta != 1 else objects.get(self.loss, self.loss)
         return bc.Problem(storage(self.X), self.y, loss, bc.Penalty(**self.penalty), **self.options)
 
@@ -118,6 +122,9 @@ class Case:
             "logistic": lambda: np.logaddexp(0, (1 - 2 * y) * z),
             "multinomial": lambda: logsumexp(Z, axis=1) - Z[np.arange(len(y)), y.astype(int)],
             "poisson": lambda: np.exp(z) - y * z + xlogy(y, y) - y,
+            "gamma": lambda: np.expm1(np.log(y) - z) + (z - np.log(y)),
+            "tweedie": lambda: y * np.exp(-A * z) / A + np.exp(B * z) / B - y**B / (A * B),
+            "negative_binomial": lambda: xlogy(y, y) - y * z + (y + THETA) * np.log((np.exp(z) + THETA) / (y + THETA)),
             "huber": lambda: huber(self.delta, r[:, 0]),
             "own": lambda: PseudoHuber().value(y, z),
             "hinge": lambda: np.maximum(1 - y * z, 0),
@@ -137,6 +144,9 @@ class Case:
             "logistic": lambda: cp.logistic(cp.multiply(1 - 2 * y, z)),
             "multinomial": lambda: cp.log_sum_exp(Z, axis=1) - Z[np.arange(n), y.astype(int)],
             "poisson": lambda: cp.exp(z) - cp.multiply(y, z),
+            "gamma": lambda: cp.multiply(y, cp.exp(-z)) + z,
+            "tweedie": lambda: cp.multiply(y, cp.exp(-A * z)) / A + cp.exp(B * z) / B,
+            "negative_binomial": lambda: cp.multiply(y + THETA, cp.logistic(z - np.log(THETA))) - cp.multiply(y, z),
             "huber": lambda: cp.huber(z - y, self.delta) / 2,
             "own": lambda: cp.norm(cp.vstack([np.ones(n), z - y]), axis=0) - 1,
             "hinge": lambda: cp.pos(1 - cp.multiply(y, z)),
@@ -173,6 +183,9 @@ def sample(loss, n=60, d=12, seed=0, density=0.6):
         "hinge": np.sign(noisy[:, 0]),
         "squared_hinge": np.sign(noisy[:, 0]),
     }
+    labels["gamma"] = rng.gamma(2, np.exp(0.7 * Z[:, 0]) / 2)
+    labels["tweedie"] = labels["poisson"] * rng.gamma(2, 0.5, n)
+    labels["negative_binomial"] = 1.0 * rng.poisson(labels["gamma"])
     return X, labels["huber" if loss.startswith("own") else loss]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from formulas import Plain
-from oracle import SMOOTH_LOSSES, STORAGES, Case, all_options, assert_certified, sample
+from oracle import LOG_LINKS, SMOOTH_LOSSES, STORAGES, Case, all_options, assert_certified, sample
 from scipy.special import expit
 
 import blockcd as bc
@@ -65,8 +65,8 @@ def test_iterates_of_the_papers_models(loss, penalty, method, order):
 @pytest.mark.parametrize("loss", SMOOTH_LOSSES)
 def test_iterates_with_every_loss_and_option(loss, penalty, method):
     case = case_of(loss, penalty, options=True)
-    if loss == "poisson" and method in ("bcgd", "gd"):
-        with pytest.raises(ValueError, match="poisson loss has none"):
+    if loss in LOG_LINKS and method in ("bcgd", "gd"):
+        with pytest.raises(ValueError, match=f"{loss} loss has none"):
             bc.solve(case.problem(), method=method)
     else:
         assert_follows_formulas(case, method, "permuted", STORAGES, passes=2)
@@ -115,7 +115,7 @@ def test_random_orders():
 def test_fits_are_certified(loss, penalty):
     case = case_of(loss, penalty, options=True)
     optimum = case.optimum()
-    for method in METHODS[1::2] if loss == "poisson" else METHODS:
+    for method in METHODS[1::2] if loss in LOG_LINKS else METHODS:
         assert_certified(case, bc.solve(case.problem(), method=method, tol=1e-9), optimum, 1e-9)
 
 

@@ -8,7 +8,8 @@ from .multinomial import Multinomial
 from .poisson import Poisson
 from .squared import Squared
 from .squared_hinge import SquaredHinge
+from .tweedie import Gamma
 
 __all__ = ["BY_NAME", "Datafit", "Separable"]
 
-BY_NAME = {kind.name: kind for kind in (Squared, Logistic, Multinomial, Poisson, Huber, Hinge, SquaredHinge)}
+BY_NAME = {kind.name: kind for kind in (Squared, Logistic, Multinomial, Poisson, Gamma, Huber, Hinge, SquaredHinge)}

@@ -29,6 +29,7 @@ VANISHED = 1e-10  # what is left to gain, where coefficients that still run away
 
 LEAST_DECREMENT = 1e-20  # of the objective: rounding allows no smaller
 ESCAPING_ERROR = 100.0  # keeps a point whose coefficients run away from being taken as converged
+OUTSIDE = 1e-12  # how far the dual point of such coefficients may lie outside its domain, on whose edge it is
 
 
 class WorkingSet:
@@ -136,6 +137,7 @@ class StoppingCriterion:
         if not point.escaping:
             return Certificate(objective, gap, error, violators)
         vanished = point.decrement <= VANISHED * null or point.decrement == np.inf or height < NEARLY_ZERO * null
+        gap += OUTSIDE * float(np.abs(point.scores).max())
         return Certificate(objective, gap, max(error, ESCAPING_ERROR), violators, vanished)
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh, svd
+from scipy.linalg import LinAlgError, eigh, svd
 from scipy.linalg.lapack import dlange, dpocon, dpotrf, dpotrs
 from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -38,6 +38,14 @@ def objectives(problem: Canonical, w: Floats) -> Floats:
     null = problem.datafit.average(problem.datafit.y**2) / 2
     values = null + np.einsum("ij,ij->i", problem.null_gradient, w) / 2
     return values * (values > ACCURATE * null)
+
+
+def thin_svd(tall: Floats) -> tuple[Floats, Floats, Floats]:
+    """LAPACK is far quicker on a tall matrix than on its transpose. Its faster driver can fail to converge."""
+    try:
+        return svd(tall, full_matrices=False, check_finite=False)
+    except LinAlgError:
+        return svd(tall, full_matrices=False, check_finite=False, lapack_driver="gesvd")
 
 
 class LeastSquares:
@@ -135,7 +143,9 @@ class LeastSquares:
         if not route.decomposes(self.matrix, self.options):
             return None
         self.scans += 1
-        V, sigma, Ut = svd(self.columns(self.every), full_matrices=False, check_finite=False, lapack_driver="gesvd")
+        At = self.columns(self.every)
+        left, sigma, right = thin_svd(At if self.wide else At.T)
+        V, Ut = (left, right) if self.wide else (right.T, left.T)
         rank = np.count_nonzero(sigma > sigma[0] * EPS * max(self.matrix.shape))
         return Ut[:rank], sigma[:rank], V.T[:rank]
 

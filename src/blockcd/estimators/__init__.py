@@ -3,7 +3,9 @@
 # ruff: noqa: F403 (each module states its names in `__all__`)
 from .additive import *
 from .classification import *
+from .glm import *
 from .logistic_cv import *
 from .paths import *
 from .regression import *
 from .regression_cv import *
+from .ridge import *

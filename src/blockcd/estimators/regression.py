@@ -4,31 +4,17 @@ Below, n is the sum of the sample weights, and sums over rows are weighted. docs
 parameters and fitted attributes that all estimators share.
 """
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import Any
 
-import numpy as np
-from sklearn.utils import Tags
-
-from .. import _validation as check
-from .. import solvers
-from .._canonical import with_null_gradients
-from .._predict import CountRegressor
-from .._solver import route
-from .._solver.least_squares import objectives
-from .._solver.options import Options
 from ..losses import Huber
-from ..penalty import Penalty
-from ..result import Result
-from .base import FixedPenalty, Grouped, Task, parameters
+from .base import FixedPenalty, Grouped, parameters
+from .glm import PoissonRegressor as PoissonRegressor  # stored pickles name this module
 from .paths import enet_path, lasso_path
-from .targets import EachTarget, MultiTask, Net, Regression
+from .ridge import Ridge as Ridge
+from .targets import MultiTask, Net, Regression
 
-__all__ = [
-    "ElasticNet", "GroupLasso", "HuberElasticNet", "Lasso", "MultiTaskElasticNet",
-    "MultiTaskLasso", "PoissonRegressor", "Ridge",
-]  # fmt: skip
+__all__ = ["ElasticNet", "GroupLasso", "HuberElasticNet", "Lasso", "MultiTaskElasticNet", "MultiTaskLasso"]
 
 
 class OnlyL1:
@@ -49,47 +35,6 @@ class ElasticNet(Net):
 
 class Lasso(OnlyL1, Net):
     """Minimise |y - Xw - b|^2 / (2n) + alpha * |w|_1."""
-
-
-@parameters
-class Ridge(EachTarget, FixedPenalty):
-    """Minimise |y - Xw - b|^2 + alpha * |w|^2, where alpha is a number or one per target."""
-
-    alpha: Any = 1.0
-    _: KW_ONLY
-    positive: bool = False
-    copy_X: bool = True
-    solver: str = "auto"
-
-    _choices: ClassVar = {"solver": ("auto", "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs")}
-
-    def _strengths(self, tasks: list[Task]) -> tuple[Sequence[float], float]:
-        alphas = [check.number("alpha", alpha) / tasks[0].total_weight for alpha in np.ravel(self.alpha).tolist()]
-        if len(alphas) not in (1, len(tasks)):
-            raise ValueError(f"alpha must be a number or one per target ({len(tasks)}), but it has {len(alphas)}")
-        return alphas * (len(tasks) // len(alphas)), 0.0
-
-    def _solve(
-        self, X: Any, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
-    ) -> list[Result]:
-        """One factor serves all targets. The gap of their sum bounds that of each, and mostly is small enough."""
-        if len(tasks) > 1 and len(set(penalties)) == 1 and options.max_passes:
-            offset = None if tasks[0].offset is None else np.array([task.offset for task in tasks]).T
-            whole = tasks[0]._replace(y=np.array([task.y for task in tasks]).T, offset=offset)
-            problem = self._problem(X, whole, penalties[0])._under(options.memory)
-            X = problem.X
-            if route.solvers(problem._canonical, np.ones(1), options)[0] == "direct":
-                (problem._canonical,) = with_null_gradients([problem._canonical])
-                fit = next(solvers.solutions(problem, np.ones(1), options)).expand(problem.coef_shape)
-                values = objectives(problem._canonical, fit.coef).tolist()
-                if fit.converged and fit.gap < options.tol * min(values):
-                    parts = zip(fit.coef, fit.intercept.tolist(), values, strict=True)
-                    return [Result(*part, fit.gap, fit.status, fit.n_passes) for part in parts]
-        return super()._solve(X, tasks, penalties, options, n_threads)
-
-    def _store(self, results: Sequence[Result]) -> None:
-        super()._store(results)
-        self.n_iter_, self.solver_ = np.atleast_1d(self.n_iter_), "blockcd" if self.solver == "auto" else self.solver
 
 
 @parameters
@@ -134,27 +79,3 @@ class HuberElasticNet(Regression, FixedPenalty):
 
     def _loss(self) -> Any:
         return Huber(self.delta)
-
-
-@parameters
-class PoissonRegressor(CountRegressor, Regression, FixedPenalty):
-    """Minimise half the mean Poisson deviance of y from exp(Xw + b), plus the penalty of `ElasticNet`.
-
-    By default that is alpha / 2 * |w|^2. For rates, pass the logarithm of the exposure as `offset`.
-    """
-
-    _: KW_ONLY
-    alpha: float = 1.0
-    l1_ratio: float = 0.0
-    solver: str = "lbfgs"
-
-    _choices: ClassVar = {"solver": ("lbfgs", "newton-cholesky", "newton-cg")}
-    _passes_per_iter: ClassVar = 10
-
-    def _loss(self) -> Any:
-        return "poisson"
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = True
-        return tags

@@ -12,9 +12,9 @@ from .base import Grouped, parameters, warn
 from .paths import DEFAULT_EPS, enet_path, requested_alphas, requested_eps
 from .regression import OnlyL1
 from .search import Search
-from .targets import CoordinateDescent, Regression
+from .targets import CoordinateDescent, Regression, Tasks
 
-__all__ = ["ElasticNetCV", "GroupLassoCV", "LassoCV"]
+__all__ = ["ElasticNetCV", "GroupLassoCV", "LassoCV", "MultiTaskElasticNetCV", "MultiTaskLassoCV"]
 
 
 @parameters
@@ -23,7 +23,6 @@ class RegressionSearch(Regression, Search):
     alphas: Any = 100
     n_alphas: int | None = None
     eps: float = DEFAULT_EPS
-    positive: bool = False
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, **params: Any) -> Self:
         """Keep the fit on all rows at the penalty of least held-out squared error.
@@ -57,6 +56,7 @@ class RegressionSearch(Regression, Search):
 @parameters
 class NetSearch(RegressionSearch, CoordinateDescent):
     _: KW_ONLY
+    positive: bool = False
     precompute: Any = "auto"
 
     path = staticmethod(enet_path)
@@ -77,3 +77,21 @@ class LassoCV(OnlyL1, NetSearch):
 @parameters
 class GroupLassoCV(RegressionSearch, Grouped):
     """`GroupLasso` with alpha, and l1_ratio if that is a list, chosen by cross-validation."""
+
+    _: KW_ONLY
+    positive: bool = False
+
+
+@parameters
+class MultiTaskElasticNetCV(Tasks, RegressionSearch):
+    """`MultiTaskElasticNet` with alpha, and l1_ratio if that is a list, chosen by cross-validation."""
+
+    _: KW_ONLY
+    l1_ratio: Any = 0.5
+
+    path = staticmethod(enet_path)
+
+
+@parameters
+class MultiTaskLassoCV(OnlyL1, Tasks, RegressionSearch):
+    """`MultiTaskLasso` with alpha chosen by cross-validation."""

@@ -98,8 +98,8 @@ class Net(EachTarget, CoordinateDescent, FixedPenalty):
 
 
 @parameters
-class MultiTask(Regression, CoordinateDescent, FixedPenalty):
-    alpha: float = 1.0
+class Tasks(Regression, CoordinateDescent):
+    """Several targets that choose the same columns."""
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
         if y.ndim != 2:
@@ -114,3 +114,8 @@ class MultiTask(Regression, CoordinateDescent, FixedPenalty):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output, tags.target_tags.single_output = True, False
         return tags
+
+
+@parameters
+class MultiTask(Tasks, FixedPenalty):
+    alpha: float = 1.0
