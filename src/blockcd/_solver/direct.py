@@ -2,7 +2,8 @@
 
 Least squares needs no more than that (see `least_squares.py`). Under any other loss, the minimiser on wide X lies in
 the space of its rows. With A = U sigma V', it is v = V c, where c solves the same problem on the n columns of U sigma.
-That has none of the directions which only a weak penalty curves, and along which sweeps of X crawl.
+That has none of the directions which only a weak penalty curves, and along which sweeps of X crawl. With no penalty it
+serves any X: its columns are orthogonal, even where those of X repeat each other to many digits.
 """
 
 from collections.abc import Iterator
@@ -49,7 +50,10 @@ class DirectSolver:
     def certify(
         self, alpha: float, w: Floats, intercept: Floats | None, dual: Floats | None, monitor: Monitor
     ) -> tuple[Solution, Monitor]:
-        smooth, coef = self.smooth(dual is not None), self.problem.layout.coordinates(w)
+        smooth, coef = (
+            self.smooth(dual is not None or not self.problem.datafit.quadratic),
+            self.problem.layout.coordinates(w),
+        )
         if isinstance(smooth, OnGram) and alpha and self.problem.is_ridge:
             ((report, certificate),) = smooth.certify_all(coef[None], [alpha])
         else:
@@ -58,7 +62,9 @@ class DirectSolver:
             report, certificate = smooth.report(ws, point.coef, point.intercept), smooth.criterion.certify(point, alpha)
         scans, self.system.scans = self.system.scans, 0
         monitor.count_round(alpha, certificate, len(coef), scans + smooth.take_scans())
-        status: Status = "converged" if certificate.converged else "stalled"
+        status: Status = (
+            "converged" if certificate.converged else "no_minimiser" if certificate.no_minimiser else "stalled"
+        )
         return monitor.solution(report, certificate, status), monitor
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
@@ -84,7 +90,7 @@ class RowSpaceSolver(DirectSolver):
             point = solver.start
             w, shift = reduced.expand(point.ws, point.coef), self.problem.mean - self.problem.matrix.centre
             intercept = point.intercept - w @ shift * self.problem.fit_intercept
-            certified = self.certify(alpha, w, intercept, point.dual, monitor)[0]
+            certified = self.certify(alpha, w, intercept, point.dual if alpha * self.system.l2 else None, monitor)[0]
             cut_short = solution.status in ("max_passes", "stopped") and certified.status == "stalled"
             yield certified._replace(status=solution.status) if cut_short else certified, monitor
 
@@ -95,6 +101,8 @@ class OnRowSpace(OnRows):
     def __init__(self, problem: Canonical, system: LeastSquares, options: Options) -> None:
         assert system.singular is not None
         (Ut, sigma, Vt), datafit, K = system.singular, problem.datafit, problem.layout.n_outputs
+        if not len(sigma):  # every column is constant
+            Ut, sigma, Vt = np.zeros((1, Ut.shape[1])), np.zeros(1), np.zeros((1, Vt.shape[1]))
         self.whole, self.basis = problem, Vt * system.factors
         matrix = resident(np.asfortranarray(system.residual(-Ut * sigma[:, None]).T))
         mean, variance, _ = matrix.statistics(datafit.weights, datafit.shares, False)

@@ -1,15 +1,16 @@
 """The router: every choice of method, from the cost model in `_costs.py`.
 
-    solver       works on                      is chosen for
-    direct       a factorisation of X          least squares with a pure L2 penalty or none, where that is affordable
-    row-space    the space of the rows of X    any other smooth loss with a weak pure L2 penalty on wide X
-    dual         the rows of X                 a loss that is not smooth; a pure L2 penalty on wide X
-    interior-point  weighted Gram matrices    a loss that is not smooth, on few columns or where the dual is slow
-    quasi-newton all coefficients at once      any other smooth loss with a pure L2 penalty: many classes, or narrow X
-    gram         X'X                           least squares on few columns
-    quadratic    the Hessian that is given     a `QuadraticProblem`
-    primal       working sets of columns       all else in memory
-    out-of-core  the same, within a budget     all else
+    solver          works on                  is chosen for
+    direct          a factorisation of X      least squares with a pure L2 penalty or none, where that is affordable
+    row-space       the span of the rows      any other smooth loss: a weak L2 penalty on wide X, or none on small X
+    dual            the rows of X             a loss that is not smooth; a pure L2 penalty on wide X
+    interior-point  weighted Gram matrices    a piecewise quadratic loss with a pure L2 penalty, where sweeps crawl
+    quasi-newton    all coefficients at once  a smooth loss with a pure L2 penalty: several outputs, or narrow X
+    active-set      a small X'X               least squares on very few columns
+    gram            X'X                       least squares on few columns
+    quadratic       the Hessian that is given a `QuadraticProblem`
+    primal          working sets of columns   all else in memory
+    out-of-core     the same, within a budget all else
 
 Products of rows or of columns square the condition number, so a solver that stalls hands over to one of the last
 two. Within a solver, a shortcut is taken where it is possible and pays. Nothing here asks whether a fit is watched.
@@ -52,6 +53,7 @@ DIRECT_WORK, SPARSE_DIRECT_WORK = 3e9, 5e7  # nanoseconds of a direct solve; and
 LONGEST_DIRECT = 1e10  # and where sweeps would be dearer still
 EIGEN_FACTORS = 15  # what an eigendecomposition costs, in Cholesky factors
 SVD_PRODUCTS = 20  # what singular values cost, in Gram matrices
+QUICK_SVD = 1e6  # nanoseconds that a fit with no penalty spends on them, in case its columns nearly repeat
 WEAK = 1e6  # a condition number at which sweeps stop paying
 POLISH_SHARE = 0.1  # of the work so far, that exact final steps may add
 POLISH_FIT, POLISH_POINT = 4e5, 1e5  # nanoseconds that they may always take, in a fit and at a point of a path
@@ -112,7 +114,9 @@ def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Op
         if takes("direct", free and factorises(matrix, len(alphas), options, np.inf if primal[0] == "gram" else work)):
             return ["direct", primal[-1]]
     if not ridge:
-        return primal
+        quick = matrix.in_memory and not (problem.is_ridge or problem.datafit.quadratic)
+        quick = quick and free and decomposes(matrix, options, QUICK_SVD)
+        return ["row-space", *primal] if quick and takes("row_space", True) else primal
     (n, d), datafit, names = matrix.shape, problem.datafit, []
     spans = d > n and not datafit.quadratic and decomposes(matrix, options) and takes("row_space", free and weak)
     if problem.has_dual and takes("dual", dual):
@@ -232,11 +236,11 @@ def diagonalises(points: int) -> bool:
     return points > EIGEN_FACTORS
 
 
-def decomposes(matrix: Matrix, options: Options) -> bool:
+def decomposes(matrix: Matrix, options: Options, work: float = 4 * DIRECT_WORK) -> bool:
     """Whether there is room and time for the singular value decomposition of X."""
     n, d = matrix.shape
     room = LARGEST_DECOMPOSED if options.memory is None else max(options.memory, SMALLEST_GRAM) / 32
-    return n * d <= room and SVD_PRODUCTS * costs.MULTIPLY_ADD / 2 * n * d * min(n, d) < 4 * DIRECT_WORK
+    return n * d <= room and SVD_PRODUCTS * costs.MULTIPLY_ADD / 2 * n * d * min(n, d) < work
 
 
 def primal_solvers(problem: Canonical | CanonicalQuadratic, points: int, options: Options) -> list[str]:

@@ -79,7 +79,7 @@ class Newton(Subproblem):
                 return
             if length == 1:
                 if self.damping == 0 and datafit.exponential_tail:  # the model was wrong by a factor of about 1 + |dz|
-                    error = min(error, step.left + 0.5 * error * at.stride ** (2 if goal is EXACT else 1))
+                    error = min(error, step.left + 0.5 * error * at.stride)
                 if not 0 < self.work < goal.allowance and gained <= GAP_PER_GAIN * goal.forcing * total:
                     return
                 self.damping = self.damping / 10 if self.damping > NO_DAMPING or not datafit.strictly_convex else 0
