@@ -25,6 +25,7 @@ POOR_STEP, LONGEST_WAIT = 0.1, 2.0  # a step that gains this share of what sweep
 NOISE, NOISE_QUANTISED = 1e-16, 1e-11  # gains at rounding level: of the objective; of the gain on 16-bit columns
 RUNAWAY = 1e8  # a step that multiplies the gain by this may have found that there is no minimum
 CG_ACCURACY, MOST_CG_STEPS = 1e-3, 5 * route.CG_SWEEPS  # the face is likely to change before more would count
+ROUGHEST = 0.03  # accuracy that they are asked for, where the goal is near
 EXACT_STEPS, SETTLED = 4, 1e-22  # at most; and the relative gain of a sweep that moves only the last five digits
 CLIPPED = 0.3  # conjugate gradients stop once a return to the face would undo this share of their gain
 
@@ -86,7 +87,7 @@ class ModelSolver:
             factorise, gain, passes = direct <= iterative + self.iterative_work, descent.gain, monitor.passes
             self.iterative_work = 0 if factorise else self.iterative_work + iterative
             rate = descent.last_gain / descent.sweep_work
-            descent.restart(self.step_on_face(alpha, factorise, monitor))
+            descent.restart(self.step_on_face(alpha, factorise, monitor, goal.tol / descent.error))
             work = direct if factorise else (monitor.passes - passes + 2) * descent.sweep_work
             self.step_work += work
             if descent.gain - gain < POOR_STEP * rate * work and rate * work > noise:
@@ -110,19 +111,19 @@ class ModelSolver:
             if self.descent.last_gain <= SETTLED * self.descent.objective:
                 return
 
-    def step_on_face(self, alpha: float, factorise: bool, monitor: Monitor) -> float:
-        """A Newton step that keeps signs and bounds. Returns its gain."""
+    def step_on_face(self, alpha: float, factorise: bool, monitor: Monitor, wanted: float = 0.0) -> float:
+        """A Newton step that keeps signs and bounds, to leave the `wanted` share of the error. Returns its gain."""
         step = FaceStep(self.model, self.face, alpha)
         if not len(step.which):
             return 0.0
         if not (factorise and len(step.which) <= route.LARGEST_FACTORISED):
-            return step.backtrack(self.iterate(step, monitor), None)
+            return step.backtrack(self.iterate(step, monitor, min(max(wanted / 2, CG_ACCURACY), ROUGHEST)), None)
         self.kept = None  # makes room
         end = step.newton_point(H := hessian(self.model, step.which))
         self.kept = step.preconditioner
         return 0.0 if end is None else step.backtrack(end, H)
 
-    def iterate(self, step: FaceStep, monitor: Monitor) -> Floats:
+    def iterate(self, step: FaceStep, monitor: Monitor, accuracy: float) -> Floats:
         """The Newton point by conjugate gradients, or as far towards it as stays near the face."""
         model, which, end = self.model, step.which, self.model.coef.copy()
         _, curvature, lower, upper, radial = step.face.pieces[which].T.copy()
@@ -145,7 +146,7 @@ class ModelSolver:
 
         start, diagonal, kept = end[which], model.curvatures(which) + curvature - radial * radial, self.kept
         most = MOST_CG_STEPS if kept is None else 2 * route.KEPT_CG_SWEEPS
-        steps = conjugate_gradients(product, step.slopes, diagonal, CG_ACCURACY, most, precondition)
+        steps = conjugate_gradients(product, step.slopes, diagonal, accuracy, most, precondition)
         for count, change in enumerate(steps, 1):
             end[which] = x = start + change
             excess = x - np.minimum(np.maximum(x, lower), upper)

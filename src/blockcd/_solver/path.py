@@ -286,11 +286,11 @@ class PathSolver:
                     for stage in loose:
                         subproblem.minimise(stage, STAGE_GOAL, monitor)
                 # From a good prediction, exact steps that are cheap anyway need no sweeps before them.
-                exact = bool(trials) and subproblem.polishes_alone and self.polishes(subproblem.polish_cost, 0)
+                exact = bool(trials) and subproblem.polishes_alone and self.polishes(subproblem, 0)
                 if not exact:
                     subproblem.minimise(alpha, goal, monitor)
-                    cost = np.inf if goal.forcing and subproblem.error > goal.tol else subproblem.polish_cost
-                    exact = self.polishes(cost, subproblem.work - before)
+                    solved = not goal.forcing or subproblem.error <= goal.tol
+                    exact = solved and self.polishes(subproblem, subproblem.work - before)
                 if exact:
                     subproblem.polish(alpha, monitor)
                     monitor.shortcuts = merged(monitor.shortcuts, ("polish",))
@@ -302,8 +302,9 @@ class PathSolver:
             active.detach()
         return trials, subproblem.work + (active.work if active else 0)
 
-    def polishes(self, cost: float, work: float) -> bool:
-        return route.polishes(cost, work, len(self.alphas), self.options)
+    def polishes(self, subproblem: Subproblem, work: float) -> bool:
+        wanted = self.options.tol <= route.POLISH_BELOW  # the cost is not free to find
+        return wanted and route.polishes(subproblem.polish_cost, work, len(self.alphas), self.options)
 
     def continuation(self, alpha: float, left_out: float) -> list[float]:
         """Stages that come down towards a distant alpha, which keeps the support small on the way.

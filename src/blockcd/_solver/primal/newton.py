@@ -34,6 +34,7 @@ FAINT, LONG_STRIDE = 1e-11, 0.5  # a share of the null loss, and a change in a s
 # A row far out on the wrong side has a slope but no curvature, and would pull a rare column without limit
 FAR, LONGEST_PULL = 2.0, 3.0  # while steps change a score by the first, no row asks for more than the second
 EXACT, EXACT_MODELS = Goal(1e-18), 2  # the relative gain that exact steps leave; and how many they usually take
+STRIDE_ERROR = 0.03  # times the last change in a score: the share of the error that an exponential tail puts back
 GAP_PER_GAIN = 10  # a gap is taken to be this many times what a step gains
 
 
@@ -175,7 +176,8 @@ class NewtonOnColumns(Newton):
         elif outcome != Outcome.DONE and (allowance > descent.work or error > tol * forcing):
             share = min(sqrt((descent.gain - solver.origin) / objective), 1)  # the model is about this wrong
             forcing *= min(max(3 * share, LEAST_FORCING), MOST_FORCING)
-            solver.minimise(alpha, Goal(max(tol / 2, error * share / 10), forcing, allowance, goal.passes), monitor)
+            left = max(share / 10, STRIDE_ERROR * min(self.at.stride, 1) * self.datafit.exponential_tail)
+            solver.minimise(alpha, Goal(max(tol / 2, error * left), forcing, allowance, goal.passes), monitor)
         gain = descent.gain - solver.origin
         if goal is EXACT:  # the estimate of the gap has rounding errors, but the gain does not
             return Step(self.change(), self.model.shifts, gain, objective, gain / objective, 0.0)
