@@ -1,6 +1,6 @@
 """The same call to blockcd and to scikit-learn, each at its own defaults, on row-major or CSR data with an intercept.
 
-    python bench everyday [CASE ...] [--threads N] [--data FOLDER]
+    python bench everyday [CASE ...] [--losses] [--threads N] [--data FOLDER]
 
 The two libraries take turns, so that both meet the same drift in the machine's speed, and a time is the best of its
 fits. The excess is how far an objective is above the better of the two. Memory is the peak beside X, as tracemalloc
@@ -57,6 +57,16 @@ CASES: dict[str, tuple[str, dict[str, Any], str]] = {  # the estimator, its argu
     "svc-text": ("LinearSVC", {}, "news20 classes"),
     "poisson-tall": ("PoissonRegressor", {"alpha": 1e-3}, "200000x50 counts"),
 }
+LOSSES: dict[str, tuple[str, dict[str, Any], str]] = {  # calls on which scikit-learn is known to be the faster
+    "digits-weak": ("LogisticRegression", {"C": 100}, "digits scaled"),
+    "digits-cv": ("LogisticRegressionCV", {}, "digits scaled"),
+    "logistic-wide": ("LogisticRegression", {}, "300x5000 binary"),
+    "l1-text-weak": ("LogisticRegression", {"C": 100, "l1_ratio": 1, "solver": "liblinear"}, "news20"),
+    "ridge-short-text": ("Ridge", {}, "sms"),
+    "ridge-targets-float32": ("Ridge", {}, "2000x300 targets float32"),
+    "svc-tiny": ("LinearSVC", {}, "iris scaled"),
+}
+KNOWN = CASES | LOSSES
 
 
 def generated(n: int, d: int, form: str) -> tuple[Any, Any]:
@@ -71,7 +81,7 @@ def generated(n: int, d: int, form: str) -> tuple[Any, Any]:
 
 def load(data: str, folder: Path | None) -> tuple[Any, Any] | None:
     """X and y, or None if they are in a file that is not there."""
-    name, _, form = data.partition(" ")
+    name, form, dtype = [*data.split(), "", ""][:3]
     if name[0].isdigit():
         X, y = generated(*map(int, name.split("x")), form)
     elif hasattr(datasets, f"load_{name}"):
@@ -87,7 +97,7 @@ def load(data: str, folder: Path | None) -> tuple[Any, Any] | None:
         return None
     if form == "scaled":
         X = (X - X.mean(axis=0)) / np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
-    return np.ascontiguousarray(X), y
+    return np.ascontiguousarray(X, dtype or float), y
 
 
 def objective(model: Any, X: Any, y: Any) -> float:
@@ -143,7 +153,7 @@ def milliseconds(seconds: float) -> str:
 
 def compare(case: str, X: Any, y: Any) -> float:
     """Print a row of the table, and return the ratio."""
-    name, arguments, _ = CASES[case]
+    name, arguments, _ = KNOWN[case]
     models = [getattr(library, name)(**arguments) for library in (svm if name == "LinearSVC" else linear_model, bc)]
     fits = [partial(model.fit, X, y) for model in models]
     nbytes = X.data.nbytes + X.indices.nbytes if sp.issparse(X) else X.nbytes
@@ -162,14 +172,16 @@ def compare(case: str, X: Any, y: Any) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(KNOWN))
+    parser.add_argument("--losses", action="store_true", help="the calls on which scikit-learn is the faster")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--data", type=Path, help="a folder of .npz data sets; without it their cases are left out")
     args = parser.parse_args()
+    cases = args.cases or (LOSSES if args.losses else CASES)
     warnings.simplefilter("ignore")
     print("| case | shape | scikit-learn | blockcd | ratio | floor | excess | memory, MB |\n|---" + "|--:" * 7 + "|")
     with threadpool_limits(args.threads):
-        ratios = [compare(case, *data) for case in args.cases if (data := load(CASES[case][2], args.data))]
+        ratios = [compare(case, *data) for case in cases if (data := load(KNOWN[case][2], args.data))]
     print(f"\nTimes in milliseconds. Geometric mean {np.exp(np.mean(np.log(ratios))):.2f}, worst {min(ratios):.2f}.")
 
 
