@@ -153,7 +153,8 @@ def kinked_solvers(problem: Canonical, alpha: float, options: Options) -> list[s
     """For a loss that is not smooth. Only the dual solver reaches the last digits."""
     cost = interior_cost(problem, options)
     sweeps = HINGE_SCANS * conditioning(problem, alpha)[0] * problem.matrix.scan_cost
-    first = ["dual"] * (not options.forced.get("interior_point", cost < sweeps))
+    tall = problem.matrix.shape[0] >= 2 * problem.matrix.shape[1]  # otherwise the dual's own Newton steps are as cheap
+    first = ["dual"] * (not options.forced.get("interior_point", tall and cost < sweeps))
     return ["dual"] if cost == np.inf else [*first, "interior-point", "dual"]
 
 

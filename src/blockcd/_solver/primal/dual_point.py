@@ -54,8 +54,9 @@ def orthogonal(datafit: Datafit, z: Floats, u: Floats, h: Floats, step: NewtonSt
     dz = step(u, h)
     du = datafit.hessian_product(h, dz)
     moved = du / np.maximum(h, TINY) if datafit.softmax else dz  # a shift of all classes alike changes nothing
-    decrement = 0.5 * float(datafit.average(du * moved).sum())
-    escaping = datafit.exponential_tail and float(datafit.average(np.abs(du) * moved * moved).sum()) > decrement > 0
+    with np.errstate(over="ignore"):  # a row that has no curvature left may move without limit
+        decrement, reach = (float(datafit.average(one * moved).sum()) for one in (0.5 * du, np.abs(du) * moved))
+    escaping = datafit.exponential_tail and reach > decrement > 0
     return DualPoint(u + du, decrement, escaping), dz
 
 
