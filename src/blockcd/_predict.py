@@ -90,13 +90,16 @@ class Regressor(RegressorMixin, LinearModel):
 
 
 class CountRegressor(Regressor):
+    power: float = 1  # of the mean, in the variance. At 0 the link is the identity
+
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The expected count of each row."""
-        return np.exp(self._scores(X, offset))
+        """The expected response of each row."""
+        scores = self._scores(X, offset)
+        return np.exp(scores) if self.power else scores
 
     def score(self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None) -> float:
-        """D^2, the share of the Poisson deviance that is explained."""
-        return d2_tweedie_score(y, self.predict(X, offset), sample_weight=sample_weight, power=1)
+        """D^2, the share of the deviance that is explained."""
+        return d2_tweedie_score(y, self.predict(X, offset), sample_weight=sample_weight, power=self.power)
 
 
 class Classifier(ClassifierMixin, LinearModel):

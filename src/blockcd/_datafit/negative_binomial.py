@@ -13,7 +13,7 @@ from .. import _validation as check
 from .._kernels.vectors import poisson, softplus, softplus_gaps
 from .._types import Floats
 from .base import ROUNDING, Separable, one_column
-from .poisson import CEILING
+from .poisson import CEILING, with_logs
 
 
 class NegativeBinomial(Separable):
@@ -30,7 +30,7 @@ class NegativeBinomial(Separable):
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         y = one_column(y)
         check.require("y", y >= 0, "counts must be at least 0", y)
-        return np.array([y, np.log(np.where(y > 0, y, 1)), np.log1p(y / self.theta)]), 1
+        return np.array([*with_logs(y[None]), np.log1p(y / self.theta)]), 1
 
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
         """The loss is the Poisson deviance of the successes plus that of the failures, so nothing cancels."""

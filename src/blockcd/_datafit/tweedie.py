@@ -15,7 +15,7 @@ from .. import _validation as check
 from .._kernels.vectors import poisson
 from .._types import Floats
 from .base import ROUNDING, Separable, one_column
-from .poisson import CEILING
+from .poisson import CEILING, with_logs
 
 CLOSE = 0.01  # a dual point that differs from the derivative by this share of the curvature has a bound of second order
 ROOT_STEPS, SETTLED = 100, 1e-12  # of Newton's method for the conjugate
@@ -37,7 +37,7 @@ class Tweedie(Separable):
         y, b = one_column(y), 2 - self.power
         check.require("y", y >= 0 if b else y > 0, f"the {self.name} loss needs y {'>=' if b else '>'} 0 here", y)
         check.magnitude("y", float(y.max()))
-        logs = np.log(np.where(y > 0, y, 1))
+        logs = with_logs(y[None])[1]
         return np.array([y**b, b * logs, logs, y > 0]), 1
 
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
@@ -104,4 +104,4 @@ class Gamma(Tweedie):
 
 def term(counts: Floats, z: Floats) -> Floats:
     """Half the Poisson deviance."""
-    return poisson(np.array([counts, np.log(np.where(counts > 0, counts, 1))]), z, CEILING)[0]
+    return poisson(with_logs(counts[None]), z, CEILING)[0]

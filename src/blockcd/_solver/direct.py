@@ -36,7 +36,7 @@ class DirectSolver:
             LeastSquares(problem, self.options, len(alphas)),
             dict[bool, Smooth](),
         )
-        monitor.ignored += () if x0 is None or monitor.fallback else ("x0",)
+        monitor.ignore_start(x0)
 
     def smooth(self, on_rows: bool) -> Smooth:
         """What certifies a point."""

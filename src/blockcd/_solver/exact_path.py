@@ -38,7 +38,7 @@ class ActiveSetSolver:
             if found.objective <= smooth.problem.null_loss or not smooth.options.max_passes:
                 self.model.move_to(start)
             else:
-                monitor.ignored += ("x0",)
+                monitor.ignore_start(x0)
         self.active = ActiveSet(R.size)
         self.active.attach(self.model, Face(R), every)
 

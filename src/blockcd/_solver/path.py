@@ -110,7 +110,7 @@ class PathSolver:
                     else smooth.problem.null_loss
                 )
                 if not look(smooth, ws, lambda: (coef, None), alpha)[1] <= limit:
-                    self.monitor.ignored += () if self.monitor.fallback else ("x0",)
+                    self.monitor.ignore_start(x0)
                     ws, coef = cold
         return smooth.start(ws, coef, alpha)
 

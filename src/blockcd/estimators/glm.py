@@ -3,11 +3,9 @@
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
-import numpy as np
-from numpy.typing import ArrayLike
-from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
+from .._predict import CountRegressor
 from ..losses import Tweedie
 from .base import FixedPenalty, parameters
 from .targets import Regression
@@ -16,7 +14,7 @@ __all__ = ["GammaRegressor", "PoissonRegressor", "TweedieRegressor"]
 
 
 @parameters
-class Deviance(Regression, FixedPenalty):
+class Deviance(CountRegressor, Regression, FixedPenalty):
     _: KW_ONLY
     alpha: float = 1.0
     l1_ratio: float = 0.0
@@ -24,15 +22,6 @@ class Deviance(Regression, FixedPenalty):
 
     _choices: ClassVar = {"solver": ("lbfgs", "newton-cholesky", "newton-cg")}
     _passes_per_iter: ClassVar = 10
-
-    def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The expected response of each row."""
-        scores = self._scores(X, offset)
-        return np.exp(scores) if self.power else scores
-
-    def score(self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None) -> float:
-        """D^2, the share of the deviance that is explained."""
-        return d2_tweedie_score(y, self.predict(X, offset), sample_weight=sample_weight, power=self.power)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -45,8 +34,6 @@ class PoissonRegressor(Deviance):
 
     By default that is alpha / 2 * |w|^2. For rates, pass the logarithm of the exposure as `offset`.
     """
-
-    power = 1
 
     def _loss(self) -> Any:
         return "poisson"

@@ -37,7 +37,7 @@ class InteriorPointSolver:
         self.gap, self.shares = DualGap(problem, self.rows, monitor.options.tol), problem.datafit.shares
         self.conjugate = problem.datafit.conjugate_model(np.zeros((1, len(self.shares))))
         self.counted, self.penalised = np.flatnonzero(self.shares), np.append(np.ones(len(self.rows.every)), 0)
-        monitor.ignored += () if x0 is None or monitor.fallback else ("x0",)
+        monitor.ignore_start(x0)
 
     def products(self, x: Floats) -> Floats:
         """A v, where x is v and then b."""

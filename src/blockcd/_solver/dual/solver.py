@@ -51,8 +51,7 @@ class DualSolver:
         short = self.rows.shortened() if route.shortens(problem.matrix) else None
         self.shortened, self.scans = short is not None, int(short is not None)
         self.sweep_on(short or self.rows.whole(), np.zeros(n), self.multiplier)
-        if x0 is not None and not monitor.fallback:  # its dual point would magnify its error by the condition number
-            monitor.ignored += ("x0",)
+        monitor.ignore_start(x0)  # its dual point would magnify its error by the condition number
 
     def sweep_on(self, columns: Columns, mix: Floats, intercept: float) -> None:
         self.model = Model(columns, self.a, self.linear, 1, self.problem.fit_intercept)

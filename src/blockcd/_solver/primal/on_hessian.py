@@ -175,7 +175,7 @@ class OnGram(OnHessian):
         for i, (coef, flat, alpha) in enumerate(zip(coefs, w.reshape(len(w), -1), alphas, strict=True)):
             gap, loss, places = np.inf, losses[i], flat.nonzero()[0]
             for share, scale in R.fenchel_gaps(coef, gradients[i], alpha, 1.0):
-                gap = min(gap, share + (1 - scale) ** 2 * max(loss, 0))
+                gap = min(gap, share + self.fenchel_gap(loss, 0.0, scale)[0])
             certificate = criterion.of_gap(loss, R.value(coef, alpha), gap, self.rounding(sizes[i], 0))
             found.append(((places, flat[places], intercepts[i]), certificate))
         return found

@@ -96,7 +96,7 @@ class QuasiNewtonSolver:
                     warm = self.at(x, scores + shift[:, None])
                 if self.objective(warm, l2) <= cold.loss or not self.options.max_passes:
                     return warm
-        self.monitor.ignored += () if self.monitor.fallback else ("x0",)
+        self.monitor.ignore_start(x0)
         return cold
 
     def objective(self, state: State, l2: float) -> float:
