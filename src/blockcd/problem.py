@@ -20,6 +20,7 @@ from .penalty import Penalty, expand
 __all__ = ["Problem"]
 
 LARGEST_UNIT = 1e20  # X beyond it, or below its reciprocal, changes units so that squared gradients stay in range
+BALANCED = 500 * EPS  # slopes that sum to this share of their size are at the best intercept, but for rounding
 OFFSET_ALLOWANCE = 100  # times the null loss without offsets: the most that they may add to the yardstick of "nearly 0"
 
 
@@ -87,8 +88,10 @@ class Problem:
         check.room("this number of outputs", 4 * 8.0 * n_outputs * d)
         intercept, null_loss, slopes = null_point(datafit, self.fit_intercept)
         if like is None:
+            excess = slopes.sum() * self.fit_intercept
+            if balanced := abs(excess) <= BALANCED * np.abs(slopes).sum():
+                slopes -= excess * datafit.shares
             mean, variance, product = matrix.statistics(datafit.weights, slopes, self.fit_intercept)
-            balanced = not self.fit_intercept or abs(slopes.sum()) <= 50 * EPS * np.abs(slopes).sum()
             gradient = product[None] if n_outputs == 1 and balanced else None
         else:
             mean, variance, gradient = like.mean, like.variance, like.null_gradient if datafit is like.datafit else None

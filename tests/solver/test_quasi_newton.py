@@ -11,6 +11,7 @@ from oracle import Case, all_options, assert_certified, sample
 import blockcd as bc
 from blockcd._solver import route
 from blockcd._solver.options import forced
+from blockcd._solver.quasi_newton import banded
 
 SPACES = {  # the shape and the storage
     "hessian": ((80, 6), np.ascontiguousarray),
@@ -31,6 +32,7 @@ def test_each_space(space, loss, options, monkeypatch):
     case = Case(*sample(loss, n, d), loss, penalty, {name: all_options(n)[name] for name in options})
     optimum, problem = case.optimum(), case.problem(storage)
     monkeypatch.setattr(route, "quasi_newton_space", lambda *_: space)
+    monkeypatch.setattr(banded, "BAND", 0)  # so that there are several
     with forced(quasi_newton=True):
         fits = {tol: bc.solve(problem, tol=tol) for tol in (0.1, 1e-9)}
         fits[1e-6] = bc.solve_path(problem, [100, 10, 1])[-1]
@@ -53,3 +55,18 @@ def test_a_sample_of_the_rows_misses_no_rare_column_and_no_scale(dtype):
     result = bc.solve(case.problem(lambda _: X))
     assert "sampled" in result.info["shortcuts"] and result.n_passes < 25
     assert_optimal(case, result)
+
+
+@pytest.mark.parametrize("shift", [0, 1e4])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("loss", ["squared_hinge", "multinomial", "huber"])
+def test_bands_of_sorted_rows_in_any_layout_and_on_any_threads(loss, order, dtype, shift):
+    X, y = sample(loss, 50000, 30, density=1)
+    X, y = np.array(X[y.argsort()] + shift, dtype, order=order), np.sort(y)
+    case = Case(X.astype(float), y, loss, dict(l2=1e-4), dict(fit_intercept=True))
+    one, three = (bc.solve(case.problem(lambda _: X), n_threads=count) for count in (1, 3))
+    assert one.info["shortcuts"][0] == "sampled" and not one.info["fallback"]
+    assert one.info["scans"] <= 2 * one.n_passes
+    assert np.array_equal(one.coef, three.coef)
+    assert_optimal(case, one)

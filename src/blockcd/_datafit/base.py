@@ -180,6 +180,14 @@ class Separable(Datafit):
         total = total_mean(gaps if self.weights is None else np.where(self.weights > 0, gaps, 0), self.weights)
         return max(total, 0) if total < np.inf else np.inf
 
+    def part(self, rows: slice) -> Self:
+        """The terms of some rows. They keep their shares, so values and averages add up over the parts."""
+        part = copy(self)
+        part.y, part.weights = self.y[:, rows], np.ascontiguousarray(self.shares[rows])
+        part.shares, part.n_rows = part.weights, len(part.weights)
+        part.offset = None if self.offset is None else self.offset[:, rows]
+        return part
+
     def derivatives(self, z: Floats, rows: Any) -> tuple[Floats, Floats]:
         return self.rows(self.y[:, rows], z[:, rows])[1:]
 

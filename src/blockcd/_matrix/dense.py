@@ -151,6 +151,36 @@ class Dense(Matrix):
         _threads.each(lambda *rows: self.add_products(full, range(*rows), range(d), out, True), self.shares(n, m))
         return out
 
+    def multiply_twice(self, coefs: Floats, between: Callable[[int, Floats], Floats], bands: list[slice]) -> Floats:
+        """The sum over some bands of rows of v X, where v = between(the band's number, coefs X').
+
+        The second product finds its band in cache, so X is read, and converted, only once.
+        """
+        (m, d), tall = coefs.shape, self.X.strides[1] == self.X.itemsize
+        plain, every = m == 1 and not self.far_from_zero, np.arange(bands[0].stop if tall else d)
+        shift = np.zeros((m, 1)) if self.far_from_zero else -(coefs @ self.centre)[:, None]
+
+        def piece(first: int, last: int) -> Floats:
+            out, sums = np.zeros((m, d)), np.zeros((m, 1))
+            room = None if plain or self.in_place else np.empty_like(self.X[bands[0]], float)
+            for k, rows in enumerate(bands[first:last], first):
+                scores = np.zeros((m, rows.stop - rows.start))
+                if not plain:
+                    tile = self.tile(rows, room=room)
+                    add_product(vectors := between(k, add_product(coefs, tile.T, scores) + shift), tile, out)
+                elif tall:
+                    (lines := Lines(self.X[rows])).dots(coefs[0], every[: lines.count], scores[0])
+                    lines.accumulate((vectors := between(k, scores + shift))[0], out[0])
+                else:
+                    (lines := Lines(self.X[rows].T)).accumulate(coefs[0], scores[0])
+                    lines.dots((vectors := between(k, scores + shift))[0], every, products := np.empty(d))
+                    out += products
+                sums += vectors.sum(axis=1, keepdims=True)
+            return out if self.far_from_zero else out - sums * self.centre
+
+        work = self.scan_cost + 2 * _costs.MULTIPLY_ADD * self.entries * m
+        return _threads.total(piece, _threads.pieces(len(bands), work, _threads.MOST_PIECES))
+
     def recentred(self, products: Floats, vectors: Floats) -> Floats:
         """Take the centre out of products with tiles. The solver's vectors mostly sum to zero, and need nothing."""
         if self.centred and not self.far_from_zero:
@@ -224,6 +254,12 @@ class Dense(Matrix):
             return total
 
         return _threads.total(product, _threads.pieces(d, _costs.MULTIPLY_ADD * n * n * d, 2))
+
+    def sample(self, rows: slice) -> "Dense":
+        """Evenly spaced rows, with the same centre."""
+        part = type(self)(as_dense("X", self.X[rows]))
+        part.centre, part.centred, part.far_from_zero = self.centre, self.centred, self.far_from_zero
+        return part
 
     def inherit(self, whole: Any, rows: Indices) -> None:
         if 3 * len(rows) >= 2 * whole.shape[0]:  # fewer have their own products at under half the cost
@@ -311,9 +347,16 @@ class RowMajor(Dense):
             return _threads.total(tally, self.bands())
 
     def row_lengths(self, weights: Floats) -> Floats:
-        lines, sums, centre = Lines(self.X), np.empty((3, len(self.X))), weights * self.centre
-        _threads.each(lambda start, stop: lines.moments(weights, centre, sums, start, stop), self.bands())
-        return np.maximum(sums[1] - 2 * sums[2] + centre @ self.centre, 0)
+        centre, out = weights * self.centre, np.empty(len(self.X))
+
+        def measure(start: int, stop: int) -> None:
+            for top in range(start, stop, CACHED // 8):
+                lines = Lines(self.X[top : min(top + CACHED // 8, stop)])
+                lines.moments(weights, centre, sums := np.empty((3, lines.count)), 0, lines.count)
+                np.maximum(sums[1] - 2 * sums[2] + centre @ self.centre, 0, out=out[top : top + lines.count])
+
+        _threads.each(measure, self.bands())
+        return out
 
     def gram(self, weights: Floats | None) -> Floats:
         n, d = self.shape

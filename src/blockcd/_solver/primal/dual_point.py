@@ -60,11 +60,6 @@ def orthogonal(datafit: Datafit, z: Floats, u: Floats, h: Floats, step: NewtonSt
     return DualPoint(u + du, decrement, escaping), dz
 
 
-def intercept_step(datafit: Datafit, u: Floats, h: Floats) -> Floats:
-    """A Newton step on the intercepts alone."""
-    return -(datafit.intercept_inverse(h) @ datafit.average(u))[:, None]
-
-
 def tangent(datafit: Datafit, z: Floats, step: NewtonStep) -> tuple[Floats, float] | None:
     """A true gradient v = f'(t) that is orthogonal, and the divergence f(z) - f(t) - v.(z - t); or None."""
     t, stall = z, StallDetector(2, 0.9)

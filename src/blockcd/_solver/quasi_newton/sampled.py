@@ -36,8 +36,6 @@ ROW_PRODUCT = 0.5  # a symmetric product of a thin band, as a share of a general
 
 
 class Sampled(Coefficients):
-    name = "sampled"
-
     def __init__(self, problem: Canonical) -> None:
         super().__init__(problem)
         n, d = self.matrix.shape
@@ -46,7 +44,7 @@ class Sampled(Coefficients):
         self.scales = np.divide(self.rows.factors, self.sizes[:-1], out=np.zeros(d), where=self.squares > 0)
         self.factor_cost = 4 * _costs.CALL + d * d * (5 + _costs.MULTIPLY_ADD / 3 * d) + 5 * n
         self.size = max(ROWS_PER_COLUMN * d, FIRST_SHARE * self.step_cost / self.row_cost / self.n_outputs)
-        self.watched, self.grams = slice(None, None, n // WATCHED_ROWS + 1), list[Floats]()
+        self.watched, self.grams = slice(None, None, n // WATCHED_ROWS + 1), list[Floats | None]()
         self.spent = self.l2 = 0.0
         if self.n_outputs == 1:
             self.exact_cost = self.step_cost + self.sample_cost(n)
@@ -64,8 +62,8 @@ class Sampled(Coefficients):
 
     def gram(self, weights: Floats) -> Floats:
         """Of the columns of A and of the intercept."""
-        rows = np.arange(len(weights)), weights
-        sample = rows if self.size >= len(weights) else systematic_sample(weights, self.lengths, self.size)
+        n = len(weights)
+        sample = (np.arange(n), weights) if self.size >= n else systematic_sample(weights, self.lengths, self.size)
         gram = self.matrix.sampled_gram(*sample, self.scales)
         gram *= self.sizes
         return np.multiply(gram, self.sizes[:, None], out=gram)
@@ -97,19 +95,25 @@ class Sampled(Coefficients):
 
     def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
         if size := self.next_size(h, steps_left):
-            self.size, self.spent, self.sampled, self.means = size, 0.0, h[:, self.watched], self.curvatures(h)
-            weights = (self.datafit.diagonal(h) / self.means + FLATTEST) * self.datafit.shares
+            self.size, self.spent, self.sampled, self.means = size, 0.0, h[:, self.watched].copy(), self.curvatures(h)
             # At the null point all outputs weigh the rows alike.
-            if len(h) > 1 and (not self.grams or 8.0 * len(h) * len(self.units) ** 2 > LARGEST_FACTORS):
-                weights = weights.mean(axis=0, keepdims=True)
-            self.grams = self.each_output(self.gram, weights)
+            alike = len(h) > 1 and (not self.grams or 8.0 * len(h) * len(self.units) ** 2 > LARGEST_FACTORS)
+            self.grams = [None] * (1 if alike else len(h))
         elif not self.grams:
             return super().adapt(h, l2, steps_left)
         elif l2 == self.l2:
             return False
-        self.l2, means = l2, self.means[:, 0] if len(self.grams) == len(h) else [self.means.mean()]
-        ridge = l2 * self.penalised[: len(self.units)]
-        self.factors = self.each_output(lambda k: cholesky(self.grams[k], ridge / means[k]), range(len(self.grams)))
+        self.l2, self.factors, ridge = l2, [], l2 * self.penalised[: len(self.units)]
+
+        def factor(k: int) -> Floats:
+            outputs = slice(k, k + 1) if len(self.grams) == len(h) else slice(None)
+            if (gram := self.grams[k]) is None:
+                weights = (1 / self.means[outputs, 0] / len(h[outputs])).dot(self.datafit.diagonal(h[outputs]))
+                gram = self.gram(np.multiply(np.add(weights, FLATTEST, out=weights), self.datafit.shares, out=weights))
+                self.grams[k] = gram if self.keeps_grams else None
+            return cholesky(gram, ridge / self.means[outputs].mean())
+
+        self.factors = self.each_output(factor, range(len(self.grams)))
         return True
 
     def precondition(self, gradient: Floats) -> Floats:

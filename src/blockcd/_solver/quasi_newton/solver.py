@@ -9,29 +9,28 @@ The last term is nearly all of it, and each step gets that for nothing.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from math import log, sqrt
-from typing import NamedTuple
 
 import numpy as np
 
-from ... import _costs
 from ..._canonical import Canonical
+from ..._datafit import Datafit
 from ..._types import EPS, Floats
 from ...result import Solution
 from .. import route
 from ..certificate import Certificate, StoppingCriterion, ratio
 from ..monitor import Monitor, Report
-from ..primal.dual_point import intercept_step, orthogonal
 from ..stall import StallDetector
+from .banded import Banded
 from .memory import Memory
-from .sampled import Copied, Newton, Sampled
-from .spaces import Coefficients, Space
+from .sampled import Copied, Newton
+from .spaces import Coefficients, Line, Space, State
 from .span import Kernel, RowSpan
 
 SPACES: dict[str, type[Space]] = {
-    "hessian": Newton, "copied": Copied, "sampled": Sampled, "diagonal": Coefficients, "span": RowSpan,
+    "hessian": Newton, "copied": Copied, "sampled": Banded, "diagonal": Coefficients, "span": RowSpan,
     "kernel": Kernel,
 }  # fmt: skip
 
@@ -44,14 +43,35 @@ WINDOW = 3  # steps over which the rate of convergence is measured
 EXACT_STEPS, SETTLED = 4, 1e-11  # at most; and the relative gain of a Newton step that leaves only rounding
 
 
-class State(NamedTuple):
-    """A point, with the loss and its derivatives at its scores."""
+def search(trial: Callable[[float], tuple[bool, float]], slope: float, length: float) -> None:
+    """Try lengths, by secants of the slope, until one will do. `trial` says whether it does, and gives the slope."""
+    low, high = (0.0, slope), (np.inf, np.inf)
+    for _ in range(TRIALS):
+        with np.errstate(over="ignore", invalid="ignore"):
+            done, now = trial(length)
+        if done:
+            return
+        if now < 0:
+            low = length, now
+        else:
+            high = length, now if now < np.inf else np.inf
+        if high[0] == np.inf:
+            length *= min(slope / (slope - now), FURTHEST) if now > slope else FURTHEST
+        else:
+            length = low[0] + (high[0] - low[0]) * min(max(low[1] / (low[1] - high[1]), NEAREST), 1 - NEAREST)
 
-    x: Floats
-    scores: Floats
-    loss: float
-    u: Floats
-    h: Floats
+
+def guessed(pilot: Line, slope: float, curvature: float) -> float:
+    """The length at which a slope would vanish, if it changed as the pilot's does, and with the penalty's curvature."""
+    lengths, start = [], pilot(0)[1]
+
+    def trial(length: float) -> tuple[bool, float]:
+        lengths.append(length)
+        now = slope + pilot(length)[1] - start + length * curvature
+        return abs(now) <= -FLATTEST * slope or length > FURTHEST, now
+
+    search(trial, slope, 1.0)
+    return lengths[-1]
 
 
 def forecast(errors: deque[float]) -> float:
@@ -71,29 +91,25 @@ class QuasiNewtonSolver:
         facts = problem.null_loss, self.datafit.lower_bound, True, False, False
         self.criterion, size = StoppingCriterion(self.options.tol, *facts), len(space.penalised)
         depth = min(max(space.step_cost / (PAIR_COST * size), LEAST_DEPTH), DEPTH)
-        self.memory, self.offset = Memory(int(depth), size, space.left, space.right), self.datafit.offset
-        self.state, self.scale = self.first_state(x0), 1.0
-        self.gradient = (space.null_gradient if x0 is None else space.gradient)(self.state.u)  # of the loss
-        trial_cost = 2 * _costs.STEP + _costs.SCORE * self.state.u.size
+        self.memory, space.keeps_grams = Memory(int(depth), size, space.left, space.right), len(alphas) > 1
+        self.state, self.scale, self.misled = self.first_state(x0), 1.0, False
+        known = None if x0 is not None else space.null_gradient()
+        self.state, self.gradient = space.arrive(self.state) if known is None else (self.state, known)  # of the loss
         # With no earlier step to go by, the length of the next may be far from 1, and a closer search saves steps.
-        self.flat = min(max((trial_cost / space.step_cost) ** 2, FLATTEST), FLAT)
-
-    def at(self, x: Floats, scores: Floats) -> State:
-        scores = scores if self.offset is None else scores + self.offset
-        return State(x, scores, *self.datafit.evaluate(scores))
+        self.flat = min(max((space.trial_cost / space.step_cost) ** 2, FLATTEST), FLAT)
 
     def first_state(self, x0: Floats | None) -> State:
         """x0, unless it is worse than a cold start."""
         datafit, space, l2 = self.datafit, self.space, self.alphas[0] * self.space.rows.l2
-        cold = self.at(space.null(), self.problem.null_intercept[:, None].repeat(datafit.n_rows, axis=1))
+        cold = space.at(space.null(), self.problem.null_intercept[:, None].repeat(datafit.n_rows, axis=1))
         if x0 is None:
             return cold
         if (x := space.place(x0)) is not None:
             with np.errstate(all="ignore"):
-                warm = self.at(x, scores := space.scores(x))
+                warm = space.at(x, scores := space.scores(x))
                 if self.problem.fit_intercept and np.isfinite(scores).all():
                     x[space.penalised == 0] += (shift := datafit.best_intercept(warm.scores))
-                    warm = self.at(x, scores + shift[:, None])
+                    warm = space.at(x, scores + shift[:, None])
                 if self.objective(warm, l2) <= cold.loss or not self.options.max_passes:
                     return warm
         self.monitor.ignore_start(x0)
@@ -102,32 +118,25 @@ class QuasiNewtonSolver:
     def objective(self, state: State, l2: float) -> float:
         return state.loss + l2 / 2 * self.space.dot(state.x, state.x * self.space.penalised)
 
-    def search(self, direction: Floats, slope: float, l2: float) -> float:
-        """Move to near the minimum along a direction, by secants of the slope; return the length of the step."""
-        space, datafit, start = self.space, self.datafit, self.state
-        dz, penalised = space.scores(direction), direction * space.penalised
+    def move(self, direction: Floats, slope: float, l2: float) -> float:
+        """To near the minimum along a direction; return the length of the step."""
+        space, start, penalised = self.space, self.state, direction * self.space.penalised
         first, second = l2 * space.dot(penalised, start.x), l2 * space.dot(penalised, direction)
-        length, best, lowest, low, high = 1.0, 0.0, np.inf, (0.0, slope), (np.inf, np.inf)
-        noise, weighted = ROUNDING * abs(start.loss), dz * datafit.shares
-        for _ in range(TRIALS):
-            scores = start.scores + (dz if length == 1 else length * dz)
-            with np.errstate(over="ignore", invalid="ignore"):
-                loss, u, h = datafit.evaluate(scores)
-                rise = loss - start.loss + length * (first + length * second / 2)
-                now = float(np.vdot(u, weighted)) + first + length * second
-            flat = abs(now) <= -(FLAT if self.memory.count else self.flat) * slope
-            if rise <= noise and (flat or rise < lowest):
-                self.state, best, lowest = State(start.x + length * direction, scores, loss, u, h), length, rise
-                if flat:
-                    break
-            if now < 0:
-                low = length, now
-            else:
-                high = length, now if now < np.inf else np.inf
-            if high[0] == np.inf:
-                length *= min(slope / (slope - now), FURTHEST) if now > slope else FURTHEST
-            else:
-                length = low[0] + (high[0] - low[0]) * min(max(low[1] / (low[1] - high[1]), NEAREST), 1 - NEAREST)
+        pilot = None if self.misled else space.pilot(start, direction)
+        guess, line = guessed(pilot, slope, second) if pilot else 1.0, space.line(start, direction)
+        best, lowest, level = 0.0, np.inf, -(FLAT if self.memory.count else self.flat) * slope
+
+        def trial(length: float) -> tuple[bool, float]:
+            nonlocal best, lowest
+            end, now = line(length)
+            rise, now = end.loss - start.loss + length * (first + length * second / 2), now + first + length * second
+            if not (rise <= ROUNDING * abs(start.loss) and (abs(now) <= level or rise < lowest)):
+                return False, now
+            self.state, best, lowest = end, length, rise
+            return abs(now) <= level, now
+
+        search(trial, slope, guess)
+        self.misled = bool(pilot) and best != guess
         return best
 
     def step(self, slopes: Floats, l2: float, steps_left: float) -> float:
@@ -138,32 +147,51 @@ class QuasiNewtonSolver:
             self.scale = 1.0
         direction = -memory.solve(slopes, lambda v: self.scale * space.precondition(v))
         slope = space.dot(direction, slopes)
-        if not (slope < 0 and (length := self.search(direction, slope, l2))):
+        length, gradient = self.move(direction, slope, l2) if slope < 0 else 0.0, self.gradient
+        self.state, self.gradient = space.arrive(self.state)
+        if not length:
             memory.forget()
             return 0.0
-        gradient, self.gradient, step = self.gradient, space.gradient(self.state.u), length * direction
+        step = length * direction
         memory.add(step, self.gradient - gradient + l2 * space.penalised * step)
         self.scale *= length
         return -slope * length / 2
 
     def certify(self, l2: float) -> tuple[Report, Certificate]:
+        """The dual point is u after a Newton step on the intercepts, which makes it sum to zero."""
         datafit, space, state = self.datafit, self.space, self.state
         v, b = space.split(state.x)
-        _, scores, loss, u, h = self.at(state.x, space.matvec(v, b)) if space.drifts else state
-        if self.problem.fit_intercept:
-            u = orthogonal(datafit, scores, u, h, partial(intercept_step, datafit))[0].u
-        u = u if (scale := datafit.dual_scale(u)) == 1 else scale * u
-        penalty, share = l2 / 2 * float(np.vdot(v, v)), datafit.fenchel_gap(scores, u)
+        if space.drifts:
+            state = space.at(state.x, space.matvec(v, b))
+        h = state.h if state.h.any() else state.h + datafit.safe_curvature(state.scores, state.h)
+        sums = datafit.average(state.u) if space.drifts else self.gradient[space.penalised == 0]
+        shift, scale = -(datafit.intercept_inverse(h) @ sums)[:, None] * self.problem.fit_intercept, 1.0
+
+        def dual(part: Datafit, rows: slice, u: Floats) -> Floats:
+            return scale * (u + part.hessian_product(h[:, rows], shift))
+
+        def measure(part: Datafit, rows: slice, u: Floats) -> tuple[float, float, float]:
+            point = dual(part, rows, u)
+            return (
+                part.fenchel_gap(state.scores[:, rows], point),
+                part.average((point - u) ** 2).sum(),
+                part.dual_scale(point),
+            )
+
+        shares, moves, scales = zip(*space.each_part(state, measure), strict=True)
+        if (scale := min(scales)) < 1:
+            shares, moves, _ = zip(*space.each_part(state, measure), strict=True)
+        penalty = l2 / 2 * float(np.vdot(v, v))
 
         def with_gradient(gradient: Floats, slack: float = 0.0) -> Certificate:
             length = float(np.linalg.norm(gradient + l2 * v)) + slack
-            return self.criterion.of_gap(loss, penalty, share + length * length / (2 * l2))
+            return self.criterion.of_gap(state.loss, penalty, sum(shares) + length * length / (2 * l2))
 
         if not space.drifts:  # u has moved so little that Cauchy and Schwarz may spare a read of X
-            slack = sqrt(space.squares.sum() * datafit.average((u - state.u) ** 2).sum())
+            slack = sqrt(space.squares.sum() * sum(moves))
             if (certificate := with_gradient(space.split(self.gradient)[0], slack)).converged:
                 return self.report(v, b), certificate
-        return self.report(v, b), with_gradient(space.rmatvec(u)[0])
+        return self.report(v, b), with_gradient(space.rmatvec(np.hstack(space.each_part(state, dual)))[0])
 
     def report(self, v: Floats, b: Floats) -> Report:
         problem, coef = self.problem, v * self.space.rows.factors

@@ -5,13 +5,31 @@ Points, steps and gradients are flat vectors, whose inner product is a[left] . b
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ... import _costs
 from ..._canonical import Canonical
+from ..._datafit import Datafit
 from ..._types import TINY, Floats
 from ..rows import Rows
+
+T = TypeVar("T")
+
+
+class State(NamedTuple):
+    """A point, with the loss and its derivatives at its scores."""
+
+    x: Floats
+    scores: Floats
+    loss: float
+    u: Floats
+    h: Floats
+
+
+Line = Callable[[float], tuple[State, float]]  # from the length of a step to its end, and the slope of the loss there
 
 
 class Space(ABC):
@@ -20,6 +38,7 @@ class Space(ABC):
     penalised: Floats  # 1 in the places of v, and 0 in those of b
     drifts = False  # whether its scores lose more digits than A v would
     exact_cost = np.inf  # of a step with the Hessian itself
+    keeps_grams = True  # for further alphas
 
     def __init__(self, problem: Canonical) -> None:
         self.problem, self.datafit, self.matrix, self.rows = problem, problem.datafit, problem.matrix, Rows(problem)
@@ -28,6 +47,7 @@ class Space(ABC):
         self.squares = (problem.variance if problem.fit_intercept else problem.squares) * self.rows.factors**2
         scores = _costs.SCORE * self.n_outputs * self.datafit.n_rows
         self.step_cost = 2 * self.matrix.product_cost(self.n_outputs) + scores + 3 * _costs.STEP
+        self.trial_cost = 2 * _costs.STEP + scores  # of a point of a line search
 
     def dot(self, a: Floats, b: Floats) -> float:
         return float(a[self.left].dot(b[self.right]))
@@ -58,6 +78,25 @@ class Space(ABC):
         means = self.datafit.average(self.datafit.diagonal(h))[:, None]
         return np.where(means > TINY, means, TINY if self.datafit.strictly_convex else 1 / self.datafit.n_rows)
 
+    def at(self, x: Floats, scores: Floats) -> State:
+        scores = scores if self.datafit.offset is None else scores + self.datafit.offset
+        return State(x, scores, *self.datafit.evaluate(scores))
+
+    def line(self, start: State, direction: Floats) -> Line:
+        return along(self.datafit, start, direction, self.scores(direction))
+
+    def pilot(self, start: State, direction: Floats) -> Line | None:
+        """A cheaper line whose slope changes much as that one's does, if its own points are dear."""
+        return None
+
+    def arrive(self, state: State) -> tuple[State, Floats]:
+        """Take the start or a point of the last line, and give it with the gradient of the loss."""
+        return state, self.gradient(state.u)
+
+    def each_part(self, state: State, task: Callable[[Datafit, slice, Floats], T]) -> list[T]:
+        """Apply a task to parts of the datafit, with their rows and their derivatives."""
+        return [task(self.datafit, slice(None), state.u)]
+
     @abstractmethod
     def null(self) -> Floats:
         """The point with no coefficients."""
@@ -76,9 +115,9 @@ class Space(ABC):
     @abstractmethod
     def gradient(self, u: Floats) -> Floats: ...
 
-    def null_gradient(self, u: Floats) -> Floats:
-        """The same at the null point, where it may be known."""
-        return self.gradient(u)
+    def null_gradient(self) -> Floats | None:
+        """The same at the null point, if it is known."""
+        return None
 
     @abstractmethod
     def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
@@ -89,6 +128,18 @@ class Space(ABC):
 
     @abstractmethod
     def precondition(self, gradient: Floats) -> Floats: ...
+
+
+def along(datafit: Datafit, start: State, direction: Floats, dz: Floats) -> Line:
+    """The line on which the scores change by dz."""
+    weighted = dz * datafit.shares
+
+    def point(length: float) -> tuple[State, float]:
+        scores = start.scores + (dz if length == 1 else length * dz)
+        end = State(start.x + length * direction, scores, *datafit.evaluate(scores))
+        return end, float(np.vdot(end.u, weighted))
+
+    return point
 
 
 class Coefficients(Space):
@@ -123,9 +174,9 @@ class Coefficients(Space):
     def gradient(self, u: Floats) -> Floats:
         return self.joined(*self.rmatvec(u))
 
-    def null_gradient(self, u: Floats) -> Floats:
+    def null_gradient(self) -> Floats | None:
         known = self.problem.null_gradient
-        return self.gradient(u) if known is None else self.joined(known * self.rows.factors, 0)
+        return None if known is None else self.joined(known * self.rows.factors, 0)
 
     def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
         means = self.curvatures(h)
