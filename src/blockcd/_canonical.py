@@ -10,7 +10,9 @@ from ._kernels import Lines
 from ._matrix import Matrix
 from ._regulariser import Layout, Regulariser
 from ._regulariser.base import varying
-from ._types import Floats
+from ._types import Floats, Indices
+
+MOST_CANCELLED = 8  # the factor by which a column's squares may shrink in a subtraction: one digit
 
 
 @dataclass
@@ -18,6 +20,7 @@ class Shared:
     """What several problems on one X, with the same row weights and intercept, need to find only once."""
 
     users: int = 1
+    folds: bool = False  # whether some of its rows will be fitted too
     gram: Floats | None = None
 
 
@@ -62,10 +65,24 @@ class Canonical:
         if self.fit_intercept and not self.matrix.centred:
             gram -= np.outer(mean, mean)
         if not self.variance.all():
-            constant = (self.variance == 0) & ((mean == 0) | self.fit_intercept)
-            gram[constant], gram[:, constant] = 0, 0
-        self.shared.gram = gram if self.shared.users > 1 else None
+            gram[self.constant], gram[:, self.constant] = 0, 0
+        self.shared.gram = gram if self.shared.users > 1 or self.shared.folds else None
         return gram
+
+    def downdate(self, whole: "Canonical", left_out: Indices) -> None:
+        """Find the Gram matrix from that of a dense problem in which some more rows have weight, unless it cancels."""
+        shares, d = whole.datafit.shares[left_out], len(self.mean)
+        gram = whole.gram() - whole.matrix.sampled_gram(left_out, shares, np.ones(d))[:d, :d]
+        shift = self.matrix.centre - whole.matrix.centre
+        gram = gram / (1 - shares.sum()) - np.outer(shift, shift)
+        gram[self.constant], gram[:, self.constant] = 0, 0
+        if np.delete(whole.squares <= MOST_CANCELLED * self.squares, self.constant).all():
+            self.shared.gram = gram
+
+    @cached_property
+    def constant(self) -> Indices:
+        """The columns that add nothing to the scores."""
+        return np.flatnonzero((self.variance == 0) & ((self.mean == self.matrix.centre) | self.fit_intercept))
 
     def row_products(self, factors: Floats) -> Floats:
         """Those of the rows, with each column times a factor."""

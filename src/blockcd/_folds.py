@@ -16,8 +16,8 @@ from sklearn.model_selection import check_cv
 from . import _jobs, _predict, _threads, solvers
 from . import _validation as check
 from ._matrix import Matrix
+from ._solver import route
 from ._solver.options import Options
-from ._solver.route import THREADED_SCAN
 from ._types import EPS, Array, Floats, Indices
 from .path import follow, with_progress
 from .penalty import Penalty
@@ -96,11 +96,15 @@ def as_rows(name: str, rows: Any, n: int) -> Indices:
     return np.sort(rows.astype(np.intp) % n)
 
 
-def training_problem(problem: Problem, rows: Indices, options: Options) -> Problem:
-    """The problem on some rows. Where X must not be copied, the other rows get zero weight."""
-    matrix = problem._canonical.matrix
-    if options.memory is not None or not matrix.has_rows:
-        return problem.replace(sample_weight=row_weights(problem) * np.bincount(rows, minlength=problem.shape[0]))
+def training_problem(problem: Problem, rows: Indices, options: Options, downdates: bool = False) -> Problem:
+    """The problem on some rows. Where X must not be copied, or need not, the other rows get zero weight."""
+    matrix, counts = problem._canonical.matrix, np.bincount(rows, minlength=problem.shape[0])
+    downdates = downdates and counts.max() == 1 and float(problem._canonical.datafit.average(counts)) >= 0.5
+    if downdates or options.memory is not None or not matrix.has_rows:
+        part = problem.replace(sample_weight=row_weights(problem) * counts)
+        if downdates:
+            part._canonical.downdate(problem._canonical, np.flatnonzero(counts == 0))
+        return part
     vectors = {name: getattr(problem, name) for name in ("y", "sample_weight", "offset")}
     parts = {name: vector[rows] for name, vector in vectors.items() if vector is not None}
     part = problem.replace(X=matrix.take_rows(rows), **parts)
@@ -153,7 +157,7 @@ def path_scores(matrix: Matrix, path: Path, rows: Indices) -> Iterator[tuple[Ind
     intercepts = path.intercepts.reshape(-1, 1)
     features, coefs = path._support()
     for band, scores in matrix.predict_rows(rows, features, coefs):
-        yield band, (scores + intercepts).reshape(len(path), -1, len(band))
+        yield band, np.add(scores, intercepts, out=scores).reshape(len(path), -1, len(band))
 
 
 class Scorer:
@@ -248,15 +252,20 @@ class Plan:
     summed: bool = False  # the penalty is set against the sum of the losses, as scikit-learn's C is
     keep_coefs: bool = False  # of the folds
     weights: Floats | None = None  # of the rows, in place of the problems' own, if they leave a class with none
+    downdates: bool = False  # see `route.downdates`
 
     def run(self, grids: Sequence[tuple[Problem, Floats]]) -> list[Outcome]:
         """Fit each problem along its alphas, on all the rows and in every fold. They differ only in their penalties."""
         problem = grids[0][0]._under(self.options.memory)
         paths = [(one.penalty, alphas) for one, alphas in grids]
         classes = len(np.unique(problem.y)) if classifies(problem) else 0
-        tasks = [partial(self.fit, problem, paths, classes, fold) for fold in (None, *range(len(self.folds)))]
+        plan = replace(self, downdates=route.downdates(problem._canonical, len(paths[0][1]), self.options))
+        if plan.downdates:
+            with _threads.limit(self.options.n_threads):
+                problem._canonical.shared.gram = problem._canonical.gram()
+        tasks = [partial(plan.fit, problem, paths, classes, fold) for fold in (None, *range(len(self.folds)))]
         matrix = problem._canonical.matrix
-        large = matrix.scan_cost >= THREADED_SCAN
+        large = matrix.scan_cost >= route.THREADED_SCAN
         running = _jobs.run(tasks, self.n_jobs, self.options.n_threads, large, in_turn=not matrix.in_memory)
         try:
             done = list(with_progress(running, len(tasks), self.progress, "cross-validation"))
@@ -295,7 +304,7 @@ class Plan:
         whole = row_weights(problem) if self.weights is None else self.weights
         weights = whole if rows is None else whole * np.bincount(rows, minlength=len(whole))
         lacks_class = classes and class_count(problem.y, weights) < classes
-        part = problem if rows is None or lacks_class else training_problem(problem, rows, self.options)
+        part = problem if rows is None or lacks_class else training_problem(problem, rows, self.options, self.downdates)
         part._canonical.shared.users = len(paths)
         for penalty, alphas in paths:
             options = copy(self.options)  # each fit draws from its own seed, whichever thread it runs on

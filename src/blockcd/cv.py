@@ -192,6 +192,7 @@ def nearly_empty(problem: Problem, fit: Result) -> bool:
 def shared_grid(problem: Problem, alphas: Any, eps: float | None, options: Options) -> Floats:
     """The alphas of `solve_path`, without its fits."""
     check_eps(eps)
+    problem._canonical.shared.folds = True
     if not isinstance(alphas, int | np.integer):
         return as_alphas(alphas)
     with _threads.limit(options.n_threads):

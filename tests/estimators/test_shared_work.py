@@ -1,6 +1,7 @@
 """Targets, classes and L1 ratios share work, and get the answers that they would alone."""
 
 import gc
+import warnings
 
 import numpy as np
 import pytest
@@ -49,7 +50,7 @@ def test_ratios_share_each_fold(monkeypatch):
     alone = [bc.ElasticNetCV(l1_ratio=ratio, alphas=20).fit(X, Y[:, 0]).mse_path_ for ratio in (0.3, 0.6, 1)]
     reads, grams = count(monkeypatch, "sums"), count(monkeypatch, "gram")
     assert_allclose(bc.ElasticNetCV(l1_ratio=[0.3, 0.6, 1], alphas=20).fit(X, Y[:, 0]).mse_path_, alone, 1e-5)
-    assert len(reads) == len(grams) == 6
+    assert (len(reads), len(grams)) == (6, 1)
 
 
 @pytest.mark.parametrize("class_weight", [None, "balanced"])
@@ -66,3 +67,23 @@ def test_a_fit_leaves_no_cycle_to_hold_its_arrays(model):
     gc.collect()
     model.fit(X, labels)
     assert gc.collect() == 0
+
+
+@pytest.mark.parametrize("outlier", [1, 1e9])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_folds_that_subtract_their_test_rows_equal_folds_fitted_alone(fit_intercept, order, outlier):
+    rng = np.random.default_rng(0)
+    X, weights = np.array(rng.normal(size=(3000, 12)) + 3, order=order), rng.integers(0, 4, 3000)
+    y = X @ rng.normal(size=12) + rng.normal(size=3000)
+    X[1000:, 0], X[0, 1], weights[0] = 0, outlier, 1  # in the first fold, a column is empty and one is far smaller
+    problem = bc.Problem(X, y, penalty=bc.Penalty(l1=1), fit_intercept=fit_intercept, sample_weight=weights)
+    alphas = np.geomspace(1, 1e-4, 8)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        scores = bc.cross_validate(problem, alphas, cv=3, tol=1e-12).scores
+    for fold, test in zip(scores, np.split(np.arange(3000), 3), strict=True):
+        train = np.delete(np.arange(3000), test)
+        path = bc.solve_path(problem.replace(X=X[train], y=y[train], sample_weight=weights[train]), alphas)
+        residuals = path.coefs @ X[test].T + path.intercepts[:, None] - y[test]
+        errors = np.average(residuals**2, axis=1, weights=weights[test])
+        np.testing.assert_allclose(-fold, errors, rtol=1e-6)

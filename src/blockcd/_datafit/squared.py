@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.vectors import total_mean
-from .._types import Floats, constant
+from .._types import Floats, Indices, constant
 from .base import Parabola, Separable
 
 
@@ -26,6 +26,10 @@ class Squared(Separable):
         apart = z - self.y - u
         total = 0.5 * total_mean(apart * apart, self.weights)
         return total if total < np.inf else np.inf
+
+    def held_out(self, z: Floats, rows: Indices) -> Floats:
+        residual = z - self.y[:, rows]
+        return np.einsum("...ki,...ki->...i", residual, residual) * (0.5 / self.n_outputs)
 
     def conjugate_model(self, z: Floats) -> Parabola:
         return Parabola(1.0, self.y[0])

@@ -269,8 +269,12 @@ class Dense(Matrix):
         return predict(self.X, coefs)
 
     def predict_rows(self, rows: Indices, features: Indices, coefs: Floats) -> Iterator[tuple[Indices, Floats]]:
-        for band in bands_of(rows, len(coefs) + len(features)):
-            yield band, coefs @ (self.X[band] if len(features) == self.shape[1] else self.X[np.ix_(band, features)]).T
+        if len(features) > self.shape[1] / 2:  # quicker than to pick them out
+            coefs, some = np.zeros((len(coefs), self.shape[1])), coefs
+            coefs[:, features] = some
+        for band in bands_of(rows, len(coefs) + coefs.shape[1]):
+            run = slice(band[0], band[-1] + 1) if (np.diff(band) == 1).all() else band
+            yield band, coefs @ (self.X[run] if coefs.shape[1] == self.shape[1] else self.X[np.ix_(band, features)]).T
 
     def rows(self, factors: Floats) -> Lines:
         if not self.centred and (factors == 1).all():
@@ -360,8 +364,10 @@ class RowMajor(Dense):
 
     def gram(self, weights: Floats | None) -> Floats:
         n, d = self.shape
-        shares = np.full(n, 1 / n) if weights is None else weights
-        return self.sampled_gram(np.arange(n), shares, np.ones(d))[:d, :d].copy()
+        rows = np.arange(n) if weights is None else weights.nonzero()[0]
+        return self.sampled_gram(rows, np.full(n, 1 / n) if weights is None else weights[rows], np.ones(d))[
+            :d, :d
+        ].copy()
 
     def rmatvec_one(self, vector: Floats) -> Floats:
         if self.far_from_zero:

@@ -169,6 +169,13 @@ def shares_gram(problem: Canonical, options: Options) -> bool:
     return tall and solvers(problem, np.ones(1), options)[0] in ("direct", "active-set", "gram")
 
 
+def downdates(problem: Canonical, points: int, options: Options) -> bool:
+    """Whether a fold takes the Gram matrix of all rows less that of the rows it leaves out, and so copies nothing."""
+    matrix = problem.matrix
+    dense = matrix.in_memory and matrix.has_rows and not matrix.sparse and options.memory is None
+    return dense and matrix.entries > SMALL_X and primal_solvers(problem, points, options)[0] == "gram"
+
+
 def quasi_newton_pays(problem: Canonical, condition: float, evenness: float, free: bool, options: Options) -> bool:
     """Sweeps read a column once for each class. With one output they win unless a sample of the Hessian is cheap,
     or X is wide and the dual does not serve.
