@@ -131,7 +131,9 @@ def test_penalty_weights(loss):
     for weights in ([0, 0, 1, 1, 1, 1], [0, 0, INF, INF, 1, INF]):
         for result in fits(weighted(weights), tol=1e-10):
             difference = result.coef[..., :2] - free.coef  # the softmax ignores a shift of all classes alike
-            np.testing.assert_allclose(difference, difference[[0, 0, 0]] if loss == "multinomial" else 0, atol=1e-4)
+            np.testing.assert_allclose(
+                difference, difference[[0, 0, 0]] if loss in ("multinomial", "counts") else 0, atol=1e-4
+            )
             assert not result.coef[..., 2:].any()
     for result in fits(weighted(np.zeros(6))):
         assert result.converged and result.objective == pytest.approx(exact(replace(case, penalty={})).objective)
@@ -211,7 +213,7 @@ def test_float32_is_not_copied_to_float64(loss, storage):
     assert_same(result, exact(case))
 
 
-@every_loss
+@pytest.mark.parametrize("loss", [loss for loss in LOSSES if loss != "efron"])  # to it, a repeated row is a tie
 def test_integer_weights_equal_repeated_rows(loss):
     case, counts = usual(loss), np.random.default_rng(0).integers(0, 10, 60)
     case.options["standardize"] = True

@@ -6,7 +6,7 @@ input <- file("stdin", "rb")
 output <- file("/dev/stdout", "wb", raw = TRUE)
 receive <- function() readBin(input, "double", readBin(input, "double"))
 send <- function(values) writeBin(as.double(c(length(values), values)), output)
-models <- c("gaussian", "binomial", "poisson", "mgaussian", "multinomial", "multinomial")
+models <- c("gaussian", "binomial", "poisson", "mgaussian", "multinomial", "multinomial", "cox")
 
 writeBin(as.raw(1), output)
 repeat {
@@ -25,6 +25,7 @@ repeat {
     dim(X) <- c(n, length(X) / n)
   }
   model <- settings[1] + 1
+  if (models[model] == "cox") colnames(y) <- c("time", "status")
   invisible(gc())
 
   start <- Sys.time()

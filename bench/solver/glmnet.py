@@ -11,7 +11,7 @@ from adapters import Fit, require
 from objective import Array, Case
 
 # The order of `models` in glmnet.R.
-MODELS = ["squared", "logistic", "poisson", "squared-joint", "multinomial", "multinomial-joint"]
+MODELS = ["squared", "logistic", "poisson", "squared-joint", "multinomial", "multinomial-joint", "cox"]
 
 
 def send(pipe: IO[bytes], *arrays: Any) -> None:

@@ -19,7 +19,7 @@ from pathlib import Path
 
 from generate import draw, draw_medium
 from optimality import assert_honest, polish, violation
-from oracle import LOG_LINKS
+from oracle import LOG_LINKS, SURVIVAL
 
 import blockcd as bc
 
@@ -83,7 +83,7 @@ def judge(case, result, options):
 def may_escape(case):
     elementwise = (case.penalty["l1"] + case.penalty["l2"]) * (case.column_values("weights", 1) > 0)
     free = any(not (weight and case.penalty["group"]) and not elementwise[m].all() for m, weight in case.groups())
-    return free and case.loss in ("logistic", "multinomial", *LOG_LINKS)
+    return free and case.loss in ("logistic", "multinomial", "proportions", "counts", *LOG_LINKS, *SURVIVAL)
 
 
 def work(seeds, draw, pipe):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .cv import CVResult, cross_validate
 from .functions import sigmoid, soft_threshold
-from .losses import Huber, Loss, NegativeBinomial, Tweedie
+from .losses import Cox, EpsilonInsensitive, Huber, Loss, NegativeBinomial, Quantile, Tweedie
 from .path import solve_path
 from .penalty import Penalty
 from .problem import Problem
@@ -25,9 +25,15 @@ __version__ = "0.1.0"
 # ruff: noqa: F405 (the estimators come from `__getattr__`)
 __all__ = [
     "CVResult",
+    "Classifier",
+    "ClassifierCV",
     "ConvergenceWarning",
+    "Cox",
+    "CoxRegressor",
+    "CoxRegressorCV",
     "ElasticNet",
     "ElasticNetCV",
+    "EpsilonInsensitive",
     "GammaRegressor",
     "GroupLasso",
     "GroupLassoCV",
@@ -38,6 +44,7 @@ __all__ = [
     "LassoCV",
     "LinearRegression",
     "LinearSVC",
+    "LinearSVR",
     "LogisticRegression",
     "LogisticRegressionCV",
     "Loss",
@@ -51,8 +58,15 @@ __all__ = [
     "PoissonRegressor",
     "Problem",
     "QuadraticProblem",
+    "Quantile",
+    "QuantileRegressor",
+    "Regressor",
+    "RegressorCV",
     "Result",
     "Ridge",
+    "RidgeCV",
+    "RidgeClassifier",
+    "RidgeClassifierCV",
     "SparseAdditiveClassifier",
     "SparseAdditiveRegressor",
     "Tweedie",

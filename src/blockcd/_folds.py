@@ -1,4 +1,4 @@
-"""The folds of a cross-validation: how rows are split, fitted and scored."""
+"""The folds of a cross-validation: how rows are split and fitted."""
 
 import inspect
 import warnings
@@ -6,71 +6,51 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn import config_context, get_config, metrics
-from sklearn.metrics import get_scorer, get_scorer_names, make_scorer
 from sklearn.model_selection import check_cv
 
 from . import _jobs, _predict, _threads, solvers
 from . import _validation as check
-from ._matrix import Matrix
+from ._scoring import Fold, Scorer, classifies
 from ._solver import route
 from ._solver.options import Options
-from ._types import EPS, Array, Floats, Indices
+from ._types import Array, Floats, Indices
 from .path import follow, with_progress
 from .penalty import Penalty
 from .problem import Problem
 from .result import Path, Solution
 
-UNSEEN_LOSS = -np.log(EPS)  # of a row whose class the fit never saw: where scikit-learn clips the log loss
-LABELLED = {  # scorers, and their metrics
-    "neg_log_loss": "log_loss",
-    "neg_brier_score": "brier_score_loss",
-    "d2_log_loss_score": "d2_log_loss_score",
-    "d2_brier_score": "d2_brier_score",
-}
 NO_COEFS = np.zeros(0, np.intp), np.zeros(0)
 
-MODELS = {  # by what a datafit's scores predict
-    "value": _predict.Regressor,
-    "count": _predict.CountRegressor,
-    "class": _predict.Classifier,
-    "probability": _predict.LogisticClassifier,
-}
 
-
-class Fold(NamedTuple):
-    train: Indices
-    test: Indices
-
-
-def advise(message: str) -> None:
+def advise(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the caller's own line, however deep in the library this is."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("blockcd."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def row_weights(problem: Problem) -> Floats:
     return np.ones(problem.shape[0]) if problem.sample_weight is None else problem.sample_weight
 
 
-def classifies(problem: Problem) -> bool:
-    return problem._canonical.datafit.response in ("class", "probability")
-
-
 def class_count(y: Array, weights: Floats) -> int:
-    """How many classes have some weight."""
-    return len(np.unique(y[weights > 0]))
+    """How many classes have some weight. y is labels, or a column of counts for each class."""
+    return int(np.count_nonzero(weights @ y)) if y.size > len(y) else len(np.unique(y[weights > 0]))
 
 
 def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /, **params: Any) -> list[Fold]:
     """The folds, all checked before any is fitted. A count gives stratified folds for a classification loss."""
     classify = classifies(problem)
     X = problem.X if hasattr(problem.X, "__getitem__") else np.empty((len(y), 0))  # a splitter wants rows
+    survival = problem._canonical.datafit.response == "risk"
+    if survival and isinstance(cv := 5 if cv is None else cv, Integral):
+        cv = dealt(problem, check.integer("cv", cv, 2))
+    y = problem.y[:, -1] if survival else y  # a splitter may stratify by the events
     pairs = check_cv(cv, y, classifier=classify).split(X, y, **params)
     n, weights = problem.shape[0], row_weights(problem) if weights is None else weights
     folds = [Fold(*(as_rows(f"fold {i} of cv", rows, n) for rows in pair)) for i, pair in enumerate(pairs)]
@@ -79,11 +59,20 @@ def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /,
     for i, (train, test) in enumerate(folds):
         if not (weights[train].any() and weights[test].any()):
             raise ValueError(f"fold {i} of cv needs both training and test rows of positive weight")
+        if survival and not weights[train] @ y[train]:
+            raise ValueError(f"fold {i} of cv has no event among its training rows")
     if classify and class_count(y, weights) > 1:
         lone = [i for i, (train, _) in enumerate(folds) if class_count(y[train], weights[train]) == 1]
         if lone:
             advise(f"fold {lone[0]} of cv trains on one class, and so always predicts it. Use stratified folds.")
     return folds
+
+
+def dealt(problem: Problem, count: int) -> list[tuple[Array, Array]]:
+    """Folds that have like numbers of events, from like strata and times: the sorted rows are dealt out in turn."""
+    cox: Any = problem._canonical.datafit
+    folds = np.lexsort([cox.times[1], cox.strata, -cox.event, cox.shares == 0]).argsort() % count
+    return [(folds != k, folds == k) for k in range(count)]
 
 
 def as_rows(name: str, rows: Any, n: int) -> Indices:
@@ -105,7 +94,7 @@ def training_problem(problem: Problem, rows: Indices, options: Options, downdate
         if downdates:
             part._canonical.downdate(problem._canonical, np.flatnonzero(counts == 0))
         return part
-    vectors = {name: getattr(problem, name) for name in ("y", "sample_weight", "offset")}
+    vectors = {name: getattr(problem, name) for name in ("y", "sample_weight", "offset", "strata")}
     parts = {name: vector[rows] for name, vector in vectors.items() if vector is not None}
     part = problem.replace(X=matrix.take_rows(rows), **parts)
     part._canonical.matrix.inherit(matrix, rows)
@@ -117,8 +106,8 @@ def fit_present(problem: Problem, weights: Floats, alphas: Floats, options: Opti
 
     This is the limit as their weights vanish: they get no coefficients and an intercept of ABSENT.
     """
-    codes = np.unique(problem.y.ravel(), return_inverse=True)[1]
-    present, d = np.bincount(codes, weights) > 0, problem.shape[1]
+    codes = np.unique(problem.y.ravel(), return_inverse=True)[1] if problem.y.size == len(problem.y) else None
+    present, d = (weights @ problem.y if codes is None else np.bincount(codes, weights)) > 0, problem.shape[1]
     intercept, kept = np.where(present, 0, _predict.ABSENT), np.flatnonzero(present)
     if len(kept) == 1:
         intercept = intercept if len(problem.coef_shape) == 2 else np.diff(intercept)
@@ -130,105 +119,13 @@ def fit_present(problem: Problem, weights: Floats, alphas: Floats, options: Opti
         whole[kept] = one.intercept
         return one._replace(places=kept[outputs] * d + columns, intercept=whole)
 
-    y = np.where(present[codes], kept.searchsorted(codes), 0)  # any label will do for a row of no weight
+    # Any label will do for a row of no weight.
+    y = problem.y[:, kept] if codes is None else np.where(present[codes], kept.searchsorted(codes), 0)
     offset = None if problem.offset is None else check.by_output(problem.offset, len(y), len(present))[kept].T
     start = solvers.checked_start(problem, options.x0)
     options = options if start is None else replace(options, x0=start[kept])
     part = problem.replace(y=y, sample_weight=weights, offset=offset)
     return [widen(one) for one in follow(part, alphas, None, options, False)[1]]
-
-
-def with_labels(scorer: Any, classes: Array) -> Any:
-    """Tell scikit-learn's own scorers of probabilities which classes these are for, since their rows may lack some."""
-    for name, metric in LABELLED.items():
-        if name in get_scorer_names() and repr(scorer) == repr(get_scorer(name)):
-            told: dict[str, Any] = {"labels": classes}
-            if "brier" in metric:
-                told = {"pos_label": classes[1]} if len(classes) == 2 else told
-            higher = not name.startswith("neg_")
-            return make_scorer(
-                getattr(metrics, metric), response_method="predict_proba", greater_is_better=higher, **told
-            )
-    return scorer
-
-
-def path_scores(matrix: Matrix, path: Path, rows: Indices) -> Iterator[tuple[Indices, Floats]]:
-    """Bands of the rows, each with X w + b of shape (alphas, outputs, rows). Only the support is read."""
-    intercepts = path.intercepts.reshape(-1, 1)
-    features, coefs = path._support()
-    for band, scores in matrix.predict_rows(rows, features, coefs):
-        yield band, np.add(scores, intercepts, out=scores).reshape(len(path), -1, len(band))
-
-
-class Scorer:
-    """Scores every point of a path on some rows.
-
-    `y` and `params` (such as sample_weight) have one entry per row, and are what a scikit-learn scorer sees.
-    """
-
-    def __init__(self, problem: Problem, scoring: Any, y: Array, params: dict[str, Any]) -> None:
-        datafit = problem._canonical.datafit
-        own_name, factor = datafit.score or (f"neg_{datafit.name}_loss", 1.0)
-        self.factor: float = factor
-        if not (scoring is None or isinstance(scoring, str) or callable(scoring)):
-            raise TypeError(f"scoring must be None, the name of a scikit-learn scorer or a callable, not {scoring!r}")
-        name = getattr(scoring, "__name__", None) or repr(scoring)
-        self.name = own_name if scoring is None else scoring if isinstance(scoring, str) else name
-        self.y, self.params = y, {name: value for name, value in params.items() if value is not None}
-        self.classes = np.unique(y) if classifies(problem) else None
-        self.model = MODELS[datafit.response]
-        # The usual scores are computed for the whole path at once. A call to a scorer takes a millisecond.
-        usual = scoring in (None, own_name) or (scoring == "accuracy" and classifies(problem))
-        self.scorer = None if usual else get_scorer(scoring)
-        if self.classes is not None and not usual:
-            self.scorer = with_labels(self.scorer, self.classes)
-        self.config = get_config()  # worker threads and processes do not inherit it
-
-    def __call__(self, problem: Problem, path: Path, rows: Indices) -> Floats:
-        if self.scorer is not None:
-            return self.by_scorer(problem, path, rows)
-        weights = np.asarray(self.params.get("sample_weight", np.ones(len(self.y))), float).ravel()
-        datafit, total = problem._canonical.datafit, np.zeros(len(path))
-        for band, scores in path_scores(problem._canonical.matrix, path, rows):
-            scores += -datafit.base[:, None] if datafit.offset is None else datafit.offset[:, band]
-            if self.name == "accuracy" and self.classes is not None:
-                best = scores.argmax(axis=1) if scores.shape[1] > 1 else scores[:, 0] > 0
-                values = best == self.classes.searchsorted(self.y[band].ravel())
-            else:
-                losses = datafit.held_out(scores, band)
-                if self.classes is not None:
-                    losses = np.where(losses > -_predict.ABSENT / 2, UNSEEN_LOSS, losses)
-                values = -self.factor * losses
-            total += values @ weights[band]
-        return total / weights[rows].sum()
-
-    def by_scorer(self, problem: Problem, path: Path, rows: Indices) -> Floats:
-        y, model, scores = self.y[rows], self.model(), []
-        params = {
-            name: np.asarray(value)[rows] if np.shape(value)[:1] == (len(self.y),) else value
-            for name, value in self.params.items()
-        }
-        model._offset = None if problem.offset is None else problem.offset[rows]
-        matrix = problem._canonical.matrix
-        model._scored = not matrix.has_rows
-        inputs = self.scored(problem, path, rows) if model._scored else [matrix.take_rows(rows)] * len(path)
-        assert self.scorer is not None
-        with config_context(**self.config):
-            for result, X in zip(path, inputs, strict=True):
-                _threads.checkpoint()
-                model.coef_, model.intercept_ = result.coef, result.intercept
-                if self.classes is not None:
-                    model.classes_ = self.classes
-                    model.coef_, model.intercept_ = np.atleast_2d(result.coef), np.atleast_1d(result.intercept)
-                scores.append(float(self.scorer(model, X, y, **params)))
-        return np.array(scores)
-
-    def scored(self, problem: Problem, path: Path, rows: Indices) -> list[Floats]:
-        """What each point's model would compute from some rows of X."""
-        ((_, scores),) = path_scores(problem._canonical.matrix, path, rows)
-        if problem.offset is not None:
-            scores += check.by_output(problem.offset[rows], len(rows), scores.shape[1])
-        return [one.T if self.classes is not None or len(problem.coef_shape) == 2 else one[0] for one in scores]
 
 
 class Outcome(NamedTuple):
@@ -258,7 +155,8 @@ class Plan:
         """Fit each problem along its alphas, on all the rows and in every fold. They differ only in their penalties."""
         problem = grids[0][0]._under(self.options.memory)
         paths = [(one.penalty, alphas) for one, alphas in grids]
-        classes = len(np.unique(problem.y)) if classifies(problem) else 0
+        has_classes = classifies(problem) or problem._canonical.datafit.softmax
+        classes = class_count(problem.y, np.ones(len(problem.y))) if has_classes else 0
         plan = replace(self, downdates=route.downdates(problem._canonical, len(paths[0][1]), self.options))
         if plan.downdates:
             with _threads.limit(self.options.n_threads):
@@ -287,9 +185,9 @@ class Plan:
         """Each path on all the rows; or on those of one fold, with its scores."""
         if fold is None:
             return [(solutions, None) for solutions in self.train(problem, paths, classes, None)]
-        (train, test), found = self.folds[fold], list[tuple[list[Solution], Floats | None]]()
+        train, found = self.folds[fold].train, list[tuple[list[Solution], Floats | None]]()
         for (_, alphas), solutions in zip(paths, self.train(problem, paths, classes, train), strict=True):
-            scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), test)
+            scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), self.folds[fold])
             if np.isnan(scores).any():
                 raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")
             found.append(

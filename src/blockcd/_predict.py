@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.special import log_expit
+from scipy.special import expit, log_expit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
@@ -102,13 +102,20 @@ class CountRegressor(Regressor):
         return d2_tweedie_score(y, self.predict(X, offset), sample_weight=sample_weight, power=self.power)
 
 
+class ProportionRegressor(Regressor):
+    def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
+        """The expected proportion of each row, or one for each class."""
+        scores = self._scores(X, offset)
+        return expit(scores) if scores.ndim == 1 else softmax(scores, axis=1)
+
+
 class Classifier(ClassifierMixin, LinearModel):
     classes_: Array
 
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """One score per row and class; with two classes, the score of the second alone."""
         scores = self._scores(X, offset)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return scores[:, 0] if scores.shape[1:] == (1,) else scores
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
         """The class of highest score."""

@@ -78,6 +78,22 @@ def vector(name: str, value: Any, length: int, per: str) -> Floats:
     return array.reshape(length)
 
 
+def labels(name: str, value: Any, per: str, length: int | None = None) -> Array:
+    """A read-only vector of numbers or of strings, none of them missing."""
+    unmasked(name, value)
+    try:
+        array = np.array(value)
+        np.unique(array)
+        present = array == array
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be one label per {per}, all numbers or all strings") from None
+    if array.ndim != 1 or length not in (None, len(array)):
+        raise ValueError(f"{name} must be one label per {per}, but its shape is {array.shape}")
+    require(name, present, "a label cannot be missing", array)
+    array.flags.writeable = False
+    return array
+
+
 def by_output(offset: Floats, n: int, n_outputs: int) -> Floats:
     """Offsets as (outputs, rows)."""
     if offset.shape not in ((n,), (n, 1), (n, n_outputs)):

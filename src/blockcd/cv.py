@@ -119,10 +119,12 @@ def cross_validate(
     alphas, eps, progress
         As in `solve_path`.
     cv : int, scikit-learn splitter, or iterable of (train, test) rows
-        A count gives consecutive folds, not shuffled, and stratified for a classification loss.
+        A count gives consecutive folds, not shuffled, and stratified for a classification loss. For the Cox loss
+        it gives folds with like numbers of events.
     scoring : str or callable, optional
         A scikit-learn scorer. The default is minus the mean loss, scaled as scikit-learn's
-        neg_mean_squared_error, neg_log_loss or neg_mean_poisson_deviance where one applies.
+        neg_mean_squared_error, neg_log_loss or neg_mean_poisson_deviance where one applies. For the Cox loss it
+        is "partial_likelihood", that of a fold's rows less that of its training rows, or else "concordance".
     groups : one label per row, optional
         For the splitter.
     n_jobs : int, optional
@@ -131,14 +133,14 @@ def cross_validate(
     **options
         Those of `solve`, which apply to every fit.
     """
-    from . import _folds  # it imports scikit-learn
+    from . import _folds, _scoring  # they import scikit-learn
 
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a blockcd.Problem, which has rows to hold out, not {type(problem).__name__}")
     settings = as_options(options)
     y = problem.y if problem.y.size > len(problem.y) or problem.coef_shape[:-1] == (1,) else problem.y.ravel()
     folds = _folds.split(problem, cv, y, **({} if groups is None else {"groups": groups}))
-    scorer = _folds.Scorer(problem, scoring, y, {"sample_weight": problem.sample_weight})
+    scorer = _scoring.scorer_of(problem, scoring, y, {"sample_weight": problem.sample_weight})
     plan = _folds.Plan(folds, scorer, settings, n_jobs, progress)
     (outcome,) = plan.run([(problem, shared_grid(problem, alphas, eps, settings))])
     solvers.warn(outcome.solutions, settings)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from . import _validation as check
-from ._datafit import BY_NAME, Datafit, huber, negative_binomial, tweedie
+from ._datafit import BY_NAME, Datafit, cox, epsilon_insensitive, huber, negative_binomial, quantile, tweedie
 from ._datafit.custom import Custom
 from ._types import Floats
 
-__all__ = ["Huber", "Loss", "NegativeBinomial", "Tweedie"]
+__all__ = ["Cox", "EpsilonInsensitive", "Huber", "Loss", "NegativeBinomial", "Quantile", "Tweedie"]
 
 
 class Loss(ABC):
@@ -51,6 +51,22 @@ class Tweedie(tweedie.Tweedie):
 
 class NegativeBinomial(negative_binomial.NegativeBinomial):
     """Half the negative binomial deviance with a log link. The variance is mu + mu^2 / theta."""
+
+
+class Cox(cox.Cox):
+    """Minus the log partial likelihood over the sum of the weights, shifted to an infimum of 0.
+
+    y has the columns (time, event) or (start, stop, event), or is scikit-survival's record array. `ties` is "efron"
+    or "breslow". There is no intercept.
+    """
+
+
+class Quantile(quantile.Quantile):
+    """The pinball loss of the residual r = y - z: q r above zero, and (q - 1) r below."""
+
+
+class EpsilonInsensitive(epsilon_insensitive.EpsilonInsensitive):
+    """The loss of support vector regression: max(|y - z| - epsilon, 0), or its square."""
 
 
 def as_datafit(loss: Any) -> Datafit:

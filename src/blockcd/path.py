@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from . import _solver, _threads, solvers
 from . import _validation as check
-from ._solver import rows
 from ._solver.certificate import Point
-from ._solver.grid import largest_alpha, ridge_range
+from ._solver.grid import largest_alpha, largest_kinked_alpha, ridge_range
 from ._solver.options import Options
 from ._solver.primal.smooth import Smooth
 from ._types import Floats
@@ -109,7 +108,7 @@ def grid(
     depth = eps or (WIDE_EPS if problem.shape[1] > problem.shape[0] else TALL_EPS)
     smooth = _solver.smooth_part(problem._canonical, points or count, options)
     if isinstance(problem, Problem) and not problem._canonical.datafit.smooth:
-        top, start = rows.largest_alpha(problem._canonical), None
+        top, start = largest_kinked_alpha(problem._canonical, options)
     else:
         top, start = largest_alpha(smooth)
     if eps is None and mostly_ridge(problem.penalty):

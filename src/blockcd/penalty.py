@@ -49,7 +49,7 @@ class Penalty:
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {name: check.number(name, getattr(self, name)) for name in ("l1", "l2", "group")}
         if self.groups is not None:
-            checked["groups"] = _labels(self.groups)
+            checked["groups"] = check.labels("groups", self.groups, "column")
         for name in ("weights", "group_weights", "lower", "upper"):
             value = getattr(self, name)
             if name == "group_weights" and isinstance(value, dict):
@@ -84,20 +84,6 @@ class Penalty:
             if isinstance(value, np.ndarray) or value
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
-
-
-def _labels(groups: ArrayLike) -> Array:
-    check.unmasked("groups", groups)
-    try:
-        labels = np.array(groups)
-        np.unique(labels)
-    except (TypeError, ValueError):
-        raise ValueError("groups must be one label per column, all numbers or all strings") from None
-    if labels.ndim != 1:
-        raise ValueError(f"groups must be one label per column, but its shape is {labels.shape}")
-    check.require("groups", labels == labels, "a label cannot be missing", labels)
-    labels.flags.writeable = False
-    return labels
 
 
 def _in_label_order(weights: dict[Any, float], groups: Array | None) -> list[float]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from . import _threads
 from . import _validation as check
 from ._canonical import Canonical, Shared
-from ._datafit import Datafit
+from ._datafit import Datafit, general_form
 from ._matrix import Matrix, as_matrix, unmapped
 from ._types import EPS, Floats
 from .losses import Loss, as_datafit
@@ -31,10 +31,10 @@ class Problem:
     ----------
     X : (n, d) array, data frame or SciPy sparse matrix
         It is never changed, and is read in place where possible, so do not change it while the problem is in use.
-    y : (n,) array, or (n, K) for the squared loss
-    loss : str, Huber, Tweedie, NegativeBinomial or Loss
-        "squared", "logistic" (y in {0, 1}), "multinomial" (y in 0..K-1), "poisson", "gamma", "huber",
-        "hinge" or "squared_hinge" (y in {-1, 1}).
+    y : (n,) or (n, K) array
+    loss : str, Huber, Tweedie, NegativeBinomial, Quantile, EpsilonInsensitive, Cox or Loss
+        "squared" (y may have several columns), "logistic" (y from 0 to 1), "multinomial" (y in 0..K-1, or a column of
+        counts for each class), "poisson", "gamma", "cox", "huber", "hinge" or "squared_hinge" (y in {-1, 1}).
     penalty : Penalty
     fit_intercept : bool
         Whether to fit b, which is never penalised.
@@ -42,6 +42,8 @@ class Problem:
     offset : (n,) or (n, K) array, optional
     standardize : bool
         Apply the penalty to columns of unit weighted variance. Results stay in the caller's units.
+    strata : one label per row, optional
+        For the Cox loss: each stratum has its own baseline hazard.
 
     Attributes
     ----------
@@ -60,9 +62,11 @@ class Problem:
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         standardize: bool = False,
+        strata: ArrayLike | None = None,
     ) -> None:
         datafit, penalty = as_datafit(loss), as_penalty(penalty)
-        matrix = as_matrix(X, by_rows=not datafit.smooth, keep_csr=not (penalty.l1 or penalty.group))
+        ridge = not (penalty.l1 or penalty.group)
+        matrix = as_matrix(X, by_rows=ridge and penalty.l2 > 0 and not datafit.smooth, keep_csr=ridge)
         n = matrix.shape[0]
         self.X, self.loss, self.penalty = matrix.X, loss, penalty
         self.feature_names = column_names(X)
@@ -71,13 +75,21 @@ class Problem:
         self.shape = matrix.shape
         self._observe(y, offset)
         self.sample_weight = None if sample_weight is None else check.vector("sample_weight", sample_weight, n, "row")
+        self.strata = None if strata is None else check.labels("strata", strata, "row", n)
+        if self.strata is not None:
+            datafit = datafit.stratified(np.unique(self.strata, return_inverse=True)[1])
+        datafit, weights = general_form(datafit, self.y), normalised(self.sample_weight)
+        if (trials := datafit.trials(self.y)) is not None:
+            if not (trials := trials if weights is None else trials * weights).any():
+                raise ValueError("y has no count among the rows of positive weight")
+            weights = normalised(trials)
         with _threads.limit(None):
-            datafit = datafit.bind(self.y, normalised(self.sample_weight), self.offset, self.fit_intercept)
+            datafit = datafit.bind(self.y, weights, self.offset, self.fit_intercept)
             self._canonical = self._formulate(matrix, datafit)
         self.coef_shape = self._canonical.coef_shape
 
     def _observe(self, y: ArrayLike, offset: ArrayLike | None) -> None:
-        n, self.y = self.shape[0], check.finite("y", y)
+        n, self.y = self.shape[0], as_datafit(self.loss).observe(y)
         if self.y.ndim not in (1, 2) or len(self.y) != n or not self.y.size:
             raise ValueError(f"y must have one value or row per row of X ({n}), but its shape is {self.y.shape}")
         self.offset = None if offset is None else check.finite("offset", offset)
@@ -86,12 +98,14 @@ class Problem:
         """Measure X and the gradient at the null point in one read, unless a problem `like` this has measured X."""
         d, n_outputs, penalty = matrix.shape[1], datafit.n_outputs, self.penalty
         check.room("this number of outputs", 4 * 8.0 * n_outputs * d)
-        intercept, null_loss, slopes = null_point(datafit, self.fit_intercept)
+        # An intercept that changes nothing still lets the solver centre X.
+        fit_intercept = self.fit_intercept or (datafit.shift_invariant and n_outputs == 1)
+        intercept, null_loss, slopes = null_point(datafit, fit_intercept)
         if like is None:
-            excess = slopes.sum() * self.fit_intercept
+            excess = slopes.sum() * fit_intercept
             if balanced := abs(excess) <= BALANCED * np.abs(slopes).sum():
                 slopes -= excess * datafit.shares
-            mean, variance, product = matrix.statistics(datafit.weights, slopes, self.fit_intercept)
+            mean, variance, product = matrix.statistics(datafit.weights, slopes, fit_intercept)
             gradient = product[None] if n_outputs == 1 and balanced else None
         else:
             mean, variance, gradient = like.mean, like.variance, like.null_gradient if datafit is like.datafit else None
@@ -109,16 +123,10 @@ class Problem:
             penalty = replace(penalty, l1=l1, l2=l2, group=group)
         regulariser, layout = expand(penalty, d, n_outputs, scale)
         shape = (n_outputs, d) if n_outputs > 1 or (self.y.ndim == 2 and datafit.quadratic) else (d,)
-        canonical = Canonical(
-            matrix, datafit, regulariser, layout, shape, self.fit_intercept, mean, variance, intercept, null_loss,
+        return Canonical(
+            matrix, datafit, regulariser, layout, shape, fit_intercept, mean, variance, intercept, null_loss,
             gradient, Shared() if like is None else like.shared,
         )  # fmt: skip
-        if not (datafit.smooth or canonical.has_dual):
-            raise ValueError(
-                f"penalty: the {datafit.name} loss needs l2 > 0 on every column, with no l1, group or bounds, and X in "
-                "memory. The squared_hinge loss takes any penalty"
-            )
-        return canonical
 
     def _sibling(self, penalty: Penalty, y: ArrayLike | None = None, offset: ArrayLike | None = None) -> "Problem":
         """The problem under another penalty, and perhaps with another y and offset, which does not read X again."""
@@ -147,7 +155,7 @@ class Problem:
         return problem
 
     def _arguments(self) -> dict[str, Any]:
-        names = "X", "y", "loss", "penalty", "fit_intercept", "sample_weight", "offset", "standardize"
+        names = "X", "y", "loss", "penalty", "fit_intercept", "sample_weight", "offset", "standardize", "strata"
         return {name: getattr(self, name) for name in names}
 
     def replace(self, **changes: Any) -> "Problem":
@@ -172,7 +180,7 @@ class Problem:
     def __repr__(self) -> str:
         n, d = self.shape
         options = [name for name in ("fit_intercept", "standardize") if getattr(self, name)]
-        options += [name for name in ("sample_weight", "offset") if getattr(self, name) is not None]
+        options += [name for name in ("sample_weight", "offset", "strata") if getattr(self, name) is not None]
         storage = "sparse" if self._canonical.matrix.sparse else "dense"
         parts = f"{n} x {d} {storage}", self._canonical.datafit.name, repr(self.penalty), *options
         return f"Problem({', '.join(parts)})"

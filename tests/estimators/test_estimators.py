@@ -45,9 +45,9 @@ def namesake(name, X, y, fit_params, **params):
         return kind(**limits, **params).fit(X, y, **fit_params)
 
 
-@pytest.mark.parametrize("name", CLASSES)
+@pytest.mark.parametrize("name", [name for name in CLASSES if "Cox" not in name])  # its y would be no survival data
 def test_check_estimator(name):
-    model = getattr(bc, name)()
+    model = bc.Classifier(penalty=bc.Penalty(l2=0.01)) if name == "Classifier" else getattr(bc, name)()
     check_estimator(model.set_params(alphas=5) if "alphas" in model.get_params() else model, on_skip=None)
 
 
@@ -130,8 +130,8 @@ def test_newer_layout_of_logistic_cv():
 
 @pytest.mark.parametrize("name", [name for name in CLASSES if hasattr(linear_model, name) or hasattr(svm, name)])
 def test_every_parameter_of_the_namesake_is_taken(name):
-    defaults = getattr(svm if name == "LinearSVC" else linear_model, name)().get_params()
-    target = "two" if name.startswith(("Log", "LinearSVC")) else "several" if "Multi" in name else "amounts"
+    defaults = getattr(svm if "SV" in name else linear_model, name)().get_params()
+    target = "two" if name.startswith(("Log", "LinearSVC", "RidgeCl")) else "several" if "Multi" in name else "amounts"
     assert getattr(bc, name)(**defaults).fit(X, TARGETS[target]).converged_
 
 

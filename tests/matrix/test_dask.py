@@ -93,8 +93,6 @@ def test_bad_arrays(client):
     for message, bad in refusals.items():
         with pytest.raises(ValueError, match=message):
             bc.Problem(bad, CASE.y)
-    with pytest.raises(ValueError, match="hinge loss needs X in memory"):
-        bc.Problem(chunked(CASE.X), 2 * CASE.y - 1, "hinge", bc.Penalty(l2=1))
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])

@@ -65,6 +65,8 @@ def test_path_points_equal_single_fits():
 
 
 @pytest.mark.parametrize("penalty", [{}, dict(l1=1, l2=1), dict(l2=1, lower=0), dict(l2=1, weights=[0] + [1] * 11)])
-def test_other_penalties_are_refused(penalty):
-    with pytest.raises(ValueError, match="squared_hinge"):
-        bc.Problem(*sample("hinge"), "hinge", bc.Penalty(**penalty))
+def test_other_penalties_take_the_method_of_multipliers(penalty):
+    case = Case(*sample("hinge"), "hinge", penalty)
+    result = bc.solve(case.problem())
+    assert result.info["solver"] == "multipliers"
+    assert_certified(case, result, case.optimum(), 1e-6)

@@ -9,6 +9,10 @@ from oracle import Case, sample
 
 import blockcd as bc
 
+# The losses among which the seeds below gave their problems
+FOUND_AMONG = ["squared", "tasks", "logistic", "multinomial", "poisson", "huber", "squared_hinge"]
+FOUND_AMONG += ["hinge", "own", "own_bare"]
+
 
 def test_working_set_with_only_some_tasks_of_a_column():
     case = Case(*sample("tasks", 200, 300), "tasks", dict(l1=0.1), dict(fit_intercept=True))
@@ -68,12 +72,12 @@ def test_path_that_starts_above_the_largest_alpha(loss):
 
 @pytest.mark.parametrize("seed", [1241, 1349, 1487])
 def test_newton_on_wide_ill_conditioned_groups(seed):
-    drawn = draw(seed)
+    drawn = draw(seed, losses=FOUND_AMONG)
     assert_optimal(drawn.at(1), bc.solve(drawn.problem(), **drawn.options, max_passes=5000))
 
 
 def test_column_too_large_for_float32_among_standardised_ones():
-    drawn = draw(14910)
+    drawn = draw(14910, losses=FOUND_AMONG)
     assert_optimal(drawn.at(1), bc.solve(drawn.problem(), max_passes=5000))
 
 
@@ -92,7 +96,7 @@ def test_group_of_very_unequal_columns(loss, ratio):
 
 
 def test_tiny_loss_at_a_minimum_is_not_taken_for_separation():
-    drawn = draw(8005)
+    drawn = draw(8005, losses=FOUND_AMONG)
     assert_optimal(drawn.at(1), bc.solve(drawn.problem()))
 
 

@@ -12,7 +12,7 @@ from optimality import assert_honest, polish, violation
 import blockcd as bc
 
 pytestmark = pytest.mark.filterwarnings("ignore::blockcd.ConvergenceWarning")
-seeded = settings(max_examples=40, derandomize=True, database=None, deadline=None)
+seeded = settings(max_examples=60, derandomize=True, database=None, deadline=None)
 seeds = st.integers(0, 2**32)
 cases = seeds.map(lambda seed: draw(seed, SHAPES[:2]).case)
 
@@ -49,10 +49,12 @@ def test_every_format_equals_dense(case, storage):
 @seeded
 @given(cases, seeds)
 def test_integer_weights_equal_repeated_rows_in_any_order(case, seed):
+    assume(case.loss != "efron")  # a repeated row is a tie
     rng, n = np.random.default_rng(seed), len(case.y)
     counts = rng.integers(0, 4, n) + (np.arange(n) < 4)
     rows = rng.permutation(np.arange(n).repeat(counts))
     options = case.options | dict(sample_weight=None, offset=case.offset[rows])
+    options |= {name: options[name][rows] for name in options.keys() & {"strata"}}
     repeated = replace(case, X=case.X[rows], y=case.y[rows], options=options)
     assert_equivalent(replace(case, options=case.options | dict(sample_weight=counts)), repeated.problem())
 

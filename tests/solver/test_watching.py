@@ -158,5 +158,5 @@ def test_verbose_needs_no_set_up_of_logging(monkeypatch, capsys):
 @pytest.mark.parametrize("name", [name for name in bc.__all__ if hasattr(getattr(bc, name), "fit")])
 def test_every_estimator_can_be_verbose(name, caplog):
     X, y = sample("logistic", 40, 3)
-    getattr(bc, name)(verbose=1).fit(X, np.c_[y, y] if "Task" in name else y + 1)
+    getattr(bc, name)(verbose=1).fit(X, np.c_[y, y] if "Task" in name or "Cox" in name else y + 1)
     assert caplog.records

@@ -1,13 +1,14 @@
 """The paper's iterations in plain NumPy, from the arguments of a problem alone."""
 
 import numpy as np
-from oracle import THETA, A, B
-from scipy.special import expit, logsumexp, softmax, xlogy
+from oracle import EPSILON, THETA, A, B
+from scipy.special import expit, log_softmax, logsumexp, softmax, xlogy
 
 from blockcd._solver.options import Options
 from blockcd._textbook.methods import visits
 
 CURVATURES = {"squared": 1, "tasks": 1, "logistic": 1 / 4, "huber": 1, "squared_hinge": 2, "multinomial": 1 / 2}
+CURVATURES |= {"proportions": 1 / 4, "counts": 1 / 2, "squared_epsilon": 2}
 
 
 class Plain:
@@ -20,6 +21,8 @@ class Plain:
         self.shares, self.offset, self.y = case.shares[:, None], case.offset, case.y.reshape(n, -1)
         if case.loss == "multinomial":
             self.y = self.y == np.arange(case.n_outputs)
+        if case.loss == "counts":
+            self.y = case.proportions
 
         def rows(values, last):
             return np.append(values, [last] * extra)[:, None]
@@ -34,6 +37,9 @@ class Plain:
     def loss(self, W):
         Z, y = self.A @ W + self.offset, self.y
         values = {
+            "proportions": lambda: np.logaddexp(0, Z) - y * Z + xlogy(y, y) + xlogy(1 - y, 1 - y),
+            "counts": lambda: xlogy(y, y) - y * log_softmax(Z, axis=1),
+            "squared_epsilon": lambda: np.maximum(abs(Z - y) - EPSILON, 0) ** 2,
             "logistic": lambda: np.logaddexp(0, Z) - y * Z,
             "multinomial": lambda: y * (logsumexp(Z, axis=1, keepdims=True) - Z),
             "poisson": lambda: np.exp(Z) - y * Z + xlogy(y, y) - y,
@@ -48,6 +54,9 @@ class Plain:
     def gradient(self, W):
         Z, y = self.A @ W + self.offset, self.y
         derivatives = {
+            "proportions": lambda: expit(Z) - y,
+            "counts": lambda: softmax(Z, axis=1) - y,
+            "squared_epsilon": lambda: 2 * np.sign(Z - y) * np.maximum(abs(Z - y) - EPSILON, 0),
             "logistic": lambda: expit(Z) - y,
             "multinomial": lambda: softmax(Z, axis=1) - y,
             "poisson": lambda: np.exp(Z) - y,

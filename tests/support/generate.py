@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
-from oracle import LOG_LINKS, LOSSES, STORAGES, Case
+from oracle import KINKED, LOG_LINKS, LOSSES, STORAGES, SURVIVAL, Case
 
 import blockcd as bc
 
@@ -101,13 +101,14 @@ class Dice:
         return 10.0 ** self.rng.uniform(low, high, size)
 
 
-def draw(seed, shapes=SHAPES, design=None):
+def draw(seed, shapes=SHAPES, design=None, losses=LOSSES):
     dice = Dice(seed)
-    loss = dice.pick(*LOSSES, "squared", "squared", "logistic")
+    loss = dice.pick(*losses, "squared", "squared", "logistic")
     odds = np.array([share for _, _, share in shapes])
     rows, columns, _ = shapes[dice.rng.choice(len(shapes), p=odds / odds.sum())]
     n, d = int(dice.rng.integers(*rows)), int(dice.rng.integers(*columns))
     n = n if loss in ("squared", "tasks", "huber") else max(n, 4)
+    n = min(n, 1500) if loss in SURVIVAL else n  # the checks hold every risk set
     dtype = dice.pick(*[np.float64] * 6, np.float32, np.float32, np.int8)
 
     X = (design or matrix)(dice, n, d, dtype)
@@ -119,9 +120,11 @@ def draw(seed, shapes=SHAPES, design=None):
         options["sample_weight"] = weights
     if dice.chance(0.25):
         options["offset"] = y_unit * dice.pick(0.3, 2) * dice.rng.standard_normal(n)
+    if loss in SURVIVAL and dice.chance(0.3):
+        options["strata"] = dice.rng.integers(dice.pick(2, 5, n // 3), size=n)
     if dtype is not np.int8:
-        X = distort(dice, X, dtype, options.get("fit_intercept", False))
-    case = Case(X, y, loss, {}, options, y_unit * dice.pick(0.1, 1, 3) if loss == "huber" else 1)
+        X = distort(dice, X, dtype, options.get("fit_intercept", False) or loss in SURVIVAL)
+    case = Case(X, y, loss, {}, options, y_unit * dice.pick(0.1, 1, 3) if loss == "huber" or "epsilon" in loss else 1)
     points = dice.pick(2, 5, 20) if dice.chance(0.2) else 0
     case.penalty = penalty(dice, case, y_unit, points)
     return Draw(case, dice.pick(*FORMATS), dtype, settings(dice, case, y_unit), points, dice.notes)
@@ -134,7 +137,7 @@ def draw_medium(seed):
         drawn, inside, outside = draw(seed, SPARSE_SHAPES, sparse_matrix), ("csc", "csr"), ["sparse chunks"]
     else:
         drawn, inside, outside = draw(seed, MEDIUM_SHAPES, rough_matrix), ("columns", "rows"), list(OUTSIDE)[:3]
-    if drawn.case.loss == "hinge" or dice.chance(0.5):
+    if drawn.case.loss in KINKED or dice.chance(0.5):
         return replace(drawn, storage=dice.pick(*inside))
     size = drawn.case.X.size * np.dtype(drawn.dtype).itemsize
     return replace(drawn, storage=dice.pick(*outside), budget=dict(memory=dice.pick(0.3, 0.9) * size))
@@ -203,11 +206,21 @@ def distort(dice, X, dtype, intercept):
 def labels(dice, loss, X):
     """Labels, and the size of the scores that fit them."""
     rng, d = dice.rng, X.shape[1]
-    outputs = dice.pick(2, 3, 4) if loss in ("tasks", "multinomial") else 1
+    outputs = dice.pick(2, 3, 4) if loss in ("tasks", "multinomial", "counts") else 1
     Z = X @ (rng.standard_normal((d, outputs)) * (rng.random((d, 1)) < dice.pick(3 / d, 0.3, 1)))
     Z = (Z - Z.mean(axis=0)) / (1e-9 + Z.std(axis=0)) + dice.pick(0, 0, 0.5, -2)
     noise = 0 if dice.chance(0.1, "noiseless") else dice.pick(0.1, 1, 1, 3)
     noisy = Z + noise * rng.standard_t(2 if loss == "huber" else 10, Z.shape)
+    if loss in SURVIVAL:
+        stop = np.exp(-dice.pick(1, 5) * np.clip(noisy[:, 0], -50, 50))
+        stop = np.ceil(dice.pick(1, 10) * stop) if dice.chance(0.5, "ties") else stop
+        event = (rng.random(len(X)) < dice.pick(0.1, 0.7, 1)) | (np.arange(len(X)) < 4)
+        start = [stop * rng.random(len(X)) * (rng.random(len(X)) < 0.7)] if dice.chance(0.3, "delayed entry") else []
+        return np.column_stack([*start, stop, event]), 1
+    if loss in ("proportions", "counts"):
+        y = 1.0 * rng.poisson(dice.pick(1, 30) * np.exp(np.minimum(Z if outputs > 1 else np.c_[Z, -Z], 6)))
+        y[0] += 1
+        return y if outputs > 1 else y[:, 0] / np.maximum(y.sum(axis=1), 1), 1
     if loss in LOG_LINKS:
         mean = dice.pick(0.3, 1, 1, 1e3) * np.exp(np.minimum(Z[:, 0], 6))
         y = 1.0 * rng.poisson(mean)
@@ -233,12 +246,14 @@ def penalty(dice, case, y_unit, points):
     x_unit = x_unit or 1
     strength = dice.power(*((-4, -2) if X.size < 2e4 and dice.chance(0.15, "weak") else (-2, 0)))
     terms = dice.pick("l1", "l1", "l1", "l2", "l1 l2", "l1 l2", "group", "group", "group l1", "group l2", "group l1 l2")
-    if case.loss == "hinge":
+    if case.loss in KINKED and dice.chance(0.3):
         terms = "l2"
     elif not points and X.size < 1e5 and dice.chance(0.08):
         terms = ""
+    slope = y_unit if case.loss in KINKED else 1  # its derivatives have no units
     chosen = {
-        name: strength * x_unit * (x_unit if name == "l2" else y_unit) * dice.power(-1, 0) for name in terms.split()
+        name: strength * x_unit * (x_unit if name == "l2" else y_unit) * dice.power(-1, 0) / slope
+        for name in terms.split()
     }
     if "group" in chosen and dice.chance(0.85):
         labels = rng.integers(d // dice.pick(2, 4, 10, 300) + 1, size=d)
@@ -246,8 +261,8 @@ def penalty(dice, case, y_unit, points):
         if dice.chance(0.25):
             chosen["group_weights"] = odd_weights(dice, len(np.unique(labels)), zeros=d < 100)
     if dice.chance(0.25):
-        chosen["weights"] = odd_weights(dice, d, zeros=case.loss != "hinge")
-    if case.loss != "hinge" and dice.chance(0.25):
+        chosen["weights"] = odd_weights(dice, d, zeros=True)
+    if dice.chance(0.25):
         reach = np.inf if "group" in chosen else 0.1 * y_unit / x_unit / case.scale
         lower, upper = (np.where(rng.random(d) < 0.3, side * reach, side * np.inf) for side in (-1, 1))
         lower[rng.random(d) < dice.pick(0.2, 1)] = 0
@@ -269,7 +284,7 @@ def settings(dice, case, y_unit):
     if dice.chance(0.65):
         return {}
     d = case.X.shape[1]
-    shape = (case.n_outputs, d) if case.loss in ("tasks", "multinomial") else (d,)
+    shape = (case.n_outputs, d) if case.n_outputs > 1 else (d,)
     sizes = abs(case.X).max(axis=0)
     x0 = dice.pick(0.01, 1, 100) * y_unit * dice.rng.standard_normal(shape) / np.where(sizes > 0, sizes, np.inf)
     choices = {

@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from oracle import LOG_LINKS, THETA, A, B
+from oracle import KINKED, LOG_LINKS, QUANTILE, SURVIVAL, THETA, A, B
 from scipy.optimize import lsq_linear
 from scipy.special import expit, softmax
 
@@ -16,7 +16,16 @@ def derivatives(case, Z):
     """Of each row's loss, in its scores."""
     y = case.y.reshape(len(Z), -1)
     Z = np.where(case.shares[:, None] > 0, Z, 0)
+    if case.loss in SURVIVAL:
+        masses, sets, _ = case.risk_sets()
+        chances = softmax(Z.T + np.log(sets, out=np.full(sets.shape, -np.inf), where=sets > 0), axis=1)
+        return (masses @ chances / np.where(case.shares > 0, case.shares, 1) - y[:, -1])[:, None]
     return {
+        "proportions": lambda: y * -expit(-Z) + (1 - y) * expit(Z),
+        "counts": lambda: softmax(Z, axis=1) - case.proportions,
+        "quantile": lambda: (y < Z) - QUANTILE,
+        "epsilon": lambda: np.sign(Z - y) * (abs(Z - y) > case.epsilon),
+        "squared_epsilon": lambda: 2 * np.sign(Z - y) * np.maximum(abs(Z - y) - case.epsilon, 0),
         "logistic": lambda: (1 - 2 * y) * expit((1 - 2 * y) * Z),
         "multinomial": lambda: softmax(Z, axis=1) - (y == np.arange(Z.shape[1])),
         "poisson": lambda: np.exp(Z) - y,
@@ -35,12 +44,14 @@ def rounding(case, result):
     W = result.coef.reshape(-1, case.X.shape[1]).T
     Z, y = case.scores(W, result.intercept), abs(case.y.reshape(len(case.y), -1))
     sizes = abs(case.X) @ abs(W) + abs(result.intercept) + abs(case.offset)
-    blur = 16 * EPS * (sizes + (1 if case.loss in ("multinomial", *LOG_LINKS) else y))
+    logarithmic = case.loss in ("multinomial", "counts", "proportions", *SURVIVAL)
+    blur = 16 * EPS * (sizes + (1 if logarithmic or case.loss in LOG_LINKS else y))
     U = derivatives(case, Z)
     shift = blur * (1 + np.arange(Z.shape[1]))
     either_way = np.maximum(*(abs(derivatives(case, Z + sign * shift) - U) for sign in (1, -1)))
-    moved = np.where(case.loss == "hinge", 0, either_way)
-    terms = {"poisson": y * (1 + abs(Z)), "multinomial": 1 + abs(Z), "hinge": 1 + sizes}.get(case.loss, 0)
+    moved = blur if case.loss in SURVIVAL else np.where(case.loss in KINKED, 0, either_way)
+    terms = {"poisson": y * (1 + abs(Z))} | dict.fromkeys(KINKED, y + sizes) | dict.fromkeys(SURVIVAL, 10 + sizes)
+    terms = terms.get(case.loss, logarithmic * (1 + abs(Z)))
     if case.loss in LOG_LINKS[1:]:  # the terms of the formulas in `oracle`, which cancel
         terms = {"gamma": abs(Z), "tweedie": y**B / (A * B), "negative_binomial": (y + THETA) * (1 + abs(Z))}[case.loss]
     value = case.shares @ ((abs(U) + moved) * blur + 16 * EPS * terms).sum(axis=1)
@@ -53,6 +64,7 @@ def violation(case, result):
     It is measured against the length of the column times that of the derivatives, so it has no units.
     """
     shares, scale, intercept = case.shares, case.scale[:, None], case.options.get("fit_intercept", False)
+    intercept = intercept or case.loss in SURVIVAL
     W = result.coef.reshape(-1, case.X.shape[1]).T
     Z, V = case.scores(W, result.intercept), W * scale
     A = case.X - case.X[shares.argmax()] * intercept
@@ -62,19 +74,23 @@ def violation(case, result):
     l1, l2, group = (case.penalty.get(name, 0) for name in ("l1", "l2", "group"))
     lower, upper = (bound[:, None] for bound in case.bounds())
     U = derivatives(case, Z)
-    if case.loss == "hinge":
-        kept = (lower < upper)[:, 0] & (lengths > 0)[:, 0]
-        B = np.c_[A[:, kept] / lengths[kept].T, np.full(len(A), intercept)]
-        U = on_the_margin(case, Z, U, B, np.append((l2 * weights * V)[kept] / lengths[kept], 0))
-    size = np.sqrt(shares @ (U**2).sum(axis=1)) + 1e6 * rounding(case, result)[1] + 1e-150
-
-    G = A.T @ (shares[:, None] * U) + weights * (l2 * V + l1 * np.sign(V))
+    G = weights * (l2 * V + l1 * np.sign(V))
     resting = []
     for members, weight in case.groups() if group else ():
         if V[members].any():
             G[members] += group * weight * V[members] / np.linalg.norm(V[members])
         else:
             resting.append((members, group * weight))
+    if case.loss in KINKED:
+        slack = np.where(V == 0, l1 * weights, 0)
+        for members, radius in resting:
+            slack[members] += radius
+        held = [np.where(bound == W, np.inf, slack) for bound in (lower, upper)]
+        U = at_the_kinks(case, Z, U, A, G, held, intercept)
+    size = (
+        np.sqrt(shares @ (U**2).sum(axis=1)) + 1e6 * rounding(case, result)[1] + 1e-150 + (case.loss in KINKED) * 1e-4
+    )
+    G += A.T @ (shares[:, None] * U)
     G = np.where(V == 0, G - np.clip(G, -l1 * weights, l1 * weights), G)
     G = np.where(np.where(G > 0, lower, upper) == W, 0, G) / size
     for members, radius in resting:
@@ -83,16 +99,20 @@ def violation(case, result):
     return max((abs(G) / np.where(lengths > 0, lengths, np.inf)).max(), intercept * abs(shares @ U).max() / size)
 
 
-def on_the_margin(case, Z, U, B, pull):
-    """The subgradient of the hinge that best balances the pull of the penalty."""
-    shares, y = case.shares, case.y
-    rows = np.flatnonzero((abs(y * Z[:, 0] - 1) < 1e-4) & (shares > 0))
-    U[rows] = 0
+def at_the_kinks(case, Z, U, A, pull, held, intercept):
+    """The subgradient of the loss that best balances the pull of the penalty, which can give way by what is `held`."""
+    shares, lengths = case.shares, np.sqrt(case.shares @ A**2)
+    reach = 1e-4 if case.loss == "hinge" else 1e-7 * shares @ abs(case.y - shares @ case.y) + 1e-12 * abs(Z).max()
+    low, high = derivatives(case, Z - reach)[:, 0], derivatives(case, Z + reach)[:, 0]
+    rows, kept = np.flatnonzero((low < high) & (shares > 0)), lengths > 0
+    U, B = 1.0 * U, np.c_[A[:, kept] / lengths[kept], np.full(len(A), intercept)]
+    U[rows], (down, up) = 0, (np.append(one[kept, 0] / lengths[kept], 0) for one in held)
     if len(rows):
-        target = B.T @ (shares * U[:, 0]) + pull
+        target, loose = B.T @ (shares * U[:, 0]) + np.append(pull[kept, 0] / lengths[kept], 0), down + up > 0
         unit = np.linalg.norm(target) or 1
-        found = lsq_linear(B[rows].T * y[rows], target / unit, (0, shares[rows] / unit), "bvls", tol=1e-13)
-        U[rows, 0] = -y[rows] * found.x * unit / shares[rows]
+        ends = [np.append((shares * u)[rows], slack[loose]) / unit for u, slack in ((low, -down), (high, up))]
+        found = lsq_linear(np.c_[B[rows].T, np.eye(len(target))[:, loose]], -target / unit, ends, "bvls", tol=1e-13)
+        U[rows, 0] = found.x[: len(rows)] * unit / shares[rows]
     return U
 
 

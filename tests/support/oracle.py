@@ -6,14 +6,16 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import huber, logsumexp, xlogy
+from scipy.special import huber, log_softmax, logsumexp, xlogy
 
 import blockcd as bc
 
 LOG_LINKS = ["poisson", "gamma", "tweedie", "negative_binomial"]
 SMOOTH_LOSSES = ["squared", "tasks", "logistic", "multinomial", "huber", "squared_hinge", *LOG_LINKS]
-POWER, THETA = 1.3, 2.0
-LOSSES = [*SMOOTH_LOSSES, "hinge", "own", "own_bare"]
+SMOOTH_LOSSES += ["proportions", "counts", "squared_epsilon"]
+SURVIVAL, KINKED = ["efron", "breslow"], ["hinge", "quantile", "epsilon"]
+POWER, THETA, QUANTILE, EPSILON = 1.3, 2.0, 0.3, 0.2
+LOSSES = [*SMOOTH_LOSSES, *SURVIVAL, *KINKED, "own", "own_bare"]
 A, B = POWER - 1, 2 - POWER
 
 
@@ -40,7 +42,7 @@ class Case:
     """A problem's arguments.
 
     The loss "tasks" is the squared loss on several columns of y. "own" is `PseudoHuberWithConjugate`, and
-    "own_bare" is `PseudoHuber`.
+    "own_bare" is `PseudoHuber`. "proportions" and "counts" are the logistic and the multinomial loss of these.
     """
 
     X: np.ndarray
@@ -48,21 +50,50 @@ class Case:
     loss: str
     penalty: dict
     options: dict = field(default_factory=dict)
-    delta: float = 1.0  # of the Huber loss
+    delta: float = 1.0  # of the Huber loss; and the unit of epsilon
 
     def problem(self, storage=np.asfortranarray):
         objects = {"tasks": "squared", "own": PseudoHuberWithConjugate(), "own_bare": PseudoHuber()}
         objects |= {"tweedie": bc.Tweedie(POWER), "negative_binomial": bc.NegativeBinomial(THETA)}
-        loss = bc.Huber(self.delta) if self.delta != 1 else objects.get(self.loss, self.loss)
+        objects |= {"proportions": "logistic", "counts": "multinomial", "efron": "cox", "breslow": bc.Cox("breslow")}
+        objects |= {"quantile": bc.Quantile(QUANTILE), "huber": "huber" if self.delta == 1 else bc.Huber(self.delta)}
+        objects |= {name: bc.EpsilonInsensitive(self.epsilon, "_" in name) for name in ("epsilon", "squared_epsilon")}
+        loss = objects.get(self.loss, self.loss)
         return bc.Problem(storage(self.X), self.y, loss, bc.Penalty(**self.penalty), **self.options)
 
     @property
     def n_outputs(self):
-        return {"tasks": self.y.shape[-1], "multinomial": int(self.y.max()) + 1}.get(self.loss, 1)
+        if self.loss in ("tasks", "counts"):
+            return self.y.shape[-1]
+        return int(self.y.max()) + 1 if self.loss == "multinomial" else 1
+
+    @property
+    def epsilon(self):
+        return EPSILON * self.delta
+
+    @property
+    def proportions(self):
+        return self.y / np.maximum(self.y.sum(axis=1, keepdims=True), 1e-300)
+
+    def risk_sets(self):
+        """For each term of the partial likelihood, its mass of events and the weight of each row; and the infimum."""
+        (stop, event), s = self.y.T[-2:], self.shares
+        start, strata = self.y[:, 0] if self.y.shape[1] == 3 else -1, np.asarray(self.options.get("strata", 0 * s))
+        masses, sets, least = [], [], 0
+        for stratum, time in sorted(set(zip(strata[s * event > 0], stop[s * event > 0], strict=True))):
+            at_risk = s * (strata == stratum) * (start < time) * (time <= stop)
+            dying = at_risk * event * (stop == time)
+            count = np.count_nonzero(dying) if self.loss == "efron" else 1
+            for r in range(count):
+                masses.append(dying.sum() / count)
+                sets.append(at_risk - r / count * dying)
+                least += masses[-1] * np.log((1 - r / count) * dying.sum())
+        return np.array(masses), np.array(sets), least
 
     @property
     def shares(self):
         weights = np.asarray(self.options.get("sample_weight", np.ones(len(self.y))), float)
+        weights = weights * self.y.sum(axis=1) if self.loss == "counts" else weights
         return weights / weights.sum()
 
     @property
@@ -106,6 +137,8 @@ class Case:
         return value
 
     def scores(self, W, intercept):
+        if self.loss in SURVIVAL:
+            return (self.X - self.X[0]) @ W + self.offset
         pivot = self.X[0] * self.options.get("fit_intercept", False)  # keeps large means from rounding each row
         return (self.X - pivot) @ W + (pivot @ W + intercept) + self.offset
 
@@ -116,7 +149,16 @@ class Case:
         Z, y = self.scores(W, intercept), self.y
         Z[self.shares == 0] = 0  # a row of no weight may overflow
         z, r = Z[:, 0], Z - y.reshape(len(y), -1)
+        if self.loss in SURVIVAL:
+            masses, sets, least = self.risk_sets()
+            total = masses @ logsumexp(np.where(sets > 0, z, -np.inf), axis=1, b=sets)
+            return total - self.shares @ (y[:, -1] * z) - least + self.penalty_value(W, np)
         losses = {
+            "proportions": lambda: sum(xlogy(p, p) + p * np.logaddexp(0, t) for p, t in ((y, -z), (1 - y, z))),
+            "counts": lambda: (xlogy(p := self.proportions, p) - p * log_softmax(Z, axis=1)).sum(axis=1),
+            "quantile": lambda: np.maximum(QUANTILE * (y - z), (1 - QUANTILE) * (z - y)),
+            "epsilon": lambda: np.maximum(abs(y - z) - self.epsilon, 0),
+            "squared_epsilon": lambda: np.maximum(abs(y - z) - self.epsilon, 0) ** 2,
             "squared": lambda: r[:, 0] ** 2 / 2,
             "tasks": lambda: (r**2).sum(axis=1) / 2,
             "logistic": lambda: np.logaddexp(0, (1 - 2 * y) * z),
@@ -138,7 +180,19 @@ class Case:
         W, b = cp.Variable((d, K)), cp.Variable((1, K))
         Z = self.X @ W + np.ones((n, 1)) @ b + self.offset
         z = Z[:, 0]
+
+        def partial_likelihood():
+            masses, sets, _ = self.risk_sets()
+            terms = [cp.log_sum_exp(z[one > 0] + np.log(one[one > 0])) for one in sets]
+            return masses @ cp.hstack(terms) - cp.multiply(y[:, -1], z)
+
         losses = {
+            **dict.fromkeys(SURVIVAL, partial_likelihood),
+            "proportions": lambda: cp.logistic(z) - cp.multiply(y, z),
+            "counts": lambda: cp.log_sum_exp(Z, axis=1) - cp.sum(cp.multiply(self.proportions, Z), axis=1),
+            "quantile": lambda: cp.maximum(QUANTILE * (y - z), (1 - QUANTILE) * (z - y)),
+            "epsilon": lambda: cp.pos(cp.abs(y - z) - self.epsilon),
+            "squared_epsilon": lambda: cp.square(cp.pos(cp.abs(y - z) - self.epsilon)),
             "squared": lambda: cp.square(z - y) / 2,
             "tasks": lambda: cp.sum(cp.square(Z - y), axis=1) / 2,
             "logistic": lambda: cp.logistic(cp.multiply(1 - 2 * y, z)),
@@ -155,7 +209,7 @@ class Case:
         lower, upper = self.bounds()
         rules = [W[j] >= lower[j] for j in np.flatnonzero(lower > -1e6)]  # far bounds upset cvxpy
         rules += [W[j] <= upper[j] for j in np.flatnonzero(upper < 1e6)]
-        intercept = self.options.get("fit_intercept", False)
+        intercept = self.options.get("fit_intercept", False) and self.loss not in SURVIVAL
         objective = self.shares @ losses[self.loss.removesuffix("_bare")]() + self.penalty_value(W, cp)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -186,7 +240,11 @@ def sample(loss, n=60, d=12, seed=0, density=0.6):
     labels["gamma"] = rng.gamma(2, np.exp(0.7 * Z[:, 0]) / 2)
     labels["tweedie"] = labels["poisson"] * rng.gamma(2, 0.5, n)
     labels["negative_binomial"] = 1.0 * rng.poisson(labels["gamma"])
-    return X, labels["huber" if loss.startswith("own") else loss]
+    labels["proportions"] = rng.binomial(4, 1 / (1 + np.exp(-Z[:, 0]))) / 4
+    labels["counts"] = 1.0 * rng.poisson(np.exp(Z / 2))
+    stop, event = np.ceil(10 * rng.exponential(np.exp(-Z[:, 0]))), rng.random(n) < 0.7
+    labels["efron"], labels["breslow"] = np.c_[stop, event], np.c_[np.floor(stop * rng.random(n) ** 2), stop, event]
+    return X, labels.get(loss, labels["huber"])
 
 
 def all_options(n, seed=0):

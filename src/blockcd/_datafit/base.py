@@ -7,6 +7,7 @@ diagonal that stands in for the Hessian: a line search guards each step, and the
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from copy import copy
 from typing import Any, Literal, NamedTuple, Self
 
@@ -21,12 +22,13 @@ INTERCEPT_STEPS = 6  # of Newton's method, from a start that is already good
 
 
 class Parabola(NamedTuple):
-    """curvature/2 u^2 + slope u, for u from `lowest` to `highest`."""
+    """curvature/2 u^2 + slope u + threshold |u|, for u from `lowest` to `highest`."""
 
     curvature: Floats | float
     slope: Floats
     lowest: Floats | float = -np.inf
     highest: Floats | float = np.inf
+    threshold: float = 0.0
 
 
 class Datafit(ABC):
@@ -38,18 +40,34 @@ class Datafit(ABC):
     name: str
     lower_bound = -np.inf  # of f
     has_conjugate = False
-    smooth = True  # if not, only the dual solver takes it
+    smooth = True  # if not, it has a `conjugate_model` that is exact
     quadratic = False  # it is |z - y|^2 / 2, and so its own model
     of_residual = False  # it depends on z - y alone, so offsets and the mean can move into y
     exponential_tail = False  # it nears its infimum without reaching it, and its curvature changes at most as exp|dz|
     strictly_convex = True  # if not, it has no curvature in places, and Newton steps start damped
     softmax = False  # h holds probabilities p, and each row's Hessian is diag(p) - p p'
+    shift_invariant = False  # a constant added to all scores changes nothing
+    has_hessian = False  # it couples the rows, and `hessian` is written
     separable = False  # it is a mean over rows
     labels: Any = None  # given if u is the sigmoid of z less these
     lipschitz: float | None = None  # a bound on the curvature
     dual_curvature: float | None = None  # the least of the conjugate's, if it has a `conjugate_model`
-    response: Literal["value", "count", "probability", "class"] = "value"  # what its scores predict
+    unit = 1.0  # of a score over a derivative: the typical residual, if the loss is not smooth
+    response: Literal["value", "count", "probability", "class", "proportion", "risk"] = (
+        "value"  # what its scores predict
+    )
     score: tuple[str, float] | None = None  # scikit-learn's name for minus this multiple of f
+
+    def observe(self, y: Any) -> Floats:
+        """The caller's y, as an array with a value or a row for each row of X."""
+        return check.finite("y", y)
+
+    def trials(self, y: Floats) -> Floats | None:
+        """What multiplies the weight of each row, if it stands for several."""
+        return None
+
+    def stratified(self, strata: Indices) -> Self:
+        raise ValueError(f"strata are for the cox loss, not the {self.name} loss")
 
     def bind(self, y: Floats, weights: Floats | None, offset: Any = None, fit_intercept: bool = False) -> Self:
         """The same loss on some data. `weights` are None if all are equal."""
@@ -98,6 +116,14 @@ class Datafit(ABC):
     def hessian_product(self, h: Floats, dz: Floats) -> Floats:
         """The change in u along dz, according to the model."""
         return h * dz
+
+    def hessian(self, z: Floats) -> Callable[[Floats], Floats]:
+        """What gives the true change in u along each of some vectors, for one output."""
+        raise NotImplementedError
+
+    def scaling_curvature(self, z: Floats) -> float:
+        """A c for which the Fenchel gap at z of s times the gradient is at most c (1 - s)^2."""
+        return np.inf
 
     def diagonal(self, h: Floats) -> Floats:
         """Of each row's Hessian."""

@@ -14,7 +14,7 @@ SURE = 1e-4  # where no row has a greater loss, the digits that 1 - p would lose
 
 class Multinomial(Separable):
     name, score, response = "multinomial", ("neg_log_loss", 1), "probability"
-    exponential_tail = softmax = True
+    exponential_tail = softmax = shift_invariant = True
     lipschitz = 0.5  # Boehning (1992)
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:

@@ -9,10 +9,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from .. import _validation as check
-from .._kernels.vectors import poisson
+from .._kernels.vectors import poisson, tweedie
 from .._types import Floats
 from .base import ROUNDING, Separable, one_column
 from .poisson import CEILING, with_logs
@@ -41,14 +40,7 @@ class Tweedie(Separable):
         return np.array([y**b, b * logs, logs, y > 0]), 1
 
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
-        a, b, values, u, h = self.power - 1, 2 - self.power, *np.zeros((3, *z.shape))
-        if b:
-            deviances, u, means = poisson(y[:2], b * z, CEILING)
-            values, h = deviances / b, b * means
-        if a:
-            deviances, slopes, means = poisson(y[:2], y[1] - a * (z - y[2]), CEILING)
-            values, u, h = values + deviances * (y[3] / a), u - slopes * y[3], h + means * (a * y[3])
-        return values, u, h
+        return tweedie(y, z, self.power, CEILING)
 
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
         """The curvature changes at most as exp|dz|, which bounds a small gap. The others take a root each."""
@@ -88,11 +80,11 @@ class Tweedie(Separable):
 
     def guess_intercept(self, z: Floats | None) -> Floats:
         """The best one has a closed form."""
-        z = np.zeros((1, 1)) if z is None else z
         if not (weights := self.shares * self.y[3]).any():
             raise ValueError("y is 0 on every row of positive weight, so the intercept has no optimum")
-        rising = logsumexp((2 - self.power) * z + 0 * weights, axis=1, b=self.shares)
-        return logsumexp(self.y[2] - (self.power - 1) * z, axis=1, b=weights) - rising
+        if z is None:
+            return np.log([weights @ np.exp(self.y[2])])
+        return log_mean(self.y[2] - (self.power - 1) * z, weights) - log_mean((2 - self.power) * z, self.shares)
 
 
 class Gamma(Tweedie):
@@ -100,6 +92,11 @@ class Gamma(Tweedie):
 
     def __init__(self) -> None:
         super().__init__(2.0)
+
+
+def log_mean(logs: Floats, weights: Floats) -> Floats:
+    top = logs[:, weights > 0].max()
+    return top + np.log(np.exp(np.minimum(logs - top, 0)) @ weights)
 
 
 def term(counts: Floats, z: Floats) -> Floats:

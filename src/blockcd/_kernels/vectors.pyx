@@ -10,6 +10,9 @@ from .primitives cimport BCD_DENSE_F64, BCD_PRODUCTS_ROOM, bcd_line, bcd_vectors
 
 from .columns import aligned
 
+cdef enum:
+    RUN = 256  # rows whose intermediate values stay in the first cache
+
 
 cdef double row_mean(const double *values, const double *others, const double *weights, Py_ssize_t n) noexcept nogil:
     """The mean of values * others over n rows. NULL stands for ones, or for equal weights."""
@@ -106,6 +109,40 @@ def poisson(labels, scores, double ceiling):
         for k in range(count):
             table().poisson(y, y + n, z + k * n, v + k * n, u + k * n, h + k * n, n, ceiling)
     return values, slopes, means
+
+
+def tweedie(labels, scores, double power, double ceiling):
+    """The same for the Tweedie deviance, as the sum of two of those. `_datafit/tweedie.py` has the labels and terms."""
+    scores = np.ascontiguousarray(scores, np.float64)
+    values, slopes, curvatures = np.empty_like(scores), np.empty_like(scores), np.empty_like(scores)
+    cdef const double[:, :] y = labels if labels.strides[1] == 8 else labels.copy()
+    cdef const double *z = entries(scores)
+    cdef double *v = entries(values)
+    cdef double *u = entries(slopes)
+    cdef double *h = entries(curvatures)
+    cdef double[RUN] t, deviance, slope, mean
+    cdef double a = power - 1, b = 2 - power, over_a = 1 / a if a else 0, over_b = 1 / b if b else 0
+    cdef const double *logs
+    cdef const double *positive
+    cdef Py_ssize_t i, size, row, done = 0, n = y.shape[1], total = scores.size
+    with nogil:
+        while done < total:
+            row = done % n
+            size, logs, positive = min(<Py_ssize_t>RUN, n - row), &y[2, row], &y[3, row]
+            for i in range(size):
+                t[i], deviance[i], slope[i], mean[i] = b * z[i], 0, 0, 0
+            if b:
+                table().poisson(&y[0, row], &y[1, row], t, deviance, slope, mean, size, ceiling)
+            for i in range(size):
+                v[i], u[i], h[i], t[i] = deviance[i] * over_b, slope[i], b * mean[i], logs[i] - a * z[i]
+            if a:
+                table().poisson(&y[0, row], &y[1, row], t, deviance, slope, mean, size, ceiling)
+                for i in range(size):
+                    v[i] += positive[i] * over_a * deviance[i]
+                    u[i] -= positive[i] * slope[i]
+                    h[i] += positive[i] * a * mean[i]
+            z, v, u, h, done = z + size, v + size, u + size, h + size, done + size
+    return values, slopes, curvatures
 
 
 def systematic_sample(const double[::1] weights, const double[::1] sizes, double count):

@@ -17,13 +17,11 @@ def is_lazy(X: Any) -> bool:
 def as_matrix(X: Any, by_rows: bool = False, keep_csr: bool = False) -> Matrix:
     """Check the type and the shape of X. `Matrix.statistics` checks its values.
 
-    `by_rows` says that the dual solver must be able to run, and `keep_csr` that it may.
+    `keep_csr` says that the dual solver may run, and `by_rows` that it is by far the best: a map is then an array.
     """
     if isinstance(X, Matrix):
         return copy(X)  # `statistics` may choose its centre
     if is_lazy(X):
-        if by_rows:
-            raise ValueError("the hinge loss needs X in memory, not in a Dask array; the squared_hinge loss does not")
         from .chunked import Chunked  # it imports Dask
 
         return Chunked(X)

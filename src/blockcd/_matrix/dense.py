@@ -1,4 +1,4 @@
-"""Dense matrices in memory, read where they lie."""
+"""What dense matrices in memory share, whichever way they are laid out."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -10,11 +10,11 @@ import scipy.sparse as sp
 
 from .. import _costs, _threads
 from .. import _validation as check
-from .._kernels import Columns, add_product, aligned, inner_products
-from .._kernels.lines import PANEL, Lines, mirror, quantised_span, transpose, weighted_rows
+from .._kernels import add_product, aligned, inner_products
+from .._kernels.lines import PANEL, Lines, mirror, quantised_span, weighted_rows
 from .._kernels.vectors import add_squares
 from .._types import EPS, Array, Floats, Indices
-from .base import Copies, InPlace, Matrix, Statistics, Store, check_shape, matvec
+from .base import Copies, Matrix, Statistics, Store, check_shape
 
 TILE = 2**19  # entries converted to float64 at a time
 CACHED = 2**16  # and where each is used only a few times, so that it must stay in cache
@@ -284,121 +284,6 @@ class Dense(Matrix):
 
     def quantised_store(self) -> Store | None:
         return None if self.X.itemsize == 1 else Quantised(self)
-
-
-class ColumnMajor(Dense):
-    few = 0.6
-
-    def sums(self, pivot: Floats, weights: Floats | None, vector: Floats) -> Floats:
-        lines, out = Lines(self.X.T, pivot), np.empty((3, len(pivot)))
-        ranges = _threads.pieces(len(pivot), self.scan_cost)
-        _threads.each(lambda start, stop: lines.moments(weights, vector, out, start, stop), ranges)
-        return out
-
-    def row_lengths(self, weights: Floats) -> Floats:
-        sums = np.zeros((3, len(self.X)))
-        Lines(self.X.T, self.centre).tally(np.zeros(len(self.X)), weights, weights, sums)
-        return sums[1]
-
-    def matvec(self, features: Indices, coefs: Floats) -> Floats:
-        if len(coefs) > 1 and len(features) > self.few * self.shape[1]:
-            return self.matvec_by_tiles(features, coefs)
-        return super().matvec(features, coefs)
-
-    def rmatvec_one(self, vector: Floats) -> Floats:
-        return self.rmatvec_some(vector[None], np.arange(self.shape[1]))[0]
-
-    def matvec_and_rmatvec(self, features: Indices, coef: Floats, vector: Floats) -> tuple[Floats, Floats]:
-        (n, d), products = self.shape, np.empty(self.shape[1])
-        full, width = np.bincount(features, coef, d).astype(float), max(CACHED // n // 4 * 4, 4)
-
-        def piece(start: int, stop: int) -> Floats:
-            scores = aligned((n,), zeros=True)
-            for left in range(start, stop, width):  # the second product finds these columns in cache
-                part = slice(left, min(left + width, stop))
-                lines = Lines(self.X.T[part], self.centre[part])
-                lines.dots(vector, np.arange(lines.count), products[part])
-                lines.accumulate(full[part], scores)
-            return scores
-
-        return _threads.total(piece, _threads.pieces(d, self.scan_cost, 2)), products
-
-    def read(self, features: Indices) -> tuple[Lines, Indices]:
-        return Lines(self.X.T, self.centre), features
-
-    def store(self, memory: float | None = None) -> Store:
-        return InPlace(Lines(self.X.T, self.centre))
-
-    def take_rows(self, rows: Indices) -> Array:
-        return self.X.T.take(rows, axis=1).T if self.X.flags.f_contiguous else self.X[rows]
-
-
-class RowMajor(Dense):
-    """Scans run along the rows, and only the columns of a working set are ever transposed."""
-
-    few = 0.03
-
-    def bands(self) -> list[tuple[int, int]]:
-        return _threads.pieces(len(self.X), self.scan_cost)
-
-    def sums(self, pivot: Floats, weights: Floats | None, vector: Floats) -> Floats:
-        def tally(start: int, stop: int) -> Floats:
-            out, rows = np.zeros((3, len(pivot))), slice(start, stop)
-            Lines(self.X[rows]).tally(pivot, None if weights is None else weights[rows], vector[rows], out)
-            return out
-
-        with np.errstate(all="ignore"):  # the caller reports values that are not finite
-            return _threads.total(tally, self.bands())
-
-    def row_lengths(self, weights: Floats) -> Floats:
-        centre, out = weights * self.centre, np.empty(len(self.X))
-
-        def measure(start: int, stop: int) -> None:
-            for top in range(start, stop, CACHED // 8):
-                lines = Lines(self.X[top : min(top + CACHED // 8, stop)])
-                lines.moments(weights, centre, sums := np.empty((3, lines.count)), 0, lines.count)
-                np.maximum(sums[1] - 2 * sums[2] + centre @ self.centre, 0, out=out[top : top + lines.count])
-
-        _threads.each(measure, self.bands())
-        return out
-
-    def gram(self, weights: Floats | None) -> Floats:
-        n, d = self.shape
-        rows = np.arange(n) if weights is None else weights.nonzero()[0]
-        return self.sampled_gram(rows, np.full(n, 1 / n) if weights is None else weights[rows], np.ones(d))[
-            :d, :d
-        ].copy()
-
-    def rmatvec_one(self, vector: Floats) -> Floats:
-        if self.far_from_zero:
-            return self.rmatvec_by_tiles(vector[None])[0]
-
-        def accumulate(start: int, stop: int) -> Floats:
-            out = np.zeros(self.shape[1])
-            Lines(self.X[start:stop]).accumulate(vector[start:stop], out)
-            return out
-
-        return _threads.total(accumulate, self.bands()) - vector.sum() * self.centre
-
-    def read(self, features: Indices) -> tuple[Lines, Indices]:
-        columns = aligned((len(features), len(self.X)), self.X.dtype)
-        transpose(self.X, features, columns)
-        return Lines(columns, self.centre[features]), np.arange(len(features))
-
-    def copy_columns(self, features: Indices, out: Array) -> None:
-        transpose(self.X, features, out)
-
-    def matvec(self, features: Indices, coefs: Floats) -> Floats:
-        used = np.flatnonzero(coefs.any(axis=0))
-        if len(used) < self.few * self.shape[1]:
-            lines, places = self.read(features[used])
-            return matvec(Columns(lines, places, np.ones(len(used)), 0 * places), coefs[:, used], 1)[:, 0]
-        if len(coefs) > 1 or self.far_from_zero:
-            return self.matvec_by_tiles(features, coefs)
-        full, out = np.zeros(self.shape[1]), np.empty((1, len(self.X)))
-        full[features] = coefs[0]
-        _threads.each(lambda start, stop: Lines(self.X).dots(full, np.arange(start, stop), out[0]), self.bands())
-        return np.subtract(out, full @ self.centre, out=out)
 
 
 class Quantised(Copies):

@@ -5,7 +5,9 @@ from typing import Any
 import scipy.sparse as sp
 
 from .base import Matrix
-from .dense import ColumnMajor, RowMajor, as_dense
+from .column_major import ColumnMajor
+from .dense import as_dense
+from .row_major import RowMajor
 from .sparse import Sparse, as_compressed
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._canonical import Canonical, CanonicalQuadratic
 from .._types import Floats
-from ..result import Solution
+from ..result import Solution, densify
 from . import route
 from .certificate import Point
 from .direct import DirectSolver, RowSpaceSolver
@@ -13,6 +13,7 @@ from .dual.interior import InteriorPointSolver
 from .dual.solver import DualSolver
 from .exact_path import ActiveSetSolver
 from .monitor import Monitor
+from .multipliers import MultiplierSolver
 from .options import Options
 from .path import PathSolver
 from .primal.on_hessian import OnGram, OnHessian
@@ -26,6 +27,7 @@ OTHERS: dict[str, Any] = {
     "row-space": RowSpaceSolver,
     "dual": DualSolver,
     "interior-point": InteriorPointSolver,
+    "multipliers": MultiplierSolver,
     "quasi-newton": QuasiNewtonSolver,
 }
 PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnHessian, OutOfCore)}
@@ -40,10 +42,10 @@ def solutions(
     problem: Any, alphas: Floats, x0: Any, options: Options, smooth: Smooth | None = None, start: Point | None = None
 ) -> Iterator[Solution]:
     """The solution at each of some falling alphas. `start` is a point of `smooth`, to use where there is no x0."""
-    if alphas.min() == 0 and isinstance(problem, Canonical) and not problem.datafit.smooth:
-        raise ValueError(f"alphas must be above 0 for the {problem.datafit.name} loss")
     names = route.solvers(problem, alphas, options)
     monitor = Monitor(options, problem.coef_shape, names[0])
+    if smooth and start and x0 is None and names[0] == "multipliers":  # it takes no point of a smooth loss
+        x0 = densify(*smooth.report(start.ws, start.coef, start.intercept), problem.coef_shape)[0]
     for name, successor in zip(names, [*names[1:], None], strict=True):
         if name in OTHERS:
             solver = OTHERS[name](problem, alphas, x0, monitor)

@@ -25,6 +25,7 @@ from .monitor import Monitor
 NEARLY_ZERO = 1e-8  # below this the optimum may be 0, where no relative tolerance can be met
 ZERO = 1e-21  # a gap that is then small enough, with residuals right to about 11 digits
 ROUNDING = 1e-28  # the same under a penalty, which decides the coefficients however small it is
+KINKED_ZERO = 1e-13  # the same for a loss that is not smooth
 VANISHED = 1e-10  # what is left to gain, where coefficients that still run away are taken to do so for ever
 
 LEAST_DECREMENT = 1e-20  # of the objective: rounding allows no smaller
@@ -111,11 +112,13 @@ class StoppingCriterion:
     unconstrained: bool  # no coordinate has a bound
     unpenalised: bool
     least_squares: bool  # one Newton step then gives the dual optimum, so that it has a gap with no penalty
+    kinked: bool = False  # the loss is linear in the rounding of the scores, and not quadratic
 
     def allowed(self, objective: float, penalty: float) -> float:
         """The largest gap that meets the tolerance."""
         size, null = abs(objective), abs(self.null_loss)
-        return self.tol * size + null * (0 if size >= NEARLY_ZERO * null else ROUNDING if penalty > 0 else ZERO)
+        floor = KINKED_ZERO if self.kinked else ROUNDING if penalty > 0 else ZERO
+        return self.tol * size + null * floor * (size < NEARLY_ZERO * null)
 
     def of_gap(self, loss: float, penalty: float, gap: float, rounding: float = 0.0) -> Certificate:
         """Of a point whose duality gap was computed as `gap`."""

@@ -91,7 +91,7 @@ class RowSpaceSolver(DirectSolver):
             w, shift = reduced.expand(point.ws, point.coef), self.problem.mean - self.problem.matrix.centre
             intercept = point.intercept - w @ shift * self.problem.fit_intercept
             certified = self.certify(alpha, w, intercept, point.dual if alpha * self.system.l2 else None, monitor)[0]
-            cut_short = solution.status in ("max_passes", "stopped") and certified.status == "stalled"
+            cut_short = solution.status in ("max_passes", "stopped", "no_minimiser") and certified.status == "stalled"
             yield certified._replace(status=solution.status) if cut_short else certified, monitor
 
 
@@ -117,4 +117,4 @@ class OnRowSpace(OnRows):
     def report(self, ws: WorkingSet, coef: Floats, intercept: Floats) -> Report:
         w = self.expand(ws, coef)
         intercept = (self.base + intercept - w @ self.whole.mean) * self.fit_intercept
-        return np.arange(w.size), w.ravel(), intercept - intercept.mean() * self.softmax
+        return np.arange(w.size), w.ravel(), intercept - intercept.mean() * self.shift_invariant

@@ -7,14 +7,16 @@ For a target t = sqrt(s) y, the minimiser of |A v - t|^2 / 2 + l2/2 |v|^2 is
 
 The smaller of the two systems gets a Cholesky factor. Forming it squares the condition number, so the answer is refined
 against X where that costs digits, and comes from the singular values of A where refinement could not converge.
+Columns that depend on each other exactly need neither: their null space is found, and projected out.
 """
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError, eigh, svd
-from scipy.linalg.lapack import dlange, dpocon, dpotrf, dpotrs
+from scipy.linalg import LinAlgError, eigh, solve_triangular, svd
+from scipy.linalg.lapack import dlange, dpocon, dpotrf, dpotrs, dpstrf
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from .. import _threads
@@ -122,20 +124,51 @@ class LeastSquares:
             values, vectors = self.spectrum
             if (rcond := (values[0] + l2) / (values[-1] + l2 + TINY)) >= SINGULAR:
                 return lambda rows: (rows @ vectors / (values + l2)) @ vectors.T, rcond
-        factor, scale, rcond = self.cholesky(l2)
-        return lambda rows: scale * dpotrs(factor, (scale * rows).T)[0].T, rcond
+        factor, scale, rcond, null = self.deflated(l2)
 
-    def cholesky(self, l2: float) -> tuple[Floats, Floats, float]:
+        def solve(rows: Floats) -> Floats:
+            return scale * dpotrs(factor, (scale * rows).T)[0].T
+
+        def projected(rows: Floats) -> Floats:
+            return rows - rows @ null.T @ null
+
+        return solve if null is None else lambda rows: projected(solve(projected(rows))), rcond
+
+    def deflated(self, l2: float, least: float = SINGULAR) -> tuple[Floats, Floats, float, Any]:
+        """`cholesky`, and any null space that had to be given a curvature. No answer has a part in that."""
+        factor, scale, rcond = self.cholesky(l2)
+        if rcond >= least or self.wide or (null := self.null_space) is None:
+            return factor, scale, rcond, None
+        sizes = (null * null) @ (1 / np.maximum(self.products.diagonal(), TINY**0.5))
+        return *self.cholesky(l2, null.T / sizes @ null), null
+
+    def cholesky(self, l2: float, more: Floats | None = None) -> tuple[Floats, Floats, float]:
         """A factor of the system scaled to a unit diagonal, that scale, and the reciprocal of its condition number."""
         _threads.checkpoint()
-        diagonal = self.products.diagonal() + l2
+        products = self.products if more is None else self.products + more
+        diagonal = products.diagonal() + l2
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        system = self.products * scale
+        system = products * scale
         system *= scale[:, None]
         system.flat[:: len(system) + 1] = 1
         norm = dlange("1", system.T)
         factor, failed = dpotrf(system.T, overwrite_a=True, clean=False)
         return factor, scale, 0.0 if failed else dpocon(factor, norm)[0]
+
+    @cached_property
+    def null_space(self) -> Floats | None:
+        """Orthonormal rows that span it, if A'A shows it clearly and A confirms it, as with full sets of dummies."""
+        sizes, d = np.sqrt(np.maximum(self.products.diagonal(), 0)), len(self.every)
+        scale = 1 / np.where(sizes > 0, sizes, 1)
+        factor, pivots, rank, _ = dpstrf(self.products * scale * scale[:, None], SINGULAR)
+        if not 0 < d - rank <= rank:
+            return None
+        parts, basis = solve_triangular(factor[:rank, :rank], factor[:rank, rank:]).T, np.empty((d - rank, d))
+        # Rounding would be magnified in the units of a short column.
+        basis[:, pivots - 1] = np.hstack([-parts * (np.abs(parts) > SINGULAR), np.eye(d - rank)])
+        basis = np.linalg.qr((basis * scale).T)[0].T
+        allowed = EPS * max(self.matrix.shape) * sizes.max()  # as for the singular values
+        return basis if (np.linalg.norm(self.matvec(basis), axis=1) <= allowed).all() else None
 
     @cached_property
     def singular(self) -> tuple[Floats, Floats, Floats] | None:

@@ -3,7 +3,8 @@
     solver          works on                  is chosen for
     direct          a factorisation of X      least squares with a pure L2 penalty or none, where that is affordable
     row-space       the span of the rows      any other smooth loss: a weak L2 penalty on wide X, or none on small X
-    dual            the rows of X             a loss that is not smooth; a pure L2 penalty on wide X
+    dual            the rows of X             a pure L2 penalty: on wide X, or with a loss that is not smooth
+    multipliers     a smoothed loss           a loss that is not smooth, with any other penalty or outside memory
     interior-point  weighted Gram matrices    a piecewise quadratic loss with a pure L2 penalty, where sweeps crawl
     quasi-newton    all coefficients at once  a smooth loss with a pure L2 penalty: several outputs, or narrow X
     active-set      a small X'X               least squares on very few columns
@@ -33,6 +34,7 @@ from .options import MOST_PASSES, SOLVER_CHOICES, Options
 # Sizes
 LARGEST_GRAM = 4e8  # bytes of X'X, unless `memory` says otherwise
 LARGEST_FACTORISED = 4000  # coordinates of a Cholesky step; more go to conjugate gradients
+LARGEST_COUPLED = 2500  # coordinates whose Hessian is held, where a loss couples the rows
 LARGEST_EXPANDED = 2**21  # entries of sparse columns that may be made dense
 MOST_SHORTENED, FEW_ROWS = 5000, 1000  # rows whose products are factorised; and so few that these take little memory
 FEW_COORDINATES = 80  # the active-set method takes so few in about the time that one round of sweeps needs to start
@@ -89,7 +91,8 @@ def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Op
     if isinstance(problem, CanonicalQuadratic):
         return primal
     if not problem.datafit.smooth:
-        return kinked_solvers(problem, float(alphas.min()), options)
+        dual = problem.has_dual and alphas.min() > 0 and options.forced.get("dual", True)
+        return kinked_solvers(problem, float(alphas.min()), options) if dual else ["multipliers"]
     R, matrix, forced = problem.regulariser, problem.matrix, options.forced
     if not (problem.is_ridge or (len(R.unpenalised()) == R.size and R.is_unconstrained() and R.admits_zero())):
         small = primal[0] == "gram" and R.size <= FEW_COORDINATES and R.piecewise_quadratic and not R.grouped
@@ -118,7 +121,8 @@ def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Op
         quick = quick and free and decomposes(matrix, options, QUICK_SVD)
         return ["row-space", *primal] if quick and takes("row_space", True) else primal
     (n, d), datafit, names = matrix.shape, problem.datafit, []
-    spans = d > n and not datafit.quadratic and decomposes(matrix, options) and takes("row_space", free and weak)
+    spans = d > n and not datafit.quadratic and decomposes(matrix, options)
+    spans = spans and takes("row_space", free and (weak or datafit.has_hessian))
     if problem.has_dual and takes("dual", dual):
         names += ["dual"]
     elif matrix.has_rows and datafit.has_conjugate and datafit.separable:
@@ -222,7 +226,9 @@ def conditioning(problem: Canonical, alpha: float) -> tuple[float, float]:
     with np.errstate(all="ignore"):
         squares = problem.squares * problem.layout.factors(np.arange(d)) ** 2 / problem.regulariser.ridge_weights()[::K]
         total = squares.sum()
-        return total / ((problem.datafit.dual_curvature or 1) * n * alpha), 1 / np.square(squares / total).sum()
+        return total / ((problem.datafit.dual_curvature or problem.datafit.unit) * n * alpha), 1 / np.square(
+            squares / total
+        ).sum()
 
 
 def factorises(matrix: Matrix, points: int, options: Options, work: float = DIRECT_WORK) -> bool:
@@ -286,6 +292,12 @@ def shortens(matrix: Matrix) -> bool:
     """Whether the dual sweeps a Cholesky factor of the rows' products. Three n x n arrays stay small beside X."""
     n, d = matrix.shape[0], matrix.entries / matrix.shape[0]
     return matrix.has_row_products and 1.5 * n <= d and n <= MOST_SHORTENED and (6 * n <= d or n <= FEW_ROWS)
+
+
+def exact_hessian(problem: Canonical, size: int, options: Options) -> bool:
+    """Whether a loss that couples the rows gets its own Hessian in so many coordinates, and not a diagonal."""
+    room = np.inf if problem.matrix.in_memory and options.memory is None else Budget.of(options.memory).reduced_gram
+    return problem.datafit.has_hessian and options.forced.get("hessian", 0 < size <= min(LARGEST_COUPLED, room))
 
 
 def holds_hessian(matrix: Any, features: Indices, size: int, options: Options) -> bool:

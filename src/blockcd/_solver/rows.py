@@ -1,9 +1,12 @@
 """The rows of X in the units of a ridge, as the dual and the quasi-Newton solver see them."""
 
+from typing import cast
+
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky
 
 from .._canonical import Canonical
+from .._datafit.piecewise import Piecewise
 from .._kernels import Columns, Lines
 from .._types import Floats
 
@@ -42,13 +45,12 @@ class Rows:
 
 
 def largest_alpha(problem: Canonical) -> float:
-    """Above this alpha no score reaches the hinge's margin, so that only the length of w changes."""
-    rows, y, shares = Rows(problem), problem.datafit.y[0], problem.datafit.shares
-    weights = shares
-    if problem.fit_intercept:
-        positive = shares @ (y > 0)
-        weights = shares * min(positive, 1 - positive) / np.where(y > 0, positive, 1 - positive)
-    scores = rows.matvec(rows.rmatvec((y * weights)[None]))[0]
+    """Under a ridge and a piecewise linear loss: above this alpha the scores are small, and only w's length changes."""
+    rows, datafit = Rows(problem), cast(Piecewise, problem.datafit)
+    start = (
+        problem.null_intercept[:, None] + np.zeros(datafit.n_rows) + (0 if datafit.offset is None else datafit.offset)
+    )
+    scores = rows.matvec(rows.rmatvec(datafit.subgradient(start, problem.fit_intercept) * datafit.shares))[0]
     if problem.fit_intercept:  # sparse rows are not centred
-        scores -= shares @ scores
-    return float(np.abs(scores[shares > 0]).max()) / rows.l2 or 1.0
+        scores -= datafit.shares @ scores
+    return float(np.abs(scores[datafit.shares > 0]).max()) / rows.l2 / datafit.unit or 1.0

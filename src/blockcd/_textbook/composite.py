@@ -43,7 +43,7 @@ class Composite(ABC):
     curvature: float | None  # None if the loss has no bound on it
     quadratic: bool
     name: str
-    softmax = False
+    shift_invariant = False
     datafit: Any = None
 
     def __init__(self, problem: Problem | QuadraticProblem, intercept: bool) -> None:
@@ -100,7 +100,7 @@ class Composite(ABC):
         support = np.flatnonzero(x[: self.size])
         features = self.features[support]
         intercept = x[self.size :].copy() if self.intercept else np.zeros(self.n_outputs)
-        if self.softmax:  # a shift of all classes changes nothing
+        if self.shift_invariant:  # a shift of all scores changes nothing
             intercept -= intercept.mean()
         places = self.outputs[support] * self.layout.n_features + features
         return places, self.layout.unscale(features, x[support]), intercept
@@ -179,7 +179,7 @@ class OfData(Composite):
                 f'the {datafit.name} loss has no gradient, which the named methods need. Try "squared_hinge"'
             )
         self.name, self.curvature = datafit.name, datafit.lipschitz
-        self.quadratic, self.softmax = datafit.quadratic, datafit.softmax
+        self.quadratic, self.shift_invariant = datafit.quadratic, datafit.shift_invariant
 
         K, (n, d) = self.n_outputs, problem.shape
         check.room("the textbook methods, which hold every column,", 100.0 * K * d)

@@ -3,9 +3,12 @@
 # ruff: noqa: F403 (each module states its names in `__all__`)
 from .additive import *
 from .classification import *
+from .general import *
 from .glm import *
 from .logistic_cv import *
 from .paths import *
 from .regression import *
 from .regression_cv import *
 from .ridge import *
+from .ridge_cv import *
+from .survival import *

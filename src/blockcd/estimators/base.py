@@ -1,6 +1,5 @@
 """What the estimators share: their common parameters, and the way from `fit` to the solver."""
 
-import warnings
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
@@ -16,7 +15,7 @@ from sklearn.utils.validation import validate_data
 from .. import _jobs, _threads, result, solvers
 from .. import _validation as check
 from .._canonical import with_null_gradients
-from .._folds import fit_present
+from .._folds import advise, fit_present
 from .._predict import LinearModel, familiar_errors
 from .._solver import route
 from .._solver.options import MOST_PASSES, Options
@@ -49,6 +48,7 @@ class Task(NamedTuple):
     sample_weight: Floats | None
     offset: Any
     lacks_class: bool = False  # some class has no weight, so its problem is left unweighted, for `fit_present`
+    strata: Any = None
 
     @property
     def total_weight(self) -> float:
@@ -125,7 +125,7 @@ class Estimator(LinearModel):
         with familiar_errors(X), _threads.limit(self.n_threads):
             return Problem(
                 X, task.y, task.loss, penalty, fit_intercept=self.fit_intercept, standardize=self.standardize,
-                sample_weight=None if task.lacks_class else task.sample_weight, offset=task.offset,
+                sample_weight=None if task.lacks_class else task.sample_weight, offset=task.offset, strata=task.strata,
             )  # fmt: skip
 
     def _iterations(self, passes: Any) -> Any:
@@ -153,7 +153,7 @@ class Estimator(LinearModel):
 
 def warn(solutions: Sequence[Solution | Result], options: Options) -> None:
     if message := solvers.shortfall(solutions, options):
-        warnings.warn(message.replace("max_passes", "max_iter"), ConvergenceWarning, stacklevel=3)
+        advise(message.replace("max_passes", "max_iter"), ConvergenceWarning)
 
 
 @parameters
@@ -169,7 +169,9 @@ class FixedPenalty(Estimator):
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: ArrayLike | None = None) -> Self:
         """Fit the model. `offset` is added to each row's score; pass the new rows' own to `predict`."""
-        tasks, options = self._begin(X, y, sample_weight, offset)
+        return self._fit(X, *self._begin(X, y, sample_weight, offset))
+
+    def _fit(self, X: Any, tasks: list[Task], options: Options) -> Self:
         (alphas, l1_ratio), names = self._strengths(tasks), column_names(X)
         penalties = {alpha: self._penalty(alpha, l1_ratio, names) for alpha in set(alphas)}
         with _threads.limit(options.n_threads) as n_threads:

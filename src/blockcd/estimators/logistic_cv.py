@@ -10,8 +10,9 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
 from .. import _validation as check
-from .._folds import Outcome, Plan, Scorer, advise, split, with_labels
+from .._folds import Outcome, Plan, advise, split
 from .._predict import ABSENT, LogisticClassifier
+from .._scoring import Scorer, with_labels
 from .._types import Floats
 from ..cv import CVResult, beyond_the_grid
 from ..problem import Problem

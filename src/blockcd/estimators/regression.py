@@ -4,17 +4,31 @@ Below, n is the sum of the sample weights, and sums over rows are weighted. docs
 parameters and fitted attributes that all estimators share.
 """
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
-from ..losses import Huber
-from .base import FixedPenalty, Grouped, parameters
+import numpy as np
+
+from ..losses import EpsilonInsensitive, Huber, Quantile
+from ..result import Result
+from .base import FixedPenalty, Grouped, Task, parameters
+from .classification import strength
 from .glm import PoissonRegressor as PoissonRegressor  # stored pickles name this module
 from .paths import enet_path, lasso_path
 from .ridge import Ridge as Ridge
 from .targets import MultiTask, Net, Regression
 
-__all__ = ["ElasticNet", "GroupLasso", "HuberElasticNet", "Lasso", "MultiTaskElasticNet", "MultiTaskLasso"]
+__all__ = [
+    "ElasticNet",
+    "GroupLasso",
+    "HuberElasticNet",
+    "Lasso",
+    "LinearSVR",
+    "MultiTaskElasticNet",
+    "MultiTaskLasso",
+    "QuantileRegressor",
+]
 
 
 class OnlyL1:
@@ -79,3 +93,51 @@ class HuberElasticNet(Regression, FixedPenalty):
 
     def _loss(self) -> Any:
         return Huber(self.delta)
+
+
+@parameters
+class QuantileRegressor(Regression, FixedPenalty):
+    """Minimise the mean pinball loss of y - Xw - b at a quantile, plus the penalty of `ElasticNet`.
+
+    By default that is alpha * |w|_1.
+    """
+
+    _: KW_ONLY
+    quantile: float = 0.5
+    alpha: float = 1.0
+    l1_ratio: float = 1.0
+    solver: str = "highs"
+    solver_options: Any = None
+
+    _choices: ClassVar = {"solver": ("highs-ds", "highs-ipm", "highs", "interior-point", "revised simplex")}
+
+    def _loss(self) -> Any:
+        return Quantile(self.quantile)
+
+
+@parameters
+class LinearSVR(Regression, FixedPenalty):
+    """Minimise C * (the sum of max(|y - Xw - b| - epsilon, 0), or of its squares) + |w|^2 / 2.
+
+    Unlike scikit-learn's, the intercept is not penalised.
+    """
+
+    _: KW_ONLY
+    epsilon: float = 0.0
+    C: float = 1.0
+    loss: str = "epsilon_insensitive"
+    dual: Any = "auto"
+    intercept_scaling: float = 1.0
+
+    _choices: ClassVar = {"loss": ("epsilon_insensitive", "squared_epsilon_insensitive")}
+    _passes_per_iter: ClassVar = 10
+
+    def _loss(self) -> Any:
+        return EpsilonInsensitive(self.epsilon, self.loss != "epsilon_insensitive")
+
+    def _strengths(self, tasks: list[Task]) -> tuple[Sequence[float], float]:
+        return [strength(self.C, tasks[0])], 0.0
+
+    def _store(self, results: Sequence[Result]) -> None:
+        super()._store(results)
+        self.intercept_ = np.atleast_1d(self.intercept_)

@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._folds import Plan, Scorer, advise, split
+from .._folds import Plan, advise, split
+from .._scoring import Scorer
 from ..cv import CVResult, beyond_the_grid, shared_grid
 from .base import Grouped, parameters, warn
 from .paths import DEFAULT_EPS, enet_path, requested_alphas, requested_eps

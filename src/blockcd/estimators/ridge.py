@@ -5,6 +5,9 @@ from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from sklearn.utils import Tags, compute_sample_weight
 
 from .. import _validation as check
 from .. import solvers
@@ -12,12 +15,33 @@ from .._canonical import with_null_gradients
 from .._solver import route
 from .._solver.least_squares import objectives
 from .._solver.options import Options
+from .._types import Floats, Indices
 from ..penalty import Penalty
+from ..problem import Problem
 from ..result import Result
 from .base import FixedPenalty, Task, parameters
+from .classification import Classification, reweighted
+from .inputs import as_sample_weight
 from .targets import EachTarget
 
-__all__ = ["LinearRegression", "Ridge"]
+__all__ = ["LinearRegression", "Ridge", "RidgeClassifier"]
+
+
+def joined(tasks: list[Task]) -> Task:
+    offset = None if tasks[0].offset is None else np.array([task.offset for task in tasks]).T
+    return tasks[0]._replace(y=np.array([task.y for task in tasks]).T, offset=offset)
+
+
+def jointly(problem: Problem, options: Options) -> list[Result] | None:
+    """One factor serves all targets. The gap of their sum bounds that of each, and mostly is small enough."""
+    if not options.max_passes or route.solvers(problem._canonical, np.ones(1), options)[0] != "direct":
+        return None
+    (problem._canonical,) = with_null_gradients([problem._canonical])
+    fit = next(solvers.solutions(problem, np.ones(1), options)).expand(problem.coef_shape)
+    values = objectives(problem._canonical, fit.coef).tolist() if len(fit.coef) > 1 else [fit.objective]
+    parts = zip(fit.coef, fit.intercept.tolist(), values, strict=True)
+    proven = fit.converged and (len(values) == 1 or fit.gap < options.tol * min(values))
+    return [Result(*part, fit.gap, fit.status, fit.n_passes) for part in parts] if proven else None
 
 
 @parameters
@@ -29,26 +53,16 @@ class Factorised(FixedPenalty):
     def _solve(
         self, X: Any, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
     ) -> list[Result]:
-        """One factor serves all targets. The gap of their sum bounds that of each, and mostly is small enough."""
-        if len(tasks) > 1 and len(set(penalties)) == 1 and options.max_passes:
-            offset = None if tasks[0].offset is None else np.array([task.offset for task in tasks]).T
-            whole = tasks[0]._replace(y=np.array([task.y for task in tasks]).T, offset=offset)
-            problem = self._problem(X, whole, penalties[0])._under(options.memory)
+        if len(tasks) > 1 and len(set(penalties)) == 1:
+            problem = self._problem(X, joined(tasks), penalties[0])._under(options.memory)
+            if results := jointly(problem, options):
+                return results
             X = problem.X
-            if route.solvers(problem._canonical, np.ones(1), options)[0] == "direct":
-                (problem._canonical,) = with_null_gradients([problem._canonical])
-                fit = next(solvers.solutions(problem, np.ones(1), options)).expand(problem.coef_shape)
-                values = objectives(problem._canonical, fit.coef).tolist()
-                if fit.converged and fit.gap < options.tol * min(values):
-                    parts = zip(fit.coef, fit.intercept.tolist(), values, strict=True)
-                    return [Result(*part, fit.gap, fit.status, fit.n_passes) for part in parts]
         return super()._solve(X, tasks, penalties, options, n_threads)
 
 
 @parameters
-class Ridge(EachTarget, Factorised):
-    """Minimise |y - Xw - b|^2 + alpha * |w|^2, where alpha is a number or one per target."""
-
+class GivenRidge(Factorised):
     alpha: Any = 1.0
     _: KW_ONLY
     solver: str = "auto"
@@ -66,7 +80,57 @@ class Ridge(EachTarget, Factorised):
 
     def _store(self, results: Sequence[Result]) -> None:
         super()._store(results)
-        self.n_iter_, self.solver_ = np.atleast_1d(self.n_iter_), "blockcd" if self.solver == "auto" else self.solver
+        self.n_iter_: Any = np.atleast_1d(self.n_iter_)
+        self.solver_ = "blockcd" if self.solver == "auto" else self.solver
+
+
+@parameters
+class Ridge(GivenRidge, EachTarget):
+    """Minimise |y - Xw - b|^2 + alpha * |w|^2, where alpha is a number or one per target."""
+
+
+class Signs(Classification):
+    """A target of -1 or 1 for each class, or for each label if y is a matrix of indicators."""
+
+    def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
+        shape = np.shape(np.asarray(y := y.toarray() if sp.issparse(y) else y))
+        self._multilabel = len(shape) == 2 and shape[1] > 1
+        if not self._multilabel:
+            return [task._replace(lacks_class=False) for task in super()._tasks(y, sample_weight, offset)]
+        y = check.finite("y", y)
+        check.require("y", (y == 1) | (y == (-1 if y.min() < 0 else 0)), "a matrix of labels must hold 0 and 1", y)
+        weights, self.classes_ = as_sample_weight(sample_weight, len(y)), np.arange(y.shape[1])
+        if self.class_weight is not None:
+            weights = compute_sample_weight(self.class_weight, y) * (1 if weights is None else weights)
+        offsets = [None] * y.shape[1] if offset is None else check.by_output(check.finite("offset", offset), *y.shape)
+        return [
+            Task(2.0 * (column > 0) - 1, "squared", weights, shift) for column, shift in zip(y.T, offsets, strict=True)
+        ]
+
+    def _class_tasks(self, codes: Indices, weights: Floats | None, factors: Floats, offset: Any) -> list[Task]:
+        sides = self._against_the_rest(codes, offset) if len(factors) > 2 else [(codes, offset)]
+        weights = reweighted(weights, factors, codes)
+        return [Task(2.0 * rows - 1, "squared", weights, shift) for rows, shift in sides]
+
+    def _store(self, results: Sequence[Result]) -> None:
+        super()._store(results)
+        self.coef_ = self.coef_[0] if len(results) == 1 else self.coef_
+
+    def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
+        """The class of highest score, or for several labels whether each is present."""
+        return 1 * (self.decision_function(X, offset) > 0) if self._multilabel else super().predict(X, offset)
+
+    _multilabel = False
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
+
+
+@parameters
+class RidgeClassifier(GivenRidge, Signs):
+    """`Ridge` on a target of -1 or 1 for each class."""
 
 
 @parameters

@@ -14,7 +14,7 @@ from ..certificate import NEARLY_ZERO, Certificate, ratio
 from ..monitor import Report
 from ..rows import Rows
 
-ROUNDING = 32 * EPS  # of the objective, in the sums above; and twice that of a margin, which is of unit size
+ROUNDING = 32 * EPS  # of the objective, in the sums above; and twice that of a margin
 
 
 class Primal(NamedTuple):
@@ -52,6 +52,7 @@ class DualGap:
     def __init__(self, problem: Canonical, rows: Rows, tol: float) -> None:
         self.problem, self.datafit, self.rows, self.tol = problem, problem.datafit, rows, tol
         self.offset = 0.0 if self.datafit.offset is None else self.datafit.offset[0]
+        self.unit = self.datafit.unit
 
     def scores(self, point: Primal) -> Floats:
         return (point.products + point.intercept + self.offset)[None]
@@ -66,7 +67,8 @@ class DualGap:
 
     def certificate(self, objective: float, gap: float) -> Certificate:
         """A margin is only known to rounding, and a loss that is not smooth is linear in it."""
-        allowed = self.tol * objective + 2 * ROUNDING * (not self.datafit.smooth and objective < NEARLY_ZERO)
+        nearly_zero = not self.datafit.smooth and objective < NEARLY_ZERO * self.unit
+        allowed = self.tol * objective + 2 * ROUNDING * self.unit * nearly_zero
         return Certificate(objective, gap, ratio(gap, allowed))
 
     def measure(self, pair: Pair, apart: Floats) -> Certificate:

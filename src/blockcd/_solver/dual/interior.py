@@ -54,21 +54,28 @@ class InteriorPointSolver:
 
     def iterates(self, l2: float) -> Iterator[tuple[Floats, Floats, float]]:
         """Each x and u, and the gap that they would have if they were feasible."""
-        curvature, kinks, lowest, highest = self.conjugate
-        x, width = (1 - self.penalised) * self.problem.null_intercept, highest - lowest + 0 * self.shares
+        curvature, kinks, lowest, highest, threshold = self.conjugate
+        kinks, lowest, highest = (np.array([one]) for one in np.broadcast_arrays(kinks, lowest, highest))
+        if threshold or np.isinf([lowest, highest]).all():  # u is the sum of a part of each sign
+            kinks = np.vstack([kinks - threshold, kinks + threshold])
+            lowest, highest = np.vstack([lowest, 0 * kinks[0]]), np.vstack([0 * kinks[0], highest])
+        x, width = (1 - self.penalised) * self.problem.null_intercept, highest - lowest
         # How the room to each end changes with u. Either every row has two ends, or every row has one.
-        sides = np.array([[1.0], [-1.0]]) if np.isfinite(width).all() else np.where(np.isinf(highest), 1.0, -1)[None]
-        room = np.abs(sides) * np.where(width < np.inf, width / 2, 1)
+        sides = (
+            np.array([[[1.0]], [[-1.0]]]) if np.isfinite(width).all() else np.where(np.isinf(highest), 1.0, -1)[None]
+        )
+        room = np.abs(sides) * np.where(width < np.inf, width / 2, np.abs(kinks).mean() or 1)
         end, beyond = np.where(sides[0] > 0, lowest, highest), x[-1] + self.gap.offset - kinks
-        multipliers = np.maximum(-sides * beyond, 0) + (self.shares @ np.abs(beyond) or 1)
+        multipliers = np.maximum(-sides * beyond, 0) + (np.abs(beyond).mean(axis=0) @ self.shares or 1)
         while True:
             u, gap = end + sides[0] * room[0], float((room * multipliers @ self.shares).sum())
-            yield x, u, gap
+            yield x, u.sum(axis=0), gap
             ratios = multipliers / room
-            factor, targets = self.factor(h := 1 / (curvature + ratios.sum(axis=0)), l2), np.zeros(room.shape)
+            h = 1 / (curvature + ratios.sum(axis=0))
+            factor, targets = self.factor(h.sum(axis=0), l2), np.zeros(room.shape)
             for corrects in (False, True):
                 push = h * (beyond - curvature * u + (sides * targets).sum(axis=0))
-                dx = -dpotrs(factor, self.gradient(u + push) + l2 * self.penalised * x)[0]
+                dx = -dpotrs(factor, self.gradient((u + push).sum(axis=0)) + l2 * self.penalised * x)[0]
                 dz = self.products(dx) + dx[-1]
                 d_room = sides * (h * dz + push)
                 d_multipliers = targets - multipliers - ratios * d_room
@@ -77,7 +84,7 @@ class InteriorPointSolver:
                 if not corrects:
                     second = d_room * d_multipliers
                     left = 1 - length + length**2 * (second @ self.shares).sum() / gap
-                    targets = (left**3 * gap / len(room) - length * second) / room
+                    targets = (left**3 * gap / (room.size // len(dz)) - length * second) / room
             x, beyond = x + length * dx, beyond + length * dz
             room, multipliers = room + length * d_room, multipliers + length * d_multipliers
 
@@ -96,7 +103,7 @@ class InteriorPointSolver:
             monitor.watch(partial(self.look, l2))
             spent = monitor.passes >= MOST_STEPS or not gap > 0
             if spent or self.gap.certificate(self.objective, gap).status(monitor, False):
-                a = np.nan_to_num(np.clip(u, *self.conjugate[2:])) * self.shares / -l2
+                a = np.nan_to_num(np.clip(u, *self.conjugate[2:4])) * self.shares / -l2
                 pair = Pair(l2, balanced(a, a != 0) if self.problem.fit_intercept else a, self.best)
                 certificate = self.gap.measure(pair, self.best.v - self.rows.rmatvec(pair.a[None])[0])
                 monitor.count_round(l2 / self.rows.l2, certificate, len(x) - 1, 6 * monitor.passes + 2 - monitor.scans)

@@ -34,6 +34,8 @@ FORCING = 0.03  # the share of the gap to which a model that will change is solv
 FINEST, FINEST_FIXED = 1e-16, 1e-8  # first goals: for such a model, and for one that is the dual itself
 KINKED_POWER = 1.65  # sweeps measure squared violations, but the gap of a loss that is not smooth is nearer linear
 PRESSED = 1e-24  # a tolerance of the sweeps, below which a round that gains nothing has stalled
+# Where it is cheap, a loss that is not smooth goes on past the tolerance, for the sake of the coefficients
+EXACT_ROUNDS, EXACT_SWEEPS, SETTLED = 2, 100, 1e-5  # at most; the sweeps that they take; and the error that is enough
 SLOW_ROUND = 0.3  # the factor on the gap above which the sweeps were too loose
 # rho, in squared lengths of a row. It grows while the constraint converges slowly and is a noticeable part of the gap
 FIRST_RHO, LARGEST_RHO, RHO_GROWTH, NOTICEABLE = 0.03, 1e6, 4, 0.01
@@ -61,12 +63,12 @@ class DualSolver:
 
     def expand(self, l2: float, objective: float, rho: float) -> None:
         """Model the dual about the primal point. The model's value only sets the scale of its error."""
-        curvature, slope, lowest, highest = self.datafit.conjugate_model(self.gap.scores(self.primal)[0])
+        curvature, slope, lowest, highest, threshold = self.datafit.conjugate_model(self.gap.scores(self.primal)[0])
         R, counted, room = self.conjugates, self.datafit.shares > 0, self.datafit.shares / l2
         np.divide(curvature, room, out=R.l2, where=counted)
         np.multiply(-highest, room, out=R.lower, where=counted)
         np.multiply(-lowest, room, out=R.upper, where=counted)
-        self.linear[:] = self.gap.offset - slope
+        self.linear[:], R.l1[:] = self.gap.offset - slope, threshold
         self.model.reset(-objective / l2 - R.value(self.a, 1.0), self.model.residual)
         if self.problem.fit_intercept:
             self.model.penalise_sum(rho, self.multiplier + rho * self.a.sum())
@@ -106,10 +108,12 @@ class DualSolver:
         """Rounds of one model each, until a certificate ends the fit. It is asked for when an estimate would."""
         l2, smooth, size = alpha * self.rows.l2, self.datafit.smooth, self.rows.size
         monitor.watch(partial(self.look, l2))
-        objective, rho = self.gap.objective(self.primal, l2), max(FIRST_RHO * size, l2 / FIRST_RHO)
+        objective, rho = self.gap.objective(self.primal, l2), max(FIRST_RHO * size, l2 * self.gap.unit / FIRST_RHO)
         forcing = FORCING if self.problem.fit_intercept or self.datafit.exponential_tail else 0
         most = route.dual_passes(self.problem, self.shortened, monitor.fallback, self.options)
         relative, caution, last_excess, stall, status = 1.0, 1.0, np.inf, StallDetector(4, 0.7), None
+        cost = EXACT_SWEEPS * self.model.columns.cost
+        exact = EXACT_ROUNDS * (not smooth and route.polishes(cost, 0, len(self.alphas), self.options))
         while status is None:
             goal = max(forcing * relative, min(self.options.tol, 1) / 2, FINEST if forcing else FINEST_FIXED)
             goal = caution * (goal if smooth else SLOW_ROUND * goal**KINKED_POWER)
@@ -118,9 +122,9 @@ class DualSolver:
             excess = float(self.a.sum()) if self.problem.fit_intercept else 0.0
             self.multiplier += rho * excess
             self.primal, objective, gap = self.follow(l2)
-            imbalance = l2 * abs(excess) * (abs(excess) * size if smooth else 1)
+            imbalance = l2 * abs(excess) * (abs(excess) * size if smooth else self.gap.unit)
             if abs(excess) > last_excess / RHO_GROWTH and imbalance > NOTICEABLE * gap:
-                rho = min(RHO_GROWTH * rho, LARGEST_RHO * (size + l2))
+                rho = min(RHO_GROWTH * rho, LARGEST_RHO * (size + l2 * self.gap.unit))
             certificate, last_excess = self.gap.certificate(objective, gap + imbalance / 10), abs(excess)
 
             if certificate.status(monitor, stall.count + 1 >= stall.patience or monitor.passes >= most):
@@ -129,7 +133,9 @@ class DualSolver:
             objective, gap, slow = *certificate[:2], certificate.gap > SLOW_ROUND * stall.least
             status = certificate.status(monitor, stall.update(gap, goal >= PRESSED) or monitor.passes >= most)
             monitor.count_round(alpha, certificate, len(self.a), self.scans, ("shortened",) * self.shortened)
-            if slow or not forcing:
+            if status == "converged" and exact and certificate.error > SETTLED and monitor.may_go_on():
+                status, exact, caution = None, exact - 1, SETTLED * caution
+            elif slow or not forcing:
                 caution *= min(max(SLOW_ROUND * (1 / max(certificate.error, 1)) ** 2, 1e-3), 0.1)
             relative, self.scans = min(relative, gap / (objective or 1)), 0
         monitor.watch(partial(self.look, l2, pair))

@@ -6,7 +6,7 @@ A Newton step dz in those coordinates turns the derivatives u into u + h dz, whi
 With a conjugate, any dual point will do. Without one, the point must be a true gradient v = f'(t), so the steps go on
 to rounding level. For a factor s <= 1 and a lower bound L of f, the convexity of f* then gives
 
-    f(z) + f*(s v) - s v.z  <=  s (f(z) - f(t) - v.(z - t))  +  (1 - s) (f(z) - L)
+    f(z) + f*(s v) - s v.z  <=  f(z) - f(t) - v.(z - t)  +  (1 - s) (f(z) - L)
 
 With neither, a second-order estimate decides when to stop, and no gap is claimed.
 
@@ -33,11 +33,13 @@ from ..route import LARGEST_FACTORISED
 from ..stall import StallDetector
 from .newton import QuadraticModel
 
-NewtonStep = Callable[[Floats, Floats], Floats]  # from u and h to dz
+NewtonStep = Callable[[Floats, Floats], tuple[Floats, Floats]]  # from u and h, to the changes in z and in u
 
 LEAST_DAMPING = 1e-14  # of the safe curvature, for a loss that may have none at all
 MOST_STEPS = 100  # towards a true gradient. Where h is not the Hessian, they converge only linearly
 SETTLED = 1e-9  # the largest last change in it, as a share of its size: what the model misses of that is rounding
+TAIL = 0.4  # of the decrement: the slope that is left after a Newton step along an exponential tail is about twice this
+LONG, ENDLESS = 0.5, 1e3  # ranges of a step in the scores: along such a tail; and where it has no curvature left
 FLATTEST = 1e-3  # of the mean curvature: the least that the estimate takes for a row
 
 
@@ -51,17 +53,21 @@ def orthogonal(datafit: Datafit, z: Floats, u: Floats, h: Floats, step: NewtonSt
     """The dual point after one Newton step, and that step."""
     if not (datafit.exponential_tail or datafit.quadratic):
         h = h + LEAST_DAMPING * datafit.safe_curvature(z, h)
-    dz = step(u, h)
-    du = datafit.hessian_product(h, dz)
+    dz, du = step(u, h)
     moved = du / np.maximum(h, TINY) if datafit.softmax else dz  # a shift of all classes alike changes nothing
     with np.errstate(over="ignore"):  # a row that has no curvature left may move without limit
         decrement, reach = (float(datafit.average(one * moved).sum()) for one in (0.5 * du, np.abs(du) * moved))
     escaping = datafit.exponential_tail and reach > decrement > 0
+    if datafit.has_hessian:  # only differences of scores count, so look at the slope where the step ends
+        decrement, spread = max(-0.5 * float(datafit.average(u * dz)[0]), 0), np.ptp(dz)
+        with np.errstate(all="ignore"):
+            slope = datafit.average(datafit.evaluate(z + dz)[1] * dz)[0] if spread > LONG else 0
+        escaping = bool(slope < -TAIL * decrement or spread > ENDLESS)
     return DualPoint(u + du, decrement, escaping), dz
 
 
-def tangent(datafit: Datafit, z: Floats, step: NewtonStep) -> tuple[Floats, float] | None:
-    """A true gradient v = f'(t) that is orthogonal, and the divergence f(z) - f(t) - v.(z - t); or None."""
+def tangent(datafit: Datafit, z: Floats, step: NewtonStep) -> tuple[Floats, Floats, float] | None:
+    """A true gradient v = f'(t) that is orthogonal, t, and the divergence f(z) - f(t) - v.(z - t); or None."""
     t, stall = z, StallDetector(2, 0.9)
     first, u, h = datafit.evaluate(z)
     loss = first
@@ -74,7 +80,7 @@ def tangent(datafit: Datafit, z: Floats, step: NewtonStep) -> tuple[Floats, floa
             loss, u, h = datafit.evaluate(t := t + dz)
         if not loss <= first + SETTLED * abs(first):
             return None
-    return (dual.u, first - loss - float(datafit.average(dual.u * (z - t)).sum())) if change <= SETTLED else None
+    return (dual.u, t, first - loss - float(datafit.average(dual.u * (z - t)).sum())) if change <= SETTLED else None
 
 
 def refined(
@@ -122,8 +128,10 @@ def by_conjugate(datafit: Datafit, z: Floats, dual: Floats, scale: float) -> tup
     return datafit.fenchel_gap(z, scale * dual), True
 
 
-def by_lower_bound(divergence: float, height: float, scale: float) -> tuple[float, bool]:
-    return (scale * max(divergence, 0) + (1 - scale) * height if divergence < np.inf else np.inf), True
+def by_lower_bound(divergence: float, height: float, curvature: float, scale: float) -> tuple[float, bool]:
+    """`curvature` is the datafit's `scaling_curvature`."""
+    scaling = min((1 - scale) * height, (1 - scale) ** 2 * curvature) if scale < 1 else 0
+    return max(divergence, 0) + scaling, True
 
 
 def by_estimate(datafit: Datafit, u: Floats, h: Floats, dual: Floats, scale: float) -> tuple[float, bool]:

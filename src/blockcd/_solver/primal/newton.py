@@ -127,18 +127,28 @@ class NewtonOnColumns(Newton):
         *exact: Floats,
     ) -> None:  # fmt: skip
         super().__init__(problem, may_escape)
-        self.size, self.quadratic = len(ws.coords), QuadraticModel(problem, columns, start.on(ws), *exact)
-        self.model, extra = self.quadratic.model, self.quadratic.extra
+        self.size, self.columns = len(ws.coords), columns
+        self.model, self.extra = self.first_model(problem, start.on(ws), *exact)
+        extra = self.extra
         R = ws.regulariser.with_free_block(extra) if extra else ws.regulariser
         self.trial, self.solver = self.model.coef, model_solver(self.model, R, problem.null_loss, options)
         self.at = LineSearch(self.datafit, R, self.trial, start.intercept, start.scores, *exact)
         self.step_cost = 1.5 * _costs.CALL + _costs.SCORE * start.scores.size
-        self.polishes_alone = self.datafit.strictly_convex
+        self.polishes_alone = self.datafit.strictly_convex and not self.datafit.has_hessian
         self.shortcuts = ("quantised",) * columns.quantised
+
+    def first_model(self, problem: Canonical, coef: Floats, *exact: Floats) -> tuple[Model, int]:
+        """And the number of its coordinates that are intercepts."""
+        self.quadratic = QuadraticModel(problem, self.columns, coef, *exact)
+        self.columns = self.quadratic.model.columns
+        return self.quadratic.model, self.quadratic.extra
+
+    def expand(self, h: Floats) -> None:
+        self.quadratic.expand(self.at.loss, self.at.u, h)
 
     def point(self) -> Trial:
         coef, intercept = self.at.coef, self.at.intercept
-        return coef[: self.size].copy(), intercept + coef[self.size :] if self.quadratic.extra else intercept.copy()
+        return coef[: self.size].copy(), intercept + coef[self.size :] if self.extra else intercept.copy()
 
     @property
     def polish_cost(self) -> float:
@@ -152,19 +162,19 @@ class NewtonOnColumns(Newton):
         return self.at.scores if self.model.columns.quantised else None
 
     def change(self) -> Floats:
-        return self.model.columns.scores(self.trial - self.at.coef, self.model.n_outputs)
+        return self.columns.scores(self.trial - self.at.coef, self.model.n_outputs)
 
     def predict(self, before: Knot, last: Knot, alpha: float) -> None:
         """Where a loss flattens out, coefficients grow as the logarithm of alpha. The guess is taken if better."""
         if before[0] > last[0] > alpha > 0 and (ratio := log(last[0] / alpha) / log(before[0] / last[0])) <= FURTHEST:
-            if self.quadratic.extra:
+            if self.extra:
                 last, before = ((0, np.append(coef, self.trial[self.size :])) for _, coef in (last, before))
             self.trial[:] = self.solver.face.extrapolate(last[1], before[1], ratio)
             self.at.search(alpha, self.trial, self.change(), None if self.model.centred else self.model.shifts, 1)
 
     def step(self, h: Floats, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
         solver, descent, tol = self.solver, self.solver.descent, goal.tol
-        self.quadratic.expand(self.at.loss, self.at.u, h)
+        self.expand(h)
         from_intercept = max(self.at.loss - self.model.value, 0)
         solver.restart(from_intercept)
         outcome = solver.sweep(alpha, Goal(tol), monitor, 1)
@@ -181,4 +191,5 @@ class NewtonOnColumns(Newton):
         gain = descent.gain - solver.origin
         if goal is EXACT:  # the estimate of the gap has rounding errors, but the gain does not
             return Step(self.change(), self.model.shifts, gain, objective, gain / objective, 0.0)
-        return Step(self.change(), self.model.shifts, gain, descent.objective, error, descent.error)
+        left = error if self.datafit.has_hessian else descent.error  # h is then only a stand-in
+        return Step(self.change(), self.model.shifts, gain, descent.objective, error, left)

@@ -5,12 +5,14 @@ copies, which measure only the change from an exact gradient. A point is always 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..._canonical import Canonical
+from ..._datafit import Datafit
 from ..._kernels import Columns, Model
 from ..._matrix.base import Store, matvec
 from ..._matrix.budget import SMALLEST_GRAM
@@ -20,7 +22,8 @@ from ..certificate import Point, WorkingSet
 from ..options import Options
 from ..route import Mode
 from . import dual_point
-from .dual_point import DualPoint, refined
+from .dual_point import DualPoint, NewtonStep, refined
+from .exact_newton import HessianCache, NewtonOnHessian, exact_step
 from .gram_cache import GramCache
 from .newton import NewtonOnColumns, QuadraticModel
 from .screening import Screen
@@ -50,8 +53,17 @@ class OnRows(Smooth):
             problem.fit_intercept,
         )
         self.base, self.centre, self.softmax = self.datafit.base, self.matrix.centre, self.datafit.softmax
+        self.shift_invariant = self.datafit.shift_invariant
+        self.hessian_cache = HessianCache()
         self.source, self.least_squares, self.flattens = problem, self.datafit.quadratic, self.datafit.exponential_tail
         self.centres = problem.fit_intercept and not self.matrix.centred  # implicitly, in each model
+
+    def with_datafit(self, datafit: Datafit, null_loss: float, options: Options) -> Self:
+        """The same columns, with whatever has been copied of them, under another loss of the same rows."""
+        other = self.under(self.regulariser, options)
+        other.datafit = datafit
+        other.problem = replace(self.problem, datafit=datafit, null_loss=null_loss, null_gradient=None)
+        return other
 
     @cached_property
     def quantised_store(self) -> Store | None:
@@ -89,6 +101,10 @@ class OnRows(Smooth):
 
     def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: Mode) -> Subproblem:
         datafit, K = self.datafit, self.layout.n_outputs
+        may_escape = start.escaping or mode < Mode.SAFE  # a loss may be tiny at its minimum, too
+        if route.exact_hessian(self.problem, len(ws.coords), self.options):
+            columns = self.columns(ws)
+            return NewtonOnHessian(self.problem, ws, columns, start, self.options, may_escape, self.hessian_cache)
         cached = datafit.quadratic and mode < Mode.SAFE and not (self.matrix.sparse or self.centres)
         cached = cached and self.gram_cache.pays(ws, points_left, self.options)
         if not cached and (store := self.quantised(len(ws.coords), start.loss, mode)):
@@ -97,7 +113,6 @@ class OnRows(Smooth):
         else:
             columns, exact = self.columns(ws), []
         if not datafit.quadratic:
-            may_escape = start.escaping or mode < Mode.SAFE  # a loss may be tiny at its minimum, too
             return NewtonOnColumns(self.problem, ws, columns, start, self.options, may_escape, *exact)
 
         coef, residual = start.on(ws), (start.scores - datafit.y) * datafit.shares
@@ -152,14 +167,15 @@ class OnRows(Smooth):
         residuals = np.sqrt((u * datafit.shares * u).sum(axis=2).max(axis=1)).tolist()
         duals, gaps, alpha = [], [], min(alphas)
         loose = [self.loose(ws, coef, alpha, size, mode) for coef, size in zip(coefs, residuals, strict=True)]
-        moves = any(map(len, loose)) or (self.fit_intercept and not datafit.quadratic)
-        if given is not None:
-            u, moves, loose = given[None], self.fit_intercept and not datafit.quadratic, [self.free[:0]]
+        if given is not None and datafit.has_conjugate:
+            u, loose = given[None], [self.free[:0]]
+        moves = any(map(len, loose)) or (self.fit_intercept and not (datafit.quadratic or datafit.has_hessian))
         if self.fit_intercept and not moves:  # the Newton step of least squares, for all points at once
             u = u - datafit.average(u)[..., None]
         for i, z in enumerate(scores):
-            dual, step = DualPoint(u[i]), partial(self.free_step, ws, loose[i])
+            dual = DualPoint(u[i])
             if moves:
+                step = self.free_step(ws, loose[i], z)
                 dual = dual_point.orthogonal(datafit, z, u[i], h[i], step)[0]
                 if not (len(loose[i]) and (alpha == 0 or len(self.free))):  # an intercept has an optimum
                     dual = dual._replace(escaping=False)
@@ -172,9 +188,11 @@ class OnRows(Smooth):
             if datafit.has_conjugate:
                 gaps.append(partial(dual_point.by_conjugate, datafit, z, dual.u))
             elif datafit.lower_bound > -np.inf:
-                v, divergence = (dual_point.tangent(datafit, z, step) or (dual.u, np.inf)) if moves else (dual.u, 0.0)
-                dual = dual._replace(u=v)
-                gaps.append(partial(dual_point.by_lower_bound, divergence, losses[i] - datafit.lower_bound))
+                v, t, divergence = dual.u, z, 0.0
+                if moves:
+                    v, t, divergence = dual_point.tangent(datafit, z, step) or (v, t, np.inf)
+                dual, height = dual._replace(u=v), losses[i] - datafit.lower_bound
+                gaps.append(partial(dual_point.by_lower_bound, divergence, height, datafit.scaling_curvature(t)))
             else:
                 gaps.append(partial(dual_point.by_estimate, datafit, u[i], h[i], dual.u))
             duals.append(dual)
@@ -199,8 +217,17 @@ class OnRows(Smooth):
             for i, dual in enumerate(duals)
         ]  # fmt: skip
 
-    def free_step(self, ws: WorkingSet, loose: Indices, u: Floats, h: Floats) -> Floats:
-        """What a Newton step on the intercept and some coordinates adds to the scores."""
-        if len(loose) or (self.softmax and self.fit_intercept):
-            return QuadraticModel(self.problem, self.columns(ws, loose), np.zeros(len(loose))).newton_step(u, h)
-        return -(self.fit_intercept * self.datafit.average(u) / np.maximum(self.datafit.average(h), TINY))[:, None]
+    def free_step(self, ws: WorkingSet, loose: Indices, z: Floats) -> NewtonStep:
+        """A Newton step on the intercept and some coordinates, at scores near z."""
+        datafit = self.datafit
+        if len(loose) and route.exact_hessian(self.problem, len(loose), self.options):
+            return exact_step(datafit, self.columns(ws, loose), z)
+
+        def step(u: Floats, h: Floats) -> tuple[Floats, Floats]:
+            if len(loose) or (self.softmax and self.fit_intercept):
+                dz = QuadraticModel(self.problem, self.columns(ws, loose), np.zeros(len(loose))).newton_step(u, h)
+            else:
+                dz = -(self.fit_intercept * datafit.average(u) / np.maximum(datafit.average(h), TINY))[:, None]
+            return dz, datafit.hessian_product(h, dz)
+
+        return step

@@ -15,6 +15,7 @@ from .. import route
 from ..certificate import Point, WorkingSet
 from ..linear import ACCURACY, conjugate_gradients, last
 from ..options import Options
+from .dual_point import NewtonStep
 from .gram_cache import GramCache
 from .on_rows import OnRows
 from .streamed import Curvature, Stream, StreamedNewton
@@ -71,15 +72,19 @@ class OutOfCore(OnRows):
     def matvec(self, ws: WorkingSet, coefs: Floats) -> Floats:
         return super().matvec(ws, coefs) if self.has_columns(ws) else self.stream(ws).matvec(coefs)
 
-    def free_step(self, ws: WorkingSet, loose: Indices, u: Floats, h: Floats) -> Floats:
+    def free_step(self, ws: WorkingSet, loose: Indices, z: Floats) -> NewtonStep:
         if self.store.fits(ws.features[loose]):
-            return super().free_step(ws, loose, u, h)
-        curvature = Curvature(stream := self.stream(ws, loose), h)
-        product = curvature.matrix.__matmul__ if self.holds_hessian(stream) else curvature.product
-        gradient = curvature.gradient(u, 0 * u)
-        size = np.sqrt(self.datafit.average(u * u).sum()) * np.linalg.norm(self.spread(ws.features[loose]))
-        accuracy = max(ACCURACY, GRADIENT_NOISE * size / (np.linalg.norm(gradient) or 1))
-        dz = stream.matvec(
-            last(conjugate_gradients(product, gradient, curvature.diagonal(), accuracy), len(loose))[None]
-        )[0]
-        return dz + curvature.shift(u, dz)
+            return super().free_step(ws, loose, z)
+        stream, spread = self.stream(ws, loose), np.linalg.norm(self.spread(ws.features[loose]))
+        held = self.holds_hessian(stream) and not self.datafit.has_hessian
+
+        def step(u: Floats, h: Floats) -> tuple[Floats, Floats]:
+            curvature = Curvature(stream, z, h)
+            product = curvature.matrix.__matmul__ if held else curvature.product
+            gradient, size = curvature.gradient(u, 0 * u), np.sqrt(self.datafit.average(u * u).sum()) * spread
+            accuracy = max(ACCURACY, GRADIENT_NOISE * size / (np.linalg.norm(gradient) or 1))
+            steps = conjugate_gradients(product, gradient, curvature.diagonal(), accuracy)
+            dz = stream.matvec(last(steps, len(loose))[None])[0]
+            return (dz := dz + curvature.shift(u, dz)), curvature.bend(dz)
+
+        return step

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Smooth(ABC):
     name: str  # of the solver, in `Result.info`
     lower_bound: float  # of the loss
     scan_cost: float
-    on_hessian = fit_intercept = softmax = least_squares = False
+    on_hessian = fit_intercept = softmax = shift_invariant = least_squares = False
     flattens = False  # the curvature of the loss vanishes with its derivatives
     source: Canonical | None = None  # the problem on X, if there is one
     base: Floats  # with an intercept b, the caller's is base + b - centre . w
@@ -49,7 +49,7 @@ class Smooth(ABC):
         self.regulariser: Regulariser = problem.regulariser
         self.free, self.scans = self.regulariser.unpenalised(), 0
 
-    def under(self, regulariser: Regulariser, options: Options) -> "Smooth":
+    def under(self, regulariser: Regulariser, options: Options) -> Self:
         """The same loss, with whatever it has cached, under another regulariser on the same blocks."""
         other = copy(self)
         other.regulariser, other.free, other.options = regulariser, regulariser.unpenalised(), options
@@ -132,7 +132,7 @@ class Smooth(ABC):
         if self.fit_intercept:
             shift = np.bincount(ws.outputs[support], self.centre[features] * values, len(intercept))
             intercept = self.base + intercept - shift
-            intercept = intercept - intercept.mean() if self.softmax else intercept
+            intercept = intercept - intercept.mean() if self.shift_invariant else intercept
         return ws.places[support], values, intercept
 
     def loose(self, ws: WorkingSet, coef: Floats, alpha: float, residual: float, mode: Mode) -> Indices:

@@ -5,7 +5,7 @@ room for that. Otherwise the penalty must be a ridge, and conjugate gradients re
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from typing import cast
 
@@ -68,18 +68,21 @@ class Stream:
 class Curvature:
     """The second derivative of the loss in a stream's coordinates."""
 
-    def __init__(self, stream: Stream, h: Floats) -> None:
+    def __init__(self, stream: Stream, z: Floats, h: Floats) -> None:
         self.stream, self.problem, self.datafit = stream, stream.problem, stream.problem.datafit
         self.h = np.maximum(h, LEAST_CURVATURE)
+        self.bend = (
+            self.datafit.hessian(z) if self.datafit.has_hessian else partial(self.datafit.hessian_product, self.h)
+        )
         self.bends = self.datafit.hessian_product(self.h, np.eye(len(h))[:, :, None])
         self.inverse = self.datafit.intercept_inverse(self.h) * self.problem.fit_intercept
 
     def shift(self, u: Floats, dz: Floats) -> Floats:
         """The intercept's step, as a column, when derivatives u meet a change dz in the scores."""
-        return -(self.inverse @ self.datafit.average(u + self.datafit.hessian_product(self.h, dz)))[:, None]
+        return -(self.inverse @ self.datafit.average(u + self.bend(dz)))[:, None]
 
     def gradient(self, u: Floats, dz: Floats) -> Floats:
-        return self.stream.rmatvec((u + self.datafit.hessian_product(self.h, dz + self.shift(u, dz)))[None])[0]
+        return self.stream.rmatvec((u + self.bend(dz + self.shift(u, dz)))[None])[0]
 
     def product(self, v: Floats) -> Floats:
         dz = self.stream.matvec(v[None])[0]
@@ -118,7 +121,7 @@ class StreamedNewton(Newton):
 
     def step(self, h: Floats, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
         if self.curvature is None or not self.datafit.quadratic:
-            self.curvature = Curvature(self.stream, h)
+            self.curvature = Curvature(self.stream, self.at.scores, h)
         curvature, u, objective = self.curvature, self.at.u, self.at.loss + self.R.value(self.trial, alpha)
         gradient = curvature.gradient(u, 0 * u)
         if self.holds_hessian:
