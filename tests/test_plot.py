@@ -59,7 +59,13 @@ def test_an_empty_path_draws_on_a_new_figure():
 def test_cv_shows_the_errors_and_both_choices(ax):
     alphas, means, errors = np.array([[4, 2, 1], [-3, -1, -2], [0.5, 0.25, 1]])
     result = SimpleNamespace(
-        alphas=alphas, mean_scores=means, standard_errors=errors, best_alpha=2, one_se_alpha=4, score_name="r2"
+        relax=None,
+        alphas=alphas,
+        mean_scores=means,
+        standard_errors=errors,
+        best_alpha=2,
+        one_se_alpha=4,
+        score_name="r2",
     )
     assert plot.cv(result, ax=ax) is ax
     bars = np.array(ax.collections[0].get_segments())

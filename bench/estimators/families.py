@@ -7,35 +7,21 @@ and its time is the best of up to five fits from raw arrays, on one thread. The 
 of 1e-10, measured by the NumPy below. Cox fits take Breslow's ties, which every peer has.
 """
 
-import argparse
-import signal
-import time
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import glmnet
 import numpy as np
 import pandas as pd
 from adapters import Fit
 from datasets import gaussian
-from measure import ACCURACY, LADDER, best_time, isolated
+from duel import Race, main
 from objective import Array
 from sklearn import linear_model, metrics
-from threadpoolctl import threadpool_limits
 
 import blockcd as bc
-
-Entrant = Callable[[float], Any]  # from a tolerance to a fitted model or the coefficients of a path
-
-
-class Race(NamedTuple):
-    shape: tuple[int, int]
-    objective: Callable[[Any], Any]
-    entrants: dict[str, Entrant]
 
 
 def cox(X: Array, times: Array, event: Array) -> Race:
@@ -154,7 +140,7 @@ def least_squares(name: str, shape: tuple[int, int] | None, folder: Path) -> Rac
     """At each library's defaults. With no shape, on the indicators of the cars, which depend on each other."""
     rng = np.random.default_rng(0)
     X = np.ascontiguousarray(gaussian("IV", *shape, rng)) if shape else cars(folder)[0]
-    y = X[:, :20] @ rng.normal(size=20) + rng.normal(size=len(X))
+    y = X[:, :10] @ rng.normal(size=10) + rng.normal(size=len(X))
 
     def objective(model: Any) -> float:
         squares = np.square(model.predict(X) - y).sum() + getattr(model, "alpha_", 0) * model.coef_ @ model.coef_
@@ -178,56 +164,5 @@ CASES: dict[str, Callable[[Path], Race]] = {
 }
 
 
-def clock(entrant: Entrant, tol: float, limit: float) -> tuple[Any, float]:
-    signal.setitimer(signal.ITIMER_REAL, limit)  # unhandled, so it ends the child even inside C code
-    start = time.perf_counter()
-    fit = entrant(tol)
-    seconds = time.perf_counter() - start
-    signal.setitimer(signal.ITIMER_REAL, 0)
-    return fit, getattr(fit, "seconds", seconds)
-
-
-def time_to_accuracy(race: Race, entrant: Entrant, optimum: Any, limit: float) -> float | str:
-    """The first fit also pays for imports and compilation."""
-    with suppress(ArithmeticError):  # a peer may overflow at so loose a tolerance
-        clock(entrant, 0.3, 2 * limit)
-    for tol in LADDER:
-        with suppress(ArithmeticError):
-            fit, seconds = (run := partial(clock, entrant, tol, limit))()
-            if np.all(race.objective(fit) <= optimum * (1 + ACCURACY)):
-                return best_time(run, seconds)
-    return "inaccurate"
-
-
-def compare(name: str, race: Race, limit: float) -> None:
-    optimum = race.objective(race.entrants["blockcd"](1e-10))
-    default = best_time(run := partial(clock, race.entrants["blockcd"], 1e-6, 0), run()[1])
-    times = {key: isolated(partial(time_to_accuracy, race, one, optimum, limit)) for key, one in race.entrants.items()}
-    times = {key: limit if one == "timeout" else one for key, one in times.items()}
-
-    def shown(seconds: float | str) -> str:
-        return seconds if isinstance(seconds, str) else f"{'> ' * (seconds == limit)}{float(f'{1e3 * seconds:.3g}'):,g}"
-
-    ours, fastest = times.pop("blockcd"), min((one for one in times.values() if not isinstance(one, str)), default=0)
-    peers = "; ".join(f"{key} {shown(one)}" for key, one in times.items())
-    ratio = "" if isinstance(ours, str) or not fastest else f"**{'> ' * (fastest == limit)}{fastest / ours:.1f}**"
-    print(f"| {name} | {race.shape[0]:,} x {race.shape[1]:,} | {peers} | {shown(ours)} | {ratio} | {shown(default)} |")
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--data", type=Path, default=Path(), help="a folder with dlbcl.npz and datacar.csv.gz")
-    parser.add_argument("--limit", type=float, default=30, help="seconds for one fit")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    print("| case | shape | peers | blockcd | ratio | at default tol |\n|---|--:|---|--:|--:|--:|")
-    with threadpool_limits(1):
-        for name in args.cases or CASES:
-            with suppress(FileNotFoundError):
-                compare(name, CASES[name](args.data), args.limit)
-    print("\nTimes in milliseconds.")
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, CASES)

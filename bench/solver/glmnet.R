@@ -32,7 +32,8 @@ repeat {
   fit <- glmnet(X, y, models[model], weights = n * weights, lambda = lambda, alpha = settings[2],
                 thresh = settings[3], intercept = settings[4] == 1, standardize = settings[5] == 1,
                 maxit = 1e8, type.gaussian = if (n > ncol(X)) "covariance" else "naive",
-                type.multinomial = if (model == 6) "grouped" else "ungrouped")
+                type.multinomial = if (model == 6) "grouped" else "ungrouped", relax = isTRUE(settings[6] == 1))
+  if (isTRUE(settings[6] == 1)) fit <- fit$relaxed
   send(as.numeric(Sys.time() - start, units = "secs"))
   send(unlist(lapply(if (is.list(fit$beta)) fit$beta else list(fit$beta), as.matrix), use.names = FALSE))
   send(as.vector(fit$a0))

@@ -1,4 +1,4 @@
-"""Block coordinate descent for sparse models, with a duality gap on every answer."""
+"""Block coordinate descent for sparse models, with a duality gap on every convex answer."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -7,7 +7,7 @@ from .cv import CVResult, cross_validate
 from .functions import sigmoid, soft_threshold
 from .losses import Cox, EpsilonInsensitive, Huber, Loss, NegativeBinomial, Quantile, Tweedie
 from .path import solve_path
-from .penalty import Penalty
+from .penalty import MCP, SCAD, SLOPE, Penalty
 from .problem import Problem
 from .quadratic import QuadraticProblem
 from .result import ConvergenceWarning, Path, Result
@@ -24,6 +24,9 @@ __version__ = "0.1.0"
 
 # ruff: noqa: F405 (the estimators come from `__getattr__`)
 __all__ = [
+    "MCP",
+    "SCAD",
+    "SLOPE",
     "CVResult",
     "Classifier",
     "ClassifierCV",

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from . import _jobs, _predict, _threads, solvers
+from . import _jobs, _predict, _relax, _threads, solvers
 from . import _validation as check
 from ._scoring import Fold, Scorer, classifies
 from ._solver import route
@@ -68,10 +68,12 @@ def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /,
     return folds
 
 
-def dealt(problem: Problem, count: int) -> list[tuple[Array, Array]]:
-    """Folds that have like numbers of events, from like strata and times: the sorted rows are dealt out in turn."""
-    cox: Any = problem._canonical.datafit
-    folds = np.lexsort([cox.times[1], cox.strata, -cox.event, cox.shares == 0]).argsort() % count
+def dealt(problem: Problem, count: int, weights: Floats | None = None) -> list[tuple[Array, Array]]:
+    """Folds that are alike in their classes, or in their events, strata and times: sorted rows are dealt in turn."""
+    datafit: Any = problem._canonical.datafit
+    keys = [datafit.times[1], datafit.strata, -datafit.event] if datafit.response == "risk" else []
+    keys += [problem.y.ravel()] if classifies(problem) else []
+    folds = np.lexsort([*keys, (datafit.shares if weights is None else weights) == 0]).argsort() % count
     return [(folds != k, folds == k) for k in range(count)]
 
 
@@ -101,7 +103,9 @@ def training_problem(problem: Problem, rows: Indices, options: Options, downdate
     return part
 
 
-def fit_present(problem: Problem, weights: Floats, alphas: Floats, options: Options) -> list[Solution]:
+def fit_present(
+    problem: Problem, weights: Floats, alphas: Floats, options: Options, relax: float = 0.0
+) -> list[Solution]:
     """A classifier's path under weights that leave some classes with none, which no `Problem` can hold.
 
     This is the limit as their weights vanish: they get no coefficients and an intercept of ABSENT.
@@ -125,7 +129,8 @@ def fit_present(problem: Problem, weights: Floats, alphas: Floats, options: Opti
     start = solvers.checked_start(problem, options.x0)
     options = options if start is None else replace(options, x0=start[kept])
     part = problem.replace(y=y, sample_weight=weights, offset=offset)
-    return [widen(one) for one in follow(part, alphas, None, options, False)[1]]
+    (path,) = _relax.relaxed(part, alphas, follow(part, alphas, None, options, False)[1], np.array([relax]), options)
+    return [widen(one) for one in path]
 
 
 class Outcome(NamedTuple):
@@ -149,6 +154,8 @@ class Plan:
     summed: bool = False  # the penalty is set against the sum of the losses, as scikit-learn's C is
     keep_coefs: bool = False  # of the folds
     weights: Floats | None = None  # of the rows, in place of the problems' own, if they leave a class with none
+    relax: tuple[float, ...] = (0.0,)  # each problem has an outcome for each
+    adapt: Callable[[Problem, Floats | None], Penalty] | None = None  # finds a fold's own penalty from its rows
     downdates: bool = False  # see `route.downdates`
 
     def run(self, grids: Sequence[tuple[Problem, Floats]]) -> list[Outcome]:
@@ -170,7 +177,7 @@ class Plan:
         finally:
             running.close()
         outcomes = []
-        for i, (_, alphas) in enumerate(grids):
+        for i, alphas in enumerate(alphas for _, alphas in grids for _ in self.relax):
             fits, scores = zip(*(fold[i] for fold in done), strict=True)
             path, *fold_paths = (
                 Path(alphas, fit, problem.coef_shape, problem.feature_names)
@@ -186,7 +193,8 @@ class Plan:
         if fold is None:
             return [(solutions, None) for solutions in self.train(problem, paths, classes, None)]
         train, found = self.folds[fold].train, list[tuple[list[Solution], Floats | None]]()
-        for (_, alphas), solutions in zip(paths, self.train(problem, paths, classes, train), strict=True):
+        grids = [alphas for _, alphas in paths for _ in self.relax]
+        for alphas, solutions in zip(grids, self.train(problem, paths, classes, train), strict=True):
             scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), self.folds[fold])
             if np.isnan(scores).any():
                 raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")
@@ -208,8 +216,10 @@ class Plan:
             options = copy(self.options)  # each fit draws from its own seed, whichever thread it runs on
             alphas = alphas * (whole.sum() / weights.sum()) if self.summed else alphas
             one = part if len(paths) == 1 else part._sibling(penalty)
-            yield (
-                fit_present(one, weights, alphas, options)
-                if lacks_class
-                else follow(one, alphas, None, options, False)[1]
-            )
+            if self.adapt:
+                one = one._sibling(self.adapt(one, weights if lacks_class else None))
+            if lacks_class:
+                yield from (fit_present(one, weights, alphas, options, share) for share in self.relax)
+            else:
+                solutions = follow(one, alphas, None, options, False)[1]
+                yield from _relax.relaxed(one, alphas, solutions, np.array(self.relax), options, rows is None)

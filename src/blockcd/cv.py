@@ -1,12 +1,13 @@
 """Cross-validation of any problem."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _threads, solvers
+from ._relax import as_shares
 from ._solver.options import Options
 from ._types import Floats
 from .path import as_alphas, as_options, check_eps, grid
@@ -33,11 +34,18 @@ class CVResult(Stored):
     score_name : str
     path : Path
         The fits on all the rows.
+    best_relax : float
+        The share of relaxation that holds the highest mean score. All else is at this share.
+    relax, relax_scores : (shares,) and (shares, folds, alphas) arrays, or None if no fit was relaxed
     """
 
     scores: Floats
     score_name: str
     path: Path
+    _: KW_ONLY
+    best_relax: float = 0.0
+    relax: Floats | None = None
+    relax_scores: Floats | None = None
 
     @property
     def alphas(self) -> Floats:
@@ -88,10 +96,10 @@ class CVResult(Stored):
         return self.path[self.one_se_index]
 
     def __repr__(self) -> str:
-        best = self.best_index
+        best, relax = self.best_index, "" if self.relax is None else f"best_relax={self.best_relax:g}, "
         return (
             f"CVResult({len(self.scores)} folds x {len(self.alphas)} alphas, best_alpha={self.best_alpha:.4g}, "
-            f"one_se_alpha={self.one_se_alpha:.4g}, "
+            f"one_se_alpha={self.one_se_alpha:.4g}, {relax}"
             f"{self.score_name}={self.mean_scores[best]:.4g} +/- {self.standard_errors[best]:.2g})"
         )
 
@@ -104,6 +112,7 @@ def cross_validate(
     scoring: Any = None,
     groups: ArrayLike | None = None,
     eps: float | None = None,
+    relax: float | ArrayLike = 0.0,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -127,6 +136,8 @@ def cross_validate(
         is "partial_likelihood", that of a fold's rows less that of its training rows, or else "concordance".
     groups : one label per row, optional
         For the splitter.
+    relax : float or list of floats
+        As in `solve_path`. The best is chosen together with alpha.
     n_jobs : int, optional
         How many folds run at once. The default is `n_threads`. Under `joblib.parallel_config(backend=...)`
         they run on that back end.
@@ -141,13 +152,25 @@ def cross_validate(
     y = problem.y if problem.y.size > len(problem.y) or problem.coef_shape[:-1] == (1,) else problem.y.ravel()
     folds = _folds.split(problem, cv, y, **({} if groups is None else {"groups": groups}))
     scorer = _scoring.scorer_of(problem, scoring, y, {"sample_weight": problem.sample_weight})
-    plan = _folds.Plan(folds, scorer, settings, n_jobs, progress)
-    (outcome,) = plan.run([(problem, shared_grid(problem, alphas, eps, settings))])
-    solvers.warn(outcome.solutions, settings)
-    result = CVResult(outcome.scores, scorer.name, outcome.path)
+    plan = _folds.Plan(folds, scorer, settings, n_jobs, progress, relax=tuple(as_shares(relax).tolist()))
+    outcomes = plan.run([(problem, shared_grid(problem, alphas, eps, settings))])
+    best = best_share(np.array([outcome.scores for outcome in outcomes]), plan.relax)
+    result = at_share(outcomes, scorer.name, plan.relax, best)
+    solvers.warn(outcomes[best].solutions, settings)
     if message := beyond_the_grid(problem, result):
         _folds.advise(message)
     return result
+
+
+def best_share(scores: Floats, relax: tuple[float, ...]) -> int:
+    """A tie goes to the least relaxed."""
+    return int(np.lexsort([relax, -scores.mean(axis=1).max(axis=1)])[0])
+
+
+def at_share(outcomes: list[Any], name: str, relax: tuple[float, ...], k: int) -> CVResult:
+    """From the outcome of each share."""
+    result, scores = CVResult(outcomes[k].scores, name, outcomes[k].path), np.array([one.scores for one in outcomes])
+    return replace(result, best_relax=relax[k], relax=np.array(relax), relax_scores=scores) if any(relax) else result
 
 
 def beyond_the_grid(problem: Problem, result: CVResult, Cs: Floats | None = None) -> str | None:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _solver, _threads, solvers
+from . import _relax, _solver, _threads, solvers
 from . import _validation as check
 from ._solver.certificate import Point
 from ._solver.grid import largest_alpha, largest_kinked_alpha, ridge_range
@@ -33,6 +33,7 @@ def solve_path(
     alphas: int | ArrayLike = 100,
     *,
     eps: float | None = None,
+    relax: float = 0.0,
     progress: bool | None = None,
     **options: Any,
 ) -> Path:
@@ -47,14 +48,18 @@ def solve_path(
     eps : float, optional
         The default is 1e-2 if X has more columns than rows, and otherwise 1e-3. If over nine tenths of the penalty
         is `l2`, the default grid runs from nearly the empty model to nearly the unpenalised one.
+    relax : float, from 0 to 1
+        The share in each point of the unpenalised fit on its columns. Where there is no such fit, because these are as
+        many as the rows or separate the classes, the point stays as it is, with one warning.
     progress : bool, optional
         The default shows a bar after two seconds, on a terminal or in a notebook.
     **options
         Those of `solve`, which apply to each point. `x0` starts the first.
     """
-    settings = as_options(options)
+    settings, share = as_options(options), _relax.as_shares(check.number("relax", relax))
     with _threads.limit(settings.n_threads):
         values, solutions = follow(problem, alphas, eps, settings, progress)
+        (solutions,) = _relax.relaxed(problem, values, solutions, share, settings)
     solvers.warn(solutions, settings)
     return Path(values, solutions, problem.coef_shape, problem.feature_names)
 

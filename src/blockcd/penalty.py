@@ -5,12 +5,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from . import _validation as check
-from ._regulariser import Layout, Regulariser, SparseGroup
+from ._regulariser import Concave, Layout, Regulariser, SortedL1, SparseGroup
 from ._types import Array, Floats
 
-__all__ = ["Penalty"]
+__all__ = ["MCP", "SCAD", "SLOPE", "Penalty"]
 
 LARGEST_BOUND = 1e140  # one that forces a larger coefficient would overflow its square
 
@@ -69,6 +70,10 @@ class Penalty:
 
     __rmul__ = __mul__
 
+    def _check(self, n_features: int, n_outputs: int) -> None:
+        for name in ("groups", "weights", "lower", "upper"):
+            _check_length(name, getattr(self, name), n_features, "column")
+
     def __getstate__(self) -> dict[str, Any]:
         return {"format": 1, "arguments": dict(vars(self))}
 
@@ -84,6 +89,98 @@ class Penalty:
             if isinstance(value, np.ndarray) or value
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Folded(Penalty):
+    """What the folded concave penalties share."""
+
+    gamma: float
+    _knee: ClassVar[float]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "gamma", check.number("gamma", self.gamma))
+        if not self.gamma > 1 + self._knee:
+            raise ValueError(f"gamma must be above {1 + self._knee:g} for {type(self).__name__}, not {self.gamma:g}")
+
+    @property
+    def _regulariser(self) -> type[Regulariser]:  # type: ignore[override]
+        return Concave if self.l1 or self.group else SparseGroup
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MCP(Folded):
+    """`Penalty`, with its L1 and group terms made concave, so that large coefficients are not shrunk.
+
+    With t for |w_j| and k for weights_j * l1, the term is k t - t^2 / (2 gamma) up to t = gamma k, and level beyond.
+    A group term is the same in |w_g|. `alpha * penalty` scales the strengths, and not `gamma`, which must exceed 1.
+    It is not convex: a fit is a stationary point, and has no gap.
+    """
+
+    _: KW_ONLY
+    gamma: float = 3.0
+
+    _knee: ClassVar[float] = 0.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SCAD(Folded):
+    """As `MCP`, but the slope stays at k up to t = k, and only then falls to 0 at gamma k. `gamma` must exceed 2."""
+
+    _: KW_ONLY
+    gamma: float = 3.7
+
+    _knee: ClassVar[float] = 1.0
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class SLOPE(Penalty):
+    """sum_i strengths_i |w|_(i) + l2/2 |w|^2, where |w|_(1) is the largest magnitude.
+
+    `strengths` has one value per column. They must not be negative, and must not rise.
+    """
+
+    strengths: Any = None
+    group: ClassVar = 0.0  # type: ignore[misc]
+    l1: ClassVar[Any] = property(lambda self: float(self.strengths[0]))  # type: ignore[misc]
+    groups: ClassVar = None  # type: ignore[misc]
+    weights: ClassVar = None  # type: ignore[misc]
+    group_weights: ClassVar = None  # type: ignore[misc]
+    lower: ClassVar = None  # type: ignore[misc]
+    upper: ClassVar = None  # type: ignore[misc]
+
+    def __init__(self, strengths: ArrayLike, l2: float = 0.0) -> None:
+        values = check.finite("strengths", strengths)
+        if values.ndim != 1 or not len(values):
+            raise ValueError(f"strengths must have one value per column, but its shape is {values.shape}")
+        check.require("strengths", values >= 0, "a strength must be at least 0", values)
+        check.require("strengths", np.diff(values, prepend=np.inf) <= 0, "they must not increase", values)
+        values.flags.writeable = False
+        vars(self).update(strengths=values, l2=check.number("l2", l2))
+
+    @classmethod
+    def bh(cls, d: int, q: float = 0.1) -> "SLOPE":
+        """The Benjamini-Hochberg sequence: the normal quantiles at 1 - i q / (2 d).
+
+        Times sigma / sqrt(n), it holds the false discovery rate to q on orthogonal columns of unit variance.
+        """
+        if not 0 < check.number("q", q) < 1:
+            raise ValueError(f"q must be above 0 and below 1, not {q!r}")
+        return cls(-ndtri(np.arange(1, check.integer("d", d, 1) + 1) * (q / (2 * d))))
+
+    def __mul__(self, alpha: float) -> "SLOPE":
+        return SLOPE(check.number("alpha", alpha) * self.strengths, alpha * self.l2)
+
+    __rmul__ = __mul__
+
+    @property
+    def _regulariser(self) -> type[Regulariser]:  # type: ignore[override]
+        return SortedL1 if self.l1 else SparseGroup
+
+    def _check(self, n_features: int, n_outputs: int) -> None:
+        _check_length("strengths", self.strengths, n_features, "column")
+        if n_outputs > 1:
+            raise ValueError(f"penalty: SLOPE needs a loss with one output, but y gives {n_outputs}")
 
 
 def _in_label_order(weights: dict[Any, float], groups: Array | None) -> list[float]:
@@ -112,8 +209,7 @@ def expand(
     penalty: Penalty, n_features: int, n_outputs: int = 1, scale: Floats | None = None, blocks: bool = False
 ) -> tuple[Regulariser, Layout]:
     """Lay a penalty out on coordinates. Groups, or else columns, become blocks if penalised or if `blocks` asks."""
-    for name in ("groups", "weights", "lower", "upper"):
-        _check_length(name, getattr(penalty, name), n_features, "column")
+    penalty._check(n_features, n_outputs)
     weights = 1.0 if penalty.weights is None else penalty.weights
     lower = -np.inf if penalty.lower is None else penalty.lower
     upper = np.inf if penalty.upper is None else penalty.upper

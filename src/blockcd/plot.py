@@ -39,13 +39,17 @@ def path(path: Path, *, n_labels: int = 8, ax: "Axes | None" = None) -> "Axes":
 def cv(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     """The mean held-out score against alpha, with bars of one standard error, and the two chosen alphas.
 
-    `result` is a `CVResult`, or a fitted estimator that has one.
+    `result` is a `CVResult`, or a fitted estimator that has one. Each other share of `relax` gets a line.
     """
     result = getattr(result, "cv_result_", result)
     _expect("result", result, hasattr(result, "standard_errors"), "a CVResult or a fitted CV estimator")
     ax, order = _axes(ax), np.argsort(result.alphas)
     alphas, means, errors = (values[order] for values in (result.alphas, result.mean_scores, result.standard_errors))
-    ax.errorbar(alphas, means, errors, marker="o", markersize=3, ecolor="0.7", elinewidth=1)
+    label = None if result.relax is None else f"relax {result.best_relax:g}, the best"
+    ax.errorbar(alphas, means, errors, marker="o", markersize=3, ecolor="0.7", elinewidth=1, label=label)
+    for share, scores in zip(result.relax, result.relax_scores, strict=True) if label else ():
+        if share != result.best_relax:
+            ax.plot(alphas, scores.mean(axis=0)[order], linewidth=1, label=f"relax {share:g}")
     ax.axvline(result.best_alpha, color="0.2", linestyle="--", label=f"best: {result.best_alpha:.3g}")
     ax.axvline(result.one_se_alpha, color="0.2", linestyle=":", label=f"one standard error: {result.one_se_alpha:.3g}")
     ax.legend(fontsize="small")

@@ -122,6 +122,8 @@ class Problem:
             check.not_huge("l1, l2 or group beside X", max(l1, l2, group))
             penalty = replace(penalty, l1=l1, l2=l2, group=group)
         regulariser, layout = expand(penalty, d, n_outputs, scale)
+        if not (datafit.smooth or (regulariser.convex and regulariser.separable)):
+            raise ValueError(f"penalty: {type(penalty).__name__} needs a smooth loss, which {datafit.name} is not")
         shape = (n_outputs, d) if n_outputs > 1 or (self.y.ndim == 2 and datafit.quadratic) else (d,)
         return Canonical(
             matrix, datafit, regulariser, layout, shape, fit_intercept, mean, variance, intercept, null_loss,

@@ -14,7 +14,8 @@ from ._types import Array, Floats, Indices
 __all__ = ["ConvergenceWarning", "Path", "Result"]
 
 FORMAT = 2  # format 1 had no `info`
-INFO = "solver", "fallback", "shortcuts", "ignored", "rounds", "scans", "working_set"  # stored by place: only append
+# Stored by place: only append
+INFO = "solver", "fallback", "shortcuts", "ignored", "rounds", "scans", "working_set", "residual"
 
 Status = Literal["converged", "max_passes", "stalled", "no_minimiser", "stopped"]
 
@@ -70,7 +71,8 @@ class Result(Stored):
     trace : Trace or None
     info : read-only mapping
         What ran: "solver", any "fallback", the "shortcuts" that it took, the options that it "ignored", its "rounds",
-        its "scans" of X and its largest "working_set". It is empty in a result that release 0.1.0 stored.
+        its "scans" of X and its largest "working_set"; under MCP or SCAD, the "residual" of stationarity.
+        It is empty in a result that release 0.1.0 stored.
     """
 
     coef: Floats
@@ -109,6 +111,10 @@ class Solution(NamedTuple):
     n_passes: int
     trace: Trace | None
     info: tuple[Any, ...]  # the values of `INFO`, or none
+
+    @property
+    def fallback(self) -> tuple[str, ...]:
+        return self.info[1] if self.info else ()
 
     def expand(self, shape: tuple[int, ...]) -> Result:
         coef, intercept = densify(self.places, self.values, self.intercept, shape)

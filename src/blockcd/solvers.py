@@ -23,8 +23,12 @@ ADVICE = {
     "stalled": "further passes change nothing at the precision of float64. Loosen tol, strengthen the penalty, "
     "or remove unpenalised columns that nearly repeat others",
     "no_minimiser": "the objective has no minimiser: the unpenalised coefficients can grow for ever, as with "
-    "perfect separation of the classes. Add an l1 or l2 penalty",
+    "perfect separation of the classes. Add an l1 or l2 penalty; MCP and SCAD level off, so they need l2",
 }
+NOT_RELAXED = (
+    "were not relaxed: their columns are as many as the rows, or separate them, so that the unpenalised refit has no "
+    'minimiser of its own. They stay penalised, with "relax" in info["fallback"].'
+)
 
 
 def solve(
@@ -96,7 +100,10 @@ def solutions(problem: Problem | QuadraticProblem, alphas: Floats, options: Opti
     x0 = checked_start(problem, options.x0)
     if options.method != "auto":
         return methods.solutions(problem, alphas, x0, options)
-    return _solver.solutions(problem._under(options.memory)._canonical, alphas, x0, options, *known)
+    canonical = problem._under(options.memory)._canonical
+    return (_solver.solutions if canonical.regulariser.convex else _solver.descending)(
+        canonical, alphas, x0, options, *known
+    )
 
 
 def warn(solutions: Sequence[Solution], options: Options, stacklevel: int = 3) -> None:
@@ -108,12 +115,14 @@ def shortfall(solutions: Sequence[Solution | Result], options: Options) -> str |
     """One message for all the fits that fell short, unless the caller asked for just that."""
     exact_count = options.tol == 0 and options.method != "auto"
     short = [one for one in solutions if one.status in ADVICE and not (exact_count and one.status == "max_passes")]
+    rigid = sum(isinstance(one, Solution) and "relax" in one.fallback for one in solutions)
+    advice = f"{rigid} of {len(solutions)} fits {NOT_RELAXED}" if rigid else ""
     if not short:
-        return None
+        return advice or None
     worst = max(short, key=lambda one: one.gap / (abs(one.objective) or 1))
     which = "The fit" if len(solutions) == 1 else f"{len(short)} of {len(solutions)} fits"
     return (
         f"{which} did not reach tol={options.tol:g}. {'It' if len(solutions) == 1 else 'The worst'} ended after "
         f"{worst.n_passes} passes with objective {worst.objective:.6g} and gap {worst.gap:.3g}: "
-        f"{ADVICE[worst.status]}."
+        f"{ADVICE[worst.status]}. {advice}".rstrip()
     )

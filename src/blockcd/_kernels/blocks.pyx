@@ -128,7 +128,7 @@ cdef class Blocks:
                 slope += vectors[k * size + i] * self.g[i]
             self.step[k], self.v[k] = along, values[k] * along - slope
             self.c[k], self.x[k] = values[k], 0
-        if not self.R.solve_group(block, self.v, self.c, alpha):
+        if not self.R.descend_group(block, self.v, self.c, self.step, alpha):
             return False
         self.curved = self.bounded = 0
         for k in range(size):
@@ -151,7 +151,7 @@ cdef class Blocks:
             for i in range(size):
                 self.c[i] = values[0] * self.model.curvature(first + i) if diagonal else values[i]
                 self.v[i] = self.c[i] * self.x[i] - self.g[i] - self.step[i]
-            if not self.R.solve_group(block, self.v, self.c, alpha):
+            if not self.R.descend_group(block, self.v, self.c, self.x, alpha):
                 return False
             change = self.curved = 0
             for i in range(size):

@@ -58,6 +58,12 @@ cdef class Columns:
     def hold(self, records, owners):
         self.records, self.count, self.owners, self.at = records, len(records), owners, <Column *>first_byte(records)
 
+    def with_outputs(self, const Py_ssize_t[::1] outputs):
+        cdef Columns other = self.take(np.arange(self.count))
+        for j in range(self.count):
+            other.at[j].output = outputs[j]
+        return other
+
     def take(self, which):
         cdef Columns other = Columns.__new__(Columns)
         other.length, other.span, other.sparse, other.quantised = self.length, self.span, self.sparse, self.quantised

@@ -11,6 +11,7 @@ class Outcome(IntEnum):
     PAUSED = 2
 
 class Descent:
+    local: bool
     face: Face
     bunch: Bunch | None
     error: float

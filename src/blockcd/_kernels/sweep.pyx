@@ -10,6 +10,7 @@ an estimate of the duality gap, which only decides when to ask for the certifica
 
 import numpy as np
 
+cimport cython
 from libc.math cimport INFINITY, fabs, log, sqrt
 from libc.stdint cimport uint64_t
 
@@ -32,7 +33,6 @@ cpdef enum Outcome:
     PAUSED
 
 cdef enum:
-    WINDOW = 3  # sweeps over which the rate of convergence is measured
     AHEAD = 3  # blocks between a prefetch and its use
 
 cdef double SWEEP_START = 100  # nanoseconds
@@ -49,43 +49,11 @@ cdef double MEMORY = 0.3  # the weight of a block's earlier gains beside its las
 cdef double FREE_GAP = 10  # the gap of a coordinate with no penalty, for each unit of violation times step
 
 
-cdef struct Tally:  # what one sweep saw
-    double change  # in the model's value
-    double gain  # the fall in the objective, at least
-    double quadratic  # the duality gap through strong convexity
-    double linear  # the gap through the thresholds, together with `worst`
-    double worst  # the largest violation, relative to its threshold
-    double common  # the gap of coordinates that have no threshold
-    double violation  # the largest
-
-
 cdef class Descent:
     """`error` is the estimated gap relative to `objective`, which is at least `floor`. `gain` is all the fall so far.
 
     `forecast` is the number of sweeps still to come. Work is in the nanoseconds of the cost model.
     """
-
-    cdef readonly Model model
-    cdef Regulariser R
-    cdef readonly Bunch bunch
-    cdef readonly double error, objective, gain, work, sweep_work, forecast
-    cdef readonly Py_ssize_t sweeps, n_active
-    cdef readonly Face face
-    cdef Blocks blocks
-    cdef Subspace subspace
-    cdef Order order
-    cdef uint64_t random
-    cdef Py_ssize_t[::1] lists
-    cdef Py_ssize_t *members  # the active blocks, then the shrunk ones
-    cdef Py_ssize_t *visits
-    cdef Py_ssize_t *chosen
-    cdef unsigned char[::1] active
-    cdef double[::1] gain_by_block
-    cdef double[::1] due  # the drift at which a shrunk block may want to move again
-    cdef Tally tally
-    cdef double gains[WINDOW]
-    cdef Py_ssize_t streak  # sweeps since the restart
-    cdef double floor, unshrink_at, unshrink_below, drift, noise, exponent
 
     def __init__(self, Model model, Regulariser R, int order, uint64_t seed, double floor=0):
         self.model, self.R, self.order, self.random, self.floor = model, R, <Order>order, seed, floor
@@ -154,7 +122,7 @@ cdef class Descent:
             self.subspace.forget()
         self.tally = Tally(0, 0, 0, 0, 0, 0, 0)
         self.noise = NOISE_QUANTISED * sqrt(self.gain) if quantised else 0
-        self.visit(self.members, self.n_active, self.order, alpha)
+        self.visit(self.members, self.n_active, self.order, alpha, True)
         self.sweep_work = self.work - before + overhead
         self.error = self.estimate(alpha)
         self.drift += DRIFT * self.tally.violation
@@ -175,7 +143,7 @@ cdef class Descent:
         for i in range(self.n_active, self.R.n_blocks):
             self.chosen[count] = self.members[i]
             count += self.streak == 0 or self.R.grouped or self.due[self.members[i]] <= self.drift
-        self.visit(self.chosen, count, PERMUTED if self.order == RANDOM else self.order, alpha)
+        self.visit(self.chosen, count, PERMUTED if self.order == RANDOM else self.order, alpha, True)
         self.drift += DRIFT * (self.tally.violation - violation)
         self.error = self.estimate(alpha)
         self.unshrink_at = self.work + UNSHRINK_EVERY * (self.work - before)
@@ -222,13 +190,16 @@ cdef class Descent:
         """The error. Also sets the power of a sweep's gain to which it is proportional."""
         cdef double penalty = self.R.total(self.model.w, alpha), worst = self.tally.worst
         self.objective = max(fabs(self.model.value + self.tally.change + penalty), penalty) + self.floor
+        if not self.R.convex:  # it has no gap, and this is its residual
+            self.exponent = 0.5
+            return max(worst, sqrt(self.tally.common / self.objective)) if self.tally.gain > 0 else 0
         cdef double linear = self.tally.linear + worst * (penalty + min(worst, 1) * self.objective)
         cdef double gap = self.tally.common + min(self.tally.quadratic, linear)
         self.exponent = 0.5 if self.tally.common < linear < self.tally.quadratic else 1
         return gap / self.objective if gap > 0 else 0
 
     cdef void visit(
-        self, const Py_ssize_t *blocks, Py_ssize_t count, Order order, double alpha, bint counted=True
+        self, const Py_ssize_t *blocks, Py_ssize_t count, Order order, double alpha, bint counted
     ) noexcept nogil:
         """Update some blocks once each. If `counted`, their gains choose the blocks of greedy epochs."""
         cdef Py_ssize_t j, b, coming
@@ -256,7 +227,8 @@ cdef class Descent:
         if self.bunch is not None:
             self.bunch.close()
 
-    cdef inline bint update(self, Py_ssize_t j, Py_ssize_t coming, double alpha) noexcept nogil:
+    @cython.final
+    cdef bint update(self, Py_ssize_t j, Py_ssize_t coming, double alpha) noexcept nogil:
         """Minimise over one coordinate; return whether it is active."""
         cdef double g, w = self.model.w[j], l1 = alpha * self.R.threshold[j], l2 = alpha * self.R.convexity[j]
         if self.bunch is None:
@@ -268,12 +240,13 @@ cdef class Descent:
         if w == 0 and fabs(g) <= l1:
             self.due[j] = self.drift + (l1 - fabs(g))
             return False
-        cdef double c = self.model.curvature(j), to = self.R.solve_one(j, c * w - g, c, alpha)
+        cdef double c = self.model.curvature(j), v = c * w - g
+        cdef double to = self.R.descend_one(j, v, c, w, alpha) if self.local else self.R.solve_one(j, v, c, alpha)
         if not fabs(to) < INFINITY:  # there is no minimum, which the certificate reports
             to = clip(0, self.R.low[j], self.R.high[j])
         cdef double step = to - w
         if step == 0:
-            self.due[j] = self.drift + fabs(shrink(c * w - g, l1) - (c + l2) * w)
+            self.due[j] = self.drift + fabs(shrink(v, l1) - (c + l2) * w)
             return self.R.low[j] < w < self.R.high[j]
         if self.bunch is None:
             self.model.move(j, to, self.model.line(j))
@@ -305,7 +278,8 @@ cdef class Descent:
             self.note(sqrt(squares), c, length, l1 + alpha * self.R.radius(b), l2)
         return length > 0
 
-    cdef inline void note(self, double step, double c, double size, double threshold, double l2) noexcept nogil:
+    @cython.final
+    cdef void note(self, double step, double c, double size, double threshold, double l2) noexcept nogil:
         """Record a step of some length, under curvature c, that ended at a point of some size."""
         cdef double violation = c * step
         self.tally.gain += 0.5 * violation * step

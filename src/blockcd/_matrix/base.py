@@ -133,6 +133,13 @@ class Matrix(ABC):
         """Some rows of the caller's X, stored as it is."""
         return self.X[rows]
 
+    def take_columns(self, features: Indices) -> Any:
+        """Some rising columns of the caller's X."""
+        if hasattr(self.X, "__getitem__"):
+            return self.X[:, features]
+        self.copy_columns(features, out := np.empty((len(features), self.shape[0]), self.dtype))
+        return out.T
+
     def inherit(self, whole: Any, rows: Indices) -> None:  # noqa: B027 (optional)
         """Learn that these are some rows of another matrix of this kind, whose work may be shared."""
 

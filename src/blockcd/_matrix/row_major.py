@@ -62,6 +62,10 @@ class RowMajor(Dense):
         transpose(self.X, features, columns)
         return Lines(columns, self.centre[features]), np.arange(len(features))
 
+    def take_columns(self, features: Indices) -> Array:
+        self.copy_columns(features, out := np.empty((len(features), len(self.X)), self.dtype))
+        return out.T
+
     def copy_columns(self, features: Indices, out: Array) -> None:
         transpose(self.X, features, out)
 

@@ -13,6 +13,7 @@ cdef class Regulariser:
     cdef const Py_ssize_t[::1] edges
     cdef readonly Py_ssize_t size, n_blocks, widest
     cdef readonly bint grouped, piecewise_quadratic
+    cdef readonly bint convex, separable
     cdef bint uniform  # one threshold for all, and no bound at zero
     cdef object failure
 
@@ -20,6 +21,9 @@ cdef class Regulariser:
     cdef double total(self, const double *w, double alpha) noexcept nogil
     cdef double solve_one(self, Py_ssize_t j, double v, double c, double alpha) noexcept nogil
     cdef bint solve_group(self, Py_ssize_t block, double *v, double *c, double alpha) noexcept nogil
+    cdef double descend_one(self, Py_ssize_t j, double v, double c, double w, double alpha) noexcept nogil
+    cdef bint descend_group(self, Py_ssize_t block, double *v, double *c, const double *w, double alpha) noexcept nogil
+    cdef Piece radial_piece(self, Py_ssize_t block, double length, double alpha) noexcept nogil
     cdef double excess(self, const double *w, const double *x, const double *g, double alpha) noexcept nogil
     cdef Piece piece(self, Py_ssize_t j, double t, double side, double alpha) noexcept nogil
     cdef bint is_isotropic(self, Py_ssize_t block) noexcept nogil

@@ -1,4 +1,6 @@
-"""The regulariser interface: a convex function R of a flat vector of coordinates, which is a sum over blocks.
+"""The regulariser interface: a function R of a flat vector of coordinates.
+
+Unless it says otherwise, it is `convex`, and `separable`: a sum over blocks.
 
 Every regulariser states, in arrays, how it behaves at zero and where it is defined:
 
@@ -35,6 +37,9 @@ cdef class Regulariser:
     """
 
     homogeneous = False  # whether a change in the units of w only rescales the three strengths
+
+    def __cinit__(self):
+        self.convex = self.separable = True
 
     def __init__(self, l1, l2, lower, upper, group=None, starts=None, penalty=None):
         self.l1, self.l2, self.lower, self.upper, self.group, self.starts = l1, l2, lower, upper, group, starts
@@ -92,6 +97,18 @@ cdef class Regulariser:
             t[:] = self.attempt(self.prox_group, block, t.copy(), np.array(<double[:len(t)]>c), alpha)
             return np.isfinite(t).all()
 
+    cdef double descend_one(self, Py_ssize_t j, double v, double c, double w, double alpha) noexcept nogil:
+        """`solve_one`; or if R is not convex, the minimum that lies downhill from the present w."""
+        return self.solve_one(j, v, c, alpha)
+
+    cdef bint descend_group(self, Py_ssize_t block, double *v, double *c, const double *w, double alpha) noexcept nogil:
+        """The same for `solve_group`."""
+        return self.solve_group(block, v, c, alpha)
+
+    cdef Piece radial_piece(self, Py_ssize_t block, double length, double alpha) noexcept nogil:
+        """The group term, as a function of the block's length."""
+        return Piece(alpha * self.radius(block), 0, 0, INFINITY, 0)
+
     cdef double excess(self, const double *w, const double *x, const double *g, double alpha) noexcept nogil:
         """How far R + g.w lies above R + g.x."""
         cdef double difference = self.total(w, alpha) - self.total(x, alpha)
@@ -105,7 +122,13 @@ cdef class Regulariser:
 
     cdef bint is_isotropic(self, Py_ssize_t block) noexcept nogil:
         """Whether R depends on a block only through its length."""
-        return False
+        if not self.piecewise_quadratic:
+            return False
+        cdef double l2 = self.convexity[self.first(block)]
+        for j in range(self.first(block), self.first(block + 1)):
+            if self.threshold[j] > 0 or self.convexity[j] != l2 or self.low[j] == 0 or self.high[j] == 0:
+                return False
+        return True
 
     # What an implementation may know, which opens faster routes
 
@@ -120,6 +143,12 @@ cdef class Regulariser:
     def grows_linearly(self, direction, alpha):
         """The coordinates that are known to be able to go on for ever in a direction, at a constant slope."""
         return np.zeros(self.size, bool)
+
+    def residuals(self, w, gradient, alpha):
+        """If R is not convex: how far w is from stationary, as the largest violation over its threshold; and what the
+        coordinates that have only an L2 term could gain.
+        """
+        raise NotImplementedError
 
     # Parts and extensions
 

@@ -25,16 +25,20 @@ cdef class Face:
         """Become the face of w."""
         cdef double radius, length
         cdef Piece *p
+        cdef Piece term
         for b in range(self.regulariser.n_blocks):
             radius = alpha * self.regulariser.radius(b)
             length = norm(w + self.regulariser.first(b), self.regulariser.width(b)) if radius > 0 else 1
+            if radius > 0:
+                term = self.regulariser.radial_piece(b, length, alpha)
             for j in range(self.regulariser.first(b), self.regulariser.first(b + 1)):
                 p = self.at + j
                 p[0] = self.regulariser.piece(j, w[j], 1, alpha)
                 if length == 0 or not p.lower < w[j] < p.upper:
                     p[0] = Piece(0, 0, w[j], w[j], 0)
                 elif radius > 0:
-                    p.curvature, p.radial = p.curvature + radius / length, sqrt(radius / length) * w[j] / length
+                    p.curvature += term.linear / length + term.curvature
+                    p.radial = sqrt(term.linear / length) * w[j] / length
                     if fabs(w[j]) > DOMINANT * length:
                         p.lower, p.upper = (0.0, p.upper) if w[j] > 0 else (p.lower, 0.0)
 

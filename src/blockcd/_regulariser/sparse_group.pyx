@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport fabs
 
 from .._buffers cimport entries
 from .base cimport Piece, Regulariser
-from .prox cimport MOST_ROOT_STEPS, ROOT_PRECISION, clip, norm, shrink
+from .prox cimport clip, norm, shrink, shrink_group
 
 from .base import varying
 
@@ -37,37 +37,10 @@ cdef class SparseGroup(Regulariser):
         return clip(v / (c + alpha * self.convexity[j]) if v != 0 else 0, self.low[j], self.high[j])
 
     cdef bint solve_group(self, Py_ssize_t block, double *v, double *c, double alpha) noexcept nogil:
-        """After thresholding, the length t of the minimiser is the root of |v / (c t + radius)| = 1.
-
-        The reciprocal of that norm is concave in t, so Newton's method climbs to the root from below (More and
-        Sorensen 1983). For a constant c it starts there.
-        """
         cdef Py_ssize_t first = self.first(block), size = self.width(block)
-        cdef double t = 0, steepest = 0, flat = 0, radius = alpha * self.radii[block]
-        cdef double squares, slope, part, inverse, step
         for i in range(size):
             v[i], c[i] = self.beyond(first + i, v[i], alpha), c[i] + alpha * self.convexity[first + i]
-            steepest = max(steepest, c[i])
-            flat += v[i] * v[i] if c[i] == 0 else 0
-        cdef double excess = norm(v, size) - radius
-        if excess > 0:
-            if steepest == 0 or sqrt(flat) >= radius:
-                return False
-            t = excess / steepest
-            for _ in range(MOST_ROOT_STEPS):
-                squares = slope = 0
-                for i in range(size):
-                    inverse = 1 / (c[i] * t + radius)
-                    part = v[i] * inverse
-                    squares += part * part
-                    slope += part * part * c[i] * inverse
-                step = squares * (sqrt(squares) - 1) / slope
-                if not step > ROOT_PRECISION * t:
-                    break
-                t += step
-        for i in range(size):
-            v[i] *= t / (c[i] * t + radius)
-        return t < INFINITY
+        return shrink_group(v, c, size, alpha * self.radii[block])
 
     cdef double excess(self, const double *w, const double *x, const double *g, double alpha) noexcept nogil:
         """Term by term, so that little cancels."""
@@ -89,13 +62,6 @@ cdef class SparseGroup(Regulariser):
         if (t if t != 0 else side) > 0:
             return Piece(l1, l2, max(self.low[j], 0), self.high[j], 0)
         return Piece(-l1, l2, self.low[j], min(self.high[j], 0), 0)
-
-    cdef bint is_isotropic(self, Py_ssize_t block) noexcept nogil:
-        cdef double l2 = self.convexity[self.first(block)]
-        for j in range(self.first(block), self.first(block + 1)):
-            if self.threshold[j] > 0 or self.convexity[j] != l2 or self.low[j] == 0 or self.high[j] == 0:
-                return False
-        return True
 
     def dual_scales(self, coef, gradient, double alpha):
         """One factor makes the dual point feasible, and the other would do so without the L2 terms."""

@@ -1,7 +1,11 @@
 """The fast method: run the solvers of a route in turn, each from where the one before stalled."""
 
 from collections.abc import Iterator
+from copy import copy
+from math import log
 from typing import Any
+
+import numpy as np
 
 from .._canonical import Canonical, CanonicalQuadratic
 from .._types import Floats
@@ -12,6 +16,7 @@ from .direct import DirectSolver, RowSpaceSolver
 from .dual.interior import InteriorPointSolver
 from .dual.solver import DualSolver
 from .exact_path import ActiveSetSolver
+from .grid import largest_alpha
 from .monitor import Monitor
 from .multipliers import MultiplierSolver
 from .options import Options
@@ -22,6 +27,7 @@ from .primal.out_of_core import OutOfCore
 from .primal.smooth import Smooth
 from .quasi_newton.solver import QuasiNewtonSolver
 
+LONGEST_STEP, LADDER_POINTS = 0.85, 60  # the least factor between alphas that are not convex; and the most steps put in
 OTHERS: dict[str, Any] = {
     "direct": DirectSolver,
     "row-space": RowSpaceSolver,
@@ -36,6 +42,37 @@ PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, 
 def smooth_part(problem: Canonical | CanonicalQuadratic, points: int, options: Options) -> Smooth:
     """For the first primal solver of a path of so many points."""
     return PRIMAL[route.primal_solvers(problem, points, options)[0]](problem, options)
+
+
+def descending(
+    problem: Any, alphas: Floats, x0: Any, options: Options, smooth: Smooth | None = None, start: Point | None = None
+) -> Iterator[Solution]:
+    """`solutions` under a penalty that is not convex, where the way decides which stationary point is reached.
+
+    It leads down from the empty model, unless there is an x0, by short steps that are not reported.
+    """
+    smooth, top = smooth or smooth_part(problem, LADDER_POINTS, options), float(alphas[0])
+    if x0 is None:
+        top, start = largest_alpha(smooth)
+    (steps, wanted), callback, reached = ladder(top, alphas), options.callback, 0
+    if callback:  # it sees only the points that were asked for
+        options = copy(options)
+        options.callback = lambda iterate: wanted[reached] and callback(iterate)
+    for solution in solutions(problem, steps, x0, options, smooth, start):
+        if wanted[reached]:
+            yield solution
+        reached += 1
+
+
+def ladder(top: float, alphas: Floats) -> tuple[Floats, list[bool]]:
+    """The alphas with further steps between them, and which of these were asked for."""
+    steps, wanted = list[float](), list[bool]()
+    for alpha in alphas.tolist():
+        count = min(int(log(alpha / top) / log(LONGEST_STEP)), LADDER_POINTS) if 0 < alpha < top else 0
+        steps += [*(top * (alpha / top) ** (k / (count + 1)) for k in range(1, count + 1)), alpha]
+        wanted += [False] * count + [True]
+        top = min(top, alpha)
+    return np.array(steps), wanted
 
 
 def solutions(

@@ -12,6 +12,7 @@ factor that brings it into the domain of R*.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,6 +87,7 @@ class Certificate(NamedTuple):
     error: float  # relative to what the tolerance allows
     violators: int = 0  # blocks outside the working set that want to enter
     no_minimiser: bool = False
+    residual: float | None = None  # where there can be no gap
 
     @property
     def converged(self) -> bool:
@@ -127,9 +129,11 @@ class StoppingCriterion:
         return Certificate(objective, gap, ratio(gap, self.allowed(objective, penalty)))
 
     def certify(self, point: Point, alpha: float) -> Certificate:
+        if alpha and not point.ws.whole.convex:
+            return self.stationarity(point, alpha)
         gap, proven, violators = duality_gap(point, alpha)
         penalty = point.ws.regulariser.value(point.coef, alpha)
-        objective, gap, error, _, _ = self.of_gap(point.loss, penalty, gap, point.rounding)
+        objective, gap, error, *_ = self.of_gap(point.loss, penalty, gap, point.rounding)
         size, null, height = abs(objective), abs(self.null_loss), objective - self.lower_bound
         no_penalty = self.unpenalised or alpha == 0
         if no_penalty and size > ZERO * null:  # the angle between the residual and the columns must be within tol too
@@ -143,9 +147,20 @@ class StoppingCriterion:
         gap += OUTSIDE * float(np.abs(point.scores).max())
         return Certificate(objective, gap, max(error, ESCAPING_ERROR), violators, vanished)
 
+    def stationarity(self, point: Point, alpha: float) -> Certificate:
+        """Coordinates with no threshold count by the root of the share of the objective that they could gain."""
+        R, coef, gradient, violators = with_violators(point, alpha)
+        objective, (residual, gain) = point.loss + R.value(coef, alpha), R.residuals(coef, gradient, alpha)
+        size = max(abs(objective), NEARLY_ZERO * abs(self.null_loss))
+        free = max(gain + point.decrement - LEAST_DECREMENT * size, 0) if point.decrement < np.inf else 0
+        residual = max(residual, sqrt(ratio(free, size)))
+        error = max(ratio(residual, self.tol), ESCAPING_ERROR * point.escaping)
+        vanished = point.escaping and not VANISHED * abs(self.null_loss) < point.decrement < np.inf
+        return Certificate(objective, np.inf, error, violators, vanished, residual)
 
-def duality_gap(point: Point, alpha: float) -> tuple[float, bool, int]:
-    """The least over the factors worth trying, whether it is proven, and the number of violators."""
+
+def with_violators(point: Point, alpha: float) -> tuple[Regulariser, Floats, Floats, int]:
+    """The regulariser, coefficients and gradient of the working set and the blocks that want in; and their number."""
     ws, coef = point.ws, point.coef
     R, coords = ws.regulariser, ws.coords
     if alpha:
@@ -155,13 +170,18 @@ def duality_gap(point: Point, alpha: float) -> tuple[float, bool, int]:
     if violators:  # every other block is zero, and adds nothing
         R, coords = ws.whole.take(np.concatenate([ws.blocks, violators]))
         coef = np.concatenate([coef, np.zeros(len(coords) - len(coef))])
-    gap, proven = np.inf, True
-    for share, scale in R.fenchel_gaps(coef, point.gradient[coords], alpha, point.largest_scale):
+    return R, coef, point.gradient[coords], len(violators)
+
+
+def duality_gap(point: Point, alpha: float) -> tuple[float, bool, int]:
+    """The least over the factors worth trying, whether it is proven, and the number of violators."""
+    (R, coef, gradient, violators), gap, proven = with_violators(point, alpha), np.inf, True
+    for share, scale in R.fenchel_gaps(coef, gradient, alpha, point.largest_scale):
         if share < gap:
             rest, is_bound = point.fenchel_gap(scale)
             if share + rest < gap:
                 gap, proven = share + rest, is_bound
-    return gap, proven, len(violators)
+    return gap, proven, violators
 
 
 def ratio(value: float, allowed: float) -> float:

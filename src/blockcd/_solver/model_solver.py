@@ -42,10 +42,12 @@ class Goal(NamedTuple):
 
 
 class ModelSolver:
+    sweeps = Descent
+
     def __init__(self, model: Model, R: Regulariser, options: Options, floor: float = 0.0) -> None:
         """Errors are relative to the objective plus `floor`."""
         self.model, self.R, self.options = model, R, options
-        self.descent = Descent(model, R, options.order_code, options.next_seed(), floor)
+        self.descent = self.sweeps(model, R, options.order_code, options.next_seed(), floor)
         self.face = self.descent.face
         self.origin = self.step_work = self.iterative_work = 0.0
         self.kept: Preconditioner | None = None

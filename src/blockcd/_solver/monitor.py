@@ -115,7 +115,8 @@ class Monitor:
             objectives, seconds = np.array(self.history).T.copy()
             trace = Trace(np.append(objectives[:-1], objective), np.arange(len(seconds)), seconds)
         info = self.solver, self.fallback, self.shortcuts, self.ignored, self.rounds, self.scans, self.working_set
-        return Solution(*report, objective, found.gap, status, self.passes, trace, info)
+        more = () if found.residual is None else (found.residual,)
+        return Solution(*report, objective, found.gap, status, self.passes, trace, info + more)
 
 
 def merged(names: Names, more: Names) -> Names:

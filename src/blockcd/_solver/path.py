@@ -89,8 +89,7 @@ class PathSolver:
         self.accepted: list[tuple[float, Point]] = []  # the last two
         self.beyond: tuple[float, Point] | None = None  # the last point of a batch that failed before it
         R = smooth.regulariser
-        pivots = R.piecewise_quadratic and not R.grouped and route.pivots(len(alphas), self.options)
-        self.active_set = ActiveSet(R.size) if pivots else None
+        self.active_set = ActiveSet(R.size) if route.pivots(R, len(alphas), self.options) else None
 
     def watch(self, monitor: Monitor, ws: WorkingSet, point: Callable[[], Trial], alpha: float) -> None:
         if monitor.watched:
@@ -249,6 +248,8 @@ class PathSolver:
             violators = norms > batch[0]
             np.maximum(norms, self.beyond[1].dual_norms * (batch[0] / (self.beyond[0] or batch[0])), out=norms)
             norms[violators] += norms.max(initial=0, where=norms < np.inf)  # but the point in hand comes first
+        if self.attempt.violators and not R.separable:  # a cluster may be able to enter only as a whole
+            norms[self.start.dual_norms > batch[0]] = np.inf
         norms[support] = np.inf
         candidates = np.flatnonzero(norms > (NEAR_ON_PATH if len(self.alphas) > 1 else NEAR) * alpha)
         if smooth.takes_all(len(candidates) * width, len(self.alphas), self.mode):
@@ -279,7 +280,7 @@ class PathSolver:
                     subproblem.minimise(alpha, goal, monitor)
             else:
                 before = subproblem.work
-                if len(history) >= 2:
+                if len(history) >= 2 and ws.whole.convex:
                     subproblem.predict(history[-2], history[-1], alpha)
                 elif not trials and not (self.smooth.on_hessian and len(ws.coords) <= SMALLEST_SET):
                     *loose, alpha = stages
@@ -311,7 +312,8 @@ class PathSolver:
 
         They end early on a working set that is too small, which would overfit. They never go back up.
         """
-        if self.mode == Mode.SAFE or self.monitor.remaining < STAGE_PASSES or len(self.accepted) > 1:
+        staged = self.smooth.regulariser.convex and self.mode < Mode.SAFE  # see `_solver.descending` for the others
+        if not staged or self.monitor.remaining < STAGE_PASSES or len(self.accepted) > 1:
             return [alpha]
         norms, attempt, stages = self.start.dual_norms.copy(), self.attempt, []
         norms[self.smooth.support(self.start)] = 0

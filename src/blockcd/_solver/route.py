@@ -27,6 +27,7 @@ from .._canonical import Canonical, CanonicalQuadratic
 from .._kernels import Model
 from .._matrix import Matrix
 from .._matrix.budget import SMALLEST_GRAM, Budget
+from .._regulariser import Regulariser
 from .._types import Floats, Indices
 from .certificate import WorkingSet
 from .options import MOST_PASSES, SOLVER_CHOICES, Options
@@ -95,7 +96,7 @@ def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Op
         return kinked_solvers(problem, float(alphas.min()), options) if dual else ["multipliers"]
     R, matrix, forced = problem.regulariser, problem.matrix, options.forced
     if not (problem.is_ridge or (len(R.unpenalised()) == R.size and R.is_unconstrained() and R.admits_zero())):
-        small = primal[0] == "gram" and R.size <= FEW_COORDINATES and R.piecewise_quadratic and not R.grouped
+        small = primal[0] == "gram" and R.size <= FEW_COORDINATES and is_pivotable(R)
         small = small and alphas[-1] > 0 and R.admits_zero() and not len(R.unpenalised())
         return ["active-set", *primal] if small and forced.get("active_set", options.order == "auto") else primal
     # These solvers cannot take up x0, which matters if a fit is to make only a few passes.
@@ -180,6 +181,12 @@ def downdates(problem: Canonical, points: int, options: Options) -> bool:
     return dense and matrix.entries > SMALL_X and primal_solvers(problem, points, options)[0] == "gram"
 
 
+def refits_share_gram(problem: Canonical, supports: list[Indices]) -> bool:
+    """Whether fits on these sets of its columns had better take their Gram matrices from that of all."""
+    d, apart = problem.matrix.shape[1], sum(len(one) ** 2 for one in supports)
+    return problem.datafit.quadratic and problem.matrix.gram_cost < np.inf and d * d < min(apart, LARGEST_GRAM / 8)
+
+
 def quasi_newton_pays(problem: Canonical, condition: float, evenness: float, free: bool, options: Options) -> bool:
     """Sweeps read a column once for each class. With one output they win unless a sample of the Hessian is cheap,
     or X is wide and the dual does not serve.
@@ -225,10 +232,8 @@ def conditioning(problem: Canonical, alpha: float) -> tuple[float, float]:
         return np.inf, 0.0
     with np.errstate(all="ignore"):
         squares = problem.squares * problem.layout.factors(np.arange(d)) ** 2 / problem.regulariser.ridge_weights()[::K]
-        total = squares.sum()
-        return total / ((problem.datafit.dual_curvature or problem.datafit.unit) * n * alpha), 1 / np.square(
-            squares / total
-        ).sum()
+        total, curvature = squares.sum(), problem.datafit.dual_curvature or problem.datafit.unit
+        return total / (curvature * n * alpha), 1 / np.square(squares / total).sum()
 
 
 def factorises(matrix: Matrix, points: int, options: Options, work: float = DIRECT_WORK) -> bool:
@@ -316,7 +321,8 @@ def caches_gram(n: int, held: int, new: int, size: int, points: int, options: Op
 def quantises(problem: Canonical, size: int, loss: float, mode: Mode, options: Options) -> bool:
     """Whether to sweep 16-bit copies of so many columns, which pays where memory bounds a sweep."""
     n, in_range = problem.matrix.shape[0], 1 / FLOAT32_RANGE < loss < min(FLOAT32_RANGE, 10 * problem.null_loss)
-    if mode > Mode.FAST or problem.layout.n_outputs > 1 or not in_range:
+    R = problem.regulariser
+    if mode > Mode.FAST or problem.layout.n_outputs > 1 or not (in_range and R.convex and R.separable):
         return False
     affordable = options.memory is None or 2 * problem.matrix.entries <= options.memory
     return options.forced.get("quantised", affordable and n >= SHORTEST_QUANTISED and 8 * n * size >= CACHE)
@@ -337,13 +343,18 @@ def polishes_start(smooth: Any, options: Options) -> bool:
     )
 
 
-def pivots(points: int, options: Options) -> bool:
+def is_pivotable(R: Regulariser) -> bool:
+    return R.piecewise_quadratic and R.convex and not R.grouped
+
+
+def pivots(R: Regulariser, points: int, options: Options) -> bool:
     """Whether a path may use the active-set method, where its counted work is the less. It follows no `order`."""
-    return options.forced.get("active_set", points > 1 and options.order == "auto")
+    return is_pivotable(R) and options.forced.get("active_set", points > 1 and options.order == "auto")
 
 
-def screens(matrix: Matrix, options: Options) -> bool:
-    return options.forced.get("screening", matrix.sparse or matrix.scan_cost >= SHORTEST_SCREENED)
+def screens(problem: Canonical, options: Options) -> bool:
+    pays = problem.matrix.sparse or problem.matrix.scan_cost >= SHORTEST_SCREENED
+    return problem.regulariser.separable and options.forced.get("screening", pays)
 
 
 def refines(problem: Canonical, ws: WorkingSet, model: Model, options: Options) -> bool:

@@ -218,4 +218,7 @@ class OfData(Composite):
 
 
 def composite(problem: Problem | QuadraticProblem, memory: float | None = None) -> Composite:
+    if not (problem._canonical.regulariser.convex and problem._canonical.regulariser.separable):
+        name = type(problem.penalty).__name__
+        raise ValueError(f"the named methods and their theory need a convex sum over blocks, which {name} is not")
     return OfHessian(problem) if isinstance(problem, QuadraticProblem) else OfData(problem._under(memory), memory)

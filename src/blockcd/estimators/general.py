@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +14,16 @@ from sklearn.utils.metaestimators import available_if
 from .. import _predict
 from .. import _validation as check
 from .._folds import Plan, advise, split
+from .._relax import as_shares
 from .._scoring import classifies, scorer_of
 from .._solver.options import Options
 from .._types import Floats, Indices
-from ..cv import CVResult, beyond_the_grid, shared_grid
+from ..cv import at_share, best_share, beyond_the_grid, shared_grid
 from ..losses import as_datafit
-from ..penalty import Penalty
+from ..penalty import SLOPE, Penalty
 from ..problem import as_penalty, column_names
+from ..result import Result
+from .adaptive import adapted
 from .base import Estimator, FixedPenalty, Task, parameters, warn
 from .classification import Classification, reweighted
 from .inputs import Names
@@ -28,16 +32,24 @@ from .targets import Regression
 
 __all__ = ["Classifier", "ClassifierCV", "Regressor", "RegressorCV"]
 
-LOGISTIC = "logistic", "multinomial"
+LOGISTIC, LASSO = ("logistic", "multinomial"), Penalty(l1=1)
+ADAPTIVE_EPS = 1e-4  # an effect then enters at an alpha that goes as its square, so the grid must be deeper
 
 
+@parameters
 class AnyPenalty(Estimator):
+    _: KW_ONLY
+    adaptive: bool = False
+
     _default = Penalty()
 
     def _penalty(self, alpha: float, l1_ratio: float, names: Names) -> Penalty:
         """`penalty_weights`, `lower` and `upper`, which may go by name, replace the penalty's own."""
-        penalty = self._default if self.penalty is None else as_penalty(self.penalty)
+        default = LASSO if check.flag("adaptive", self.adaptive) else self._default
+        penalty = default if self.penalty is None else as_penalty(self.penalty)
         given = {name: value for name, value in self._by_column(names).items() if value is not None}
+        if given and isinstance(penalty, SLOPE):
+            raise ValueError("SLOPE takes no penalty_weights, lower or upper")
         return alpha * replace(penalty, **given)
 
 
@@ -49,6 +61,17 @@ class Given(AnyPenalty, FixedPenalty):
     def _strengths(self, tasks: list[Task]) -> tuple[Sequence[float], float]:
         return [check.number("alpha", self.alpha)] * len(tasks), 0.0
 
+    def _solve(
+        self, X: Any, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
+    ) -> list[Result]:
+        if self.adaptive and self.alpha:
+            problems = (self._problem(X, task, self._penalty(1.0, 0.0, column_names(X))) for task in tasks)
+            penalties = [
+                self.alpha * adapted(problem, task.sample_weight if task.lacks_class else None, options)
+                for problem, task in zip(problems, tasks, strict=True)
+            ]
+        return super()._solve(X, tasks, penalties, options, n_threads)
+
 
 @parameters
 class Tuned(AnyPenalty, Search):
@@ -56,8 +79,9 @@ class Tuned(AnyPenalty, Search):
     alphas: Any = 100
     eps: float | None = None
     scoring: Any = None
+    relax: Any = 0.0
 
-    _default = Penalty(l1=1)
+    _default = LASSO
 
     def _scoring(self) -> Any:
         return self.scoring
@@ -76,20 +100,28 @@ class Tuned(AnyPenalty, Search):
         labels = np.argmax([task.y for task in tasks], axis=0) if tasks[1:] else problems[0].y
         few = self.cv is None and classifies(problems[0]) and min(5, np.unique(labels, return_counts=True)[1].max())
         folds = split(problems[0], few or self.cv, labels, tasks[0].sample_weight, **for_splitter)
-        alphas = max((shared_grid(problem, self.alphas, self.eps, options) for problem in problems), key=np.max)
-        results, solutions = [], []
-        for task, problem in zip(tasks, problems, strict=True):
+        weights = [task.sample_weight if task.lacks_class else None for task in tasks]
+        adapt, relax = (
+            partial(adapted, options=options) if self.adaptive else None,
+            tuple(as_shares(self.relax).tolist()),
+        )
+        eps = ADAPTIVE_EPS if adapt and self.eps is None else self.eps
+        posed = [one._sibling(adapt(one, own)) if adapt else one for one, own in zip(problems, weights, strict=True)]
+        alphas, outcomes = max((shared_grid(one, self.alphas, eps, options) for one in posed), key=np.max), []
+        for problem, own in zip(problems, weights, strict=True):
             scorer = scorer_of(problem, self.scoring, self._labels(problem.y, len(tasks)), for_scorer)
-            weights = task.sample_weight if task.lacks_class else None
-            plan = Plan(folds, scorer, options, self.n_jobs, bool(self.verbose) or None, weights=weights)
-            (outcome,) = plan.run([(problem, alphas)])
-            results.append(CVResult(outcome.scores, scorer.name, outcome.path))
-            solutions += outcome.solutions
-        mean = replace(results[0], scores=np.mean([result.scores for result in results], axis=0))
-        self.cv_result_, self.alphas_, self.alpha_ = results if tasks[1:] else results[0], alphas, mean.best_alpha
+            progress = bool(self.verbose) or None
+            plan = Plan(folds, scorer, options, self.n_jobs, progress, weights=own, relax=relax, adapt=adapt)
+            outcomes.append(plan.run([(problem, alphas)]))
+        scores = np.mean([[outcome.scores for outcome in own] for own in outcomes], axis=0)
+        best = best_share(scores, relax)
+        results = [at_share(own, scorer.name, relax, best) for own in outcomes]
+        mean = replace(results[0], scores=scores[best])
+        self.cv_result_, self.alphas_ = results if tasks[1:] else results[0], alphas
+        self.alpha_, self.relax_ = mean.best_alpha, mean.best_relax
         self._store([result.path[mean.best_index] for result in results])
-        warn(solutions, options)
-        if message := beyond_the_grid(problems[0], mean):
+        warn([one for own in outcomes for one in own[best].solutions], options)
+        if message := beyond_the_grid(posed[0], mean):
             advise(message)
         return self
 

@@ -89,7 +89,7 @@ class NewtonOnHessian(NewtonOnColumns):
     ) -> None:  # fmt: skip
         super().__init__(problem, ws, columns, start, options, may_escape)
         (n, k), self.ws, self.cache = (columns.length, columns.count), ws, cache
-        self.shortcuts, self.penalised = ("hessian",), not len(ws.regulariser.unpenalised())
+        self.shortcuts, self.penalised = ("hessian",), ws.whole.convex and not len(ws.regulariser.unpenalised())
         self.step_cost = _costs.ROUND + 2 * (columns.cost + _costs.SCORE * n)
         products = columns.cost if columns.sparse else _costs.MULTIPLY_ADD * n * k
         self.build_cost = _costs.STEP + k * (_costs.SCORE / 2 * n + products / 2 + _costs.FRESH * k)

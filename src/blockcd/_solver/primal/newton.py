@@ -76,7 +76,7 @@ class Newton(Subproblem):
             gained, total, error = length * step.gain, total + step.gain, step.error
             small += gained < SMALL_GAIN * step.objective
             faded = at.loss <= self.faint or (0 < gained <= self.faint and at.stride > LONG_STRIDE)
-            if faded and (alpha == 0 or len(self.whole.unpenalised())):
+            if faded and (alpha == 0 or not self.whole.convex or len(self.whole.unpenalised())):
                 return
             if length == 1:
                 if self.damping == 0 and datafit.exponential_tail:  # the model was wrong by a factor of about 1 + |dz|
@@ -132,6 +132,7 @@ class NewtonOnColumns(Newton):
         extra = self.extra
         R = ws.regulariser.with_free_block(extra) if extra else ws.regulariser
         self.trial, self.solver = self.model.coef, model_solver(self.model, R, problem.null_loss, options)
+        self.solver.descent.local = not R.convex
         self.at = LineSearch(self.datafit, R, self.trial, start.intercept, start.scores, *exact)
         self.step_cost = 1.5 * _costs.CALL + _costs.SCORE * start.scores.size
         self.polishes_alone = self.datafit.strictly_convex and not self.datafit.has_hessian

@@ -33,6 +33,7 @@ from .subproblem import QuadraticSubproblem, Subproblem, Trial
 BATCH_NUMBERS, LARGEST_BATCH = 2 * 10**6, 24  # in a batch, so that they stay in cache; points that fill whole tiles
 DENSE_SHARE, SPARSE_SHARE = 1 / 16, 1 / 400  # of the coordinates: a first working set that costs about one scan
 FACE_SHARE = 0.1  # of the allowed gap: the most that the loss may add for a dual point from the face
+SEPARATED = 1e-3  # of the null loss: below it, a penalty that levels off may have let the classes come apart
 MANY, WIDEST_WHOLE = 0.25, 20  # if this share wants in, all are quantised at once; up to so many for each row
 
 
@@ -172,6 +173,7 @@ class OnRows(Smooth):
         moves = any(map(len, loose)) or (self.fit_intercept and not (datafit.quadratic or datafit.has_hessian))
         if self.fit_intercept and not moves:  # the Newton step of least squares, for all points at once
             u = u - datafit.average(u)[..., None]
+        on_face = mode == Mode.SAFE and datafit.has_conjugate and ws.whole.convex and ws.whole.separable
         for i, z in enumerate(scores):
             dual = DualPoint(u[i])
             if moves:
@@ -179,9 +181,11 @@ class OnRows(Smooth):
                 dual = dual_point.orthogonal(datafit, z, u[i], h[i], step)[0]
                 if not (len(loose[i]) and (alpha == 0 or len(self.free))):  # an intercept has an optimum
                     dual = dual._replace(escaping=False)
+            if not ws.whole.convex and self.separates(ws, coefs[i], alphas[i], z, losses[i]):
+                dual = dual._replace(escaping=True, decrement=np.inf)
             if refine:
                 dual = dual._replace(u=refined(self.problem, self.store, ws, coefs[i], alphas[i], dual.u, h[i]))
-            elif mode == Mode.SAFE and datafit.has_conjugate and alphas[i] and self.has_columns(ws):
+            elif on_face and alphas[i] and self.has_columns(ws):
                 allowed = FACE_SHARE * self.options.tol * abs(losses[i] + ws.regulariser.value(coefs[i], alphas[i]))
                 moved = dual_point.on_face(self.problem, self.columns(ws), ws, coefs[i], alphas[i], dual.u, h[i])
                 dual = dual._replace(u=moved) if datafit.fenchel_gap(z, moved) <= allowed else dual
@@ -206,7 +210,9 @@ class OnRows(Smooth):
             scores[0] = z + intercepts[0] + (0 if datafit.offset is None else datafit.offset)
             losses = [datafit.evaluate(scores[0])[0]]
         elif products is None:
-            products = self.screen.scan(ws, vectors, alpha if after and route.screens(self.matrix, self.options) else 0)
+            products = self.screen.scan(
+                ws, vectors, alpha if after and route.screens(self.problem, self.options) else 0
+            )
         gradients = self.layout.gradient(products.reshape(*intercepts.shape, -1))
         return [
             Point(
@@ -216,6 +222,15 @@ class OnRows(Smooth):
             )
             for i, dual in enumerate(duals)
         ]  # fmt: skip
+
+    def separates(self, ws: WorkingSet, coef: Floats, alpha: float, z: Floats, loss: float) -> bool:
+        """Whether twice the coefficients would cost nothing more, and remove most of what little loss is left."""
+        R, datafit = ws.regulariser, self.datafit
+        if not (datafit.exponential_tail and loss < SEPARATED * self.problem.null_loss):
+            return False
+        twice = datafit.evaluate(2 * z - (0 if datafit.offset is None else datafit.offset))[0]
+        free = np.array_equal(R.clip(2 * coef), 2 * coef) and R.value(2 * coef, alpha) <= R.value(coef, alpha)
+        return free and twice <= loss / 2
 
     def free_step(self, ws: WorkingSet, loose: Indices, z: Floats) -> NewtonStep:
         """A Newton step on the intercept and some coordinates, at scores near z."""

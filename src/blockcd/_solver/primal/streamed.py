@@ -138,6 +138,7 @@ class StreamedNewton(Newton):
         model = Model(Columns.of(Lines(H)), self.trial, gradient, 1, is_gram=True)
         model.reset(self.at.loss, 0.0)
         solver = model_solver(model, self.R, self.stream.problem.null_loss, self.options)
+        solver.descent.local = not (self.R.convex or self.datafit.quadratic)
         solver.minimise(alpha, Goal(tol), monitor)
         return solver.descent.gain
 

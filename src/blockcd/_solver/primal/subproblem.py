@@ -8,6 +8,7 @@ from ..._kernels import Model
 from ..._regulariser import Regulariser
 from ..._types import Floats
 from ..certificate import NEARLY_ZERO
+from ..cluster_solver import ClusterSolver
 from ..model_solver import Goal, ModelSolver
 from ..monitor import Monitor
 from ..options import Options
@@ -40,7 +41,8 @@ class Subproblem(ABC):
     @property
     def polish_cost(self) -> float:
         """Of going on from the tolerance to rounding level."""
-        possible = self.solver.R.piecewise_quadratic and not self.solver.model.columns.quantised
+        R = self.solver.R
+        possible = (R.piecewise_quadratic or not R.separable) and not self.solver.model.columns.quantised
         return self.solver.step_costs()[0] if possible else np.inf
 
     def polish(self, alpha: float, monitor: Monitor) -> None:
@@ -59,7 +61,7 @@ class Subproblem(ABC):
 
 def model_solver(model: Model, R: Regulariser, null_loss: float, options: Options) -> ModelSolver:
     """One whose errors stay finite where the optimum is 0."""
-    return ModelSolver(model, R, options, 0.1 * NEARLY_ZERO * abs(null_loss))
+    return (ModelSolver if R.separable else ClusterSolver)(model, R, options, 0.1 * NEARLY_ZERO * abs(null_loss))
 
 
 class QuadraticSubproblem(Subproblem):

@@ -1,0 +1,3 @@
+from .sweep import Descent
+
+class ClusterDescent(Descent): ...

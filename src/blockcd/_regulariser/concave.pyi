@@ -1,0 +1,3 @@
+from .base import Regulariser
+
+class Concave(Regulariser): ...

@@ -1,0 +1,5 @@
+from .._types import Floats
+from .base import Regulariser
+
+class SortedL1(Regulariser):
+    sums: Floats
