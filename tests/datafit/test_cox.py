@@ -103,8 +103,9 @@ def test_cutting_a_row_in_two_changes_nothing():
     assert_allclose(cut.coef, whole.coef, rtol=1e-8)
 
 
-def test_the_deep_end_of_a_wide_path():
-    case = Case(*sample("efron", 50, 400), "efron", dict(l1=1))
+@pytest.mark.parametrize("seed", [0, 2, 5, 10])
+def test_the_deep_end_of_a_wide_path(seed):
+    case = Case(*sample("efron", 50, 400, seed), "efron", dict(l1=1))
     path = bc.solve_path(case.problem(), 30, eps=1e-5)
     assert path.converged.all() and np.ptp(case.X @ path[-1].coef) > 100
     assert_optimal(replace(case, penalty=dict(l1=path.alphas[-1])), path[-1])
@@ -206,3 +207,15 @@ def test_estimators_equal_the_functions():
     assert_allclose(model.predict(X), X @ model.coef_)
     search = GridSearchCV(bc.CoxRegressor(bc.Penalty(l1=1)), {"alpha": [10, 0.05]}, cv=3).fit(X, Y)
     assert search.best_params_ == {"alpha": 0.05} and search.cv_results_["mean_test_score"][0] == 0.5
+
+
+@pytest.mark.parametrize("n", [60, 6000])
+def test_a_column_that_is_constant_within_strata_gets_no_coefficient(n):
+    (X, y), strata = sample("efron", n), np.arange(n) % 3
+    result = bc.solve(bc.Problem(np.c_[strata**2, X], y, "cox", strata=strata))
+    assert_allclose(result.coef, [0, *bc.solve(bc.Problem(X, y, "cox", strata=strata)).coef], atol=1e-6)
+
+
+def test_wide_data_with_no_penalty_ends_promptly():
+    with pytest.warns(bc.ConvergenceWarning, match="no minimiser"):
+        assert bc.solve(bc.Problem(*sample("efron", 100, 3000), "cox")).n_passes < 2000

@@ -16,5 +16,9 @@ class Hinge(Piecewise):
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         return two_classes(self.name, y, counted, -1), 1
 
+    def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
+        short = np.maximum(1 - y * z, 0)
+        return short, -y * (short > 0), np.zeros(z.shape)
+
     def conjugate(self, y: Floats) -> Parabola:
         return Parabola(0.0, y[0], np.minimum(-y[0], 0), np.maximum(-y[0], 0))

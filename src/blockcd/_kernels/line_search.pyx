@@ -11,6 +11,7 @@ from .costs cimport ROUNDING
 from .vectors cimport row_mean
 
 cdef double ARMIJO = 1e-4  # the share of the promised fall that a step must give
+cdef double FAINT = 1e-10  # of the objective: a promised fall that the rounding of large scores may hide
 cdef double WILD = 10  # a rise of this many promised falls cuts the step to a tenth, and a smaller one to half
 
 
@@ -74,6 +75,12 @@ cdef class LineSearch:
             with np.errstate(over="ignore", invalid="ignore"):
                 loss, u, curvatures = self.evaluate(scores)
             rise = loss - self.loss + length * bias + self.R.total(w, alpha) - penalty
+            if rise > 0 and 0 < -promise < FAINT * (fabs(self.loss) + penalty):  # slopes have more digits
+                rise -= loss - self.loss
+                u = np.ascontiguousarray(u)
+                for k in range(outputs):
+                    rise += 0.5 * length * row_mean(entries(self.u) + k * n, dz + k * n, weights, n)
+                    rise += 0.5 * length * row_mean(entries(u) + k * n, dz + k * n, weights, n)
             if rise <= ARMIJO * length * min(promise, 0) + 4 * ROUNDING * (fabs(self.loss) + penalty):
                 memcpy(accepted, w, size * sizeof(double))
                 self.scores, self.loss, self.u, self.h = scores, loss, u, curvatures

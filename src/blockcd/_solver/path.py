@@ -199,8 +199,8 @@ class PathSolver:
         """Of the points with the same loss, the limit of ridge. The working set then holds every coordinate."""
         if alpha and not self.smooth.criterion.unpenalised:
             return trial
-        if self.smooth.source is None and len(ws.coords) == ws.whole.size:
-            return self.smooth.least_norm(trial[0]), trial[1]
+        if len(ws.coords) == ws.whole.size:
+            trial = self.smooth.least_norm(ws, trial[0]), trial[1]
         if (system := self.system) is None:
             return trial
         (coef, intercept), problem = trial, system.problem

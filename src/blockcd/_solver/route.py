@@ -119,7 +119,8 @@ def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Op
             return ["direct", primal[-1]]
     if not ridge:
         quick = matrix.in_memory and not (problem.is_ridge or problem.datafit.quadratic)
-        quick = quick and free and decomposes(matrix, options, QUICK_SVD)
+        wide = problem.datafit.has_hessian and matrix.shape[1] > matrix.shape[0]  # a diagonal would never end
+        quick = quick and free and decomposes(matrix, options, DIRECT_WORK if wide else QUICK_SVD)
         return ["row-space", *primal] if quick and takes("row_space", True) else primal
     (n, d), datafit, names = matrix.shape, problem.datafit, []
     spans = d > n and not datafit.quadratic and decomposes(matrix, options)

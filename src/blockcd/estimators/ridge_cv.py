@@ -47,7 +47,7 @@ class RidgeSearch(Search, Factorised):
         `params` are for the splitter, such as `groups`, one label per row, and for the scorer.
         """
         tasks, options = self._begin(X, y, sample_weight, offset)
-        bounds: dict[str, Any] = {"min_val": 0, "include_boundaries": "neither" if self.cv is None else "left"}
+        bounds: dict[str, Any] = {"min_val": 0.0, "include_boundaries": "neither" if self.cv is None else "left"}
         given = np.ravel(np.array(self.alphas, object))
         alphas = [check.number("alphas", check_scalar(a, f"alphas[{i}]", Real, **bounds)) for i, a in enumerate(given)]
         if not alphas:

@@ -31,6 +31,7 @@ SHORT_STEP, BACKTRACKS = 0.3, 40  # as a share of the whole step; and trials in 
 SMALL_GAIN, HASTY_STEPS = 0.1, 12  # if more steps than this gain so little of the objective, models are left too early
 LEAST_FORCING, MOST_FORCING = 1e-3, 0.3
 FAINT, LONG_STRIDE = 1e-11, 0.5  # a share of the null loss, and a change in a score: together they suggest separation
+ORDERED = 1e-5  # the share below which a loss that couples the rows shows it, since its Hessian then blurs
 # A row far out on the wrong side has a slope but no curvature, and would pull a rare column without limit
 FAR, LONGEST_PULL = 2.0, 3.0  # while steps change a score by the first, no row asks for more than the second
 EXACT, EXACT_MODELS = Goal(1e-18), 2  # the relative gain that exact steps leave; and how many they usually take
@@ -58,6 +59,7 @@ class Newton(Subproblem):
         self.datafit, self.whole = problem.datafit, problem.regulariser
         self.damping = 0.0 if self.datafit.strictly_convex else FIRST_DAMPING
         self.faint = FAINT * problem.null_loss if may_escape and self.datafit.exponential_tail else -np.inf
+        self.least = self.faint * (ORDERED / FAINT if self.datafit.has_hessian else 1)
 
     @abstractmethod
     def step(self, h: Floats, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
@@ -75,7 +77,7 @@ class Newton(Subproblem):
             length = at.search(alpha, self.trial, step.dz, step.shifts, BACKTRACKS)
             gained, total, error = length * step.gain, total + step.gain, step.error
             small += gained < SMALL_GAIN * step.objective
-            faded = at.loss <= self.faint or (0 < gained <= self.faint and at.stride > LONG_STRIDE)
+            faded = at.loss <= self.least or (0 < gained <= self.faint and at.stride > LONG_STRIDE)
             if faded and (alpha == 0 or not self.whole.convex or len(self.whole.unpenalised())):
                 return
             if length == 1:

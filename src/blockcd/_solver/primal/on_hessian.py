@@ -131,7 +131,7 @@ class OnHessian(Smooth):
         curvatures, directions = np.linalg.eigh(self.products(ws, np.diag(scale)) * scale)
         return np.linalg.qr(directions[:, curvatures < FLAT * curvatures[-1]] * scale[:, None])[0]
 
-    def least_norm(self, coef: Floats) -> Floats:
+    def least_norm(self, ws: WorkingSet, coef: Floats) -> Floats:
         basis = self.null_space if self.criterion.unconstrained and self.regulariser.admits_zero() else None
         return coef if basis is None else coef - basis @ (coef @ basis)
 
@@ -157,6 +157,9 @@ class OnGram(OnHessian):
         self.source, self.gram = problem, gram
         self.fit_intercept, self.base, self.centre = problem.fit_intercept, datafit.base, problem.mean
         self.scans = (known is None) + (problem.null_gradient is None)
+
+    def least_norm(self, ws: WorkingSet, coef: Floats) -> Floats:
+        return coef
 
     def rounding(self, size: float, squares: float) -> float:
         return GRAM_ROUNDING * (reach := size + sqrt(2 * self.problem.null_loss)) * reach

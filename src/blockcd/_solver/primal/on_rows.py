@@ -23,9 +23,9 @@ from ..options import Options
 from ..route import Mode
 from . import dual_point
 from .dual_point import DualPoint, NewtonStep, refined
-from .exact_newton import HessianCache, NewtonOnHessian, exact_step
+from .exact_newton import HessianCache, NewtonOnHessian, exact_step, identified
 from .gram_cache import GramCache
-from .newton import NewtonOnColumns, QuadraticModel
+from .newton import ORDERED, NewtonOnColumns, QuadraticModel
 from .screening import Screen
 from .smooth import SMALLEST_SET, Round, Smooth
 from .subproblem import QuadraticSubproblem, Subproblem, Trial
@@ -181,7 +181,7 @@ class OnRows(Smooth):
                 dual = dual_point.orthogonal(datafit, z, u[i], h[i], step)[0]
                 if not (len(loose[i]) and (alpha == 0 or len(self.free))):  # an intercept has an optimum
                     dual = dual._replace(escaping=False)
-            if not ws.whole.convex and self.separates(ws, coefs[i], alphas[i], z, losses[i]):
+            if self.separates(ws, coefs[i], alphas[i], z, losses[i]):
                 dual = dual._replace(escaping=True, decrement=np.inf)
             if refine:
                 dual = dual._replace(u=refined(self.problem, self.store, ws, coefs[i], alphas[i], dual.u, h[i]))
@@ -223,10 +223,20 @@ class OnRows(Smooth):
             for i, dual in enumerate(duals)
         ]  # fmt: skip
 
+    def least_norm(self, ws: WorkingSet, coef: Floats) -> Floats:
+        if not (self.datafit.has_hessian and self.criterion.unconstrained and ws.whole.admits_zero()):
+            return coef
+        free, coef = np.flatnonzero(ws.regulariser.lower < ws.regulariser.upper), coef.copy()
+        if len(free) and route.exact_hessian(self.problem, len(free), self.options) and self.has_columns(ws):
+            coef[free] = identified(self.datafit, self.columns(ws, free), self.spread(ws.features[free]), coef[free])
+        return coef
+
     def separates(self, ws: WorkingSet, coef: Floats, alpha: float, z: Floats, loss: float) -> bool:
         """Whether twice the coefficients would cost nothing more, and remove most of what little loss is left."""
         R, datafit = ws.regulariser, self.datafit
-        if not (datafit.exponential_tail and loss < SEPARATED * self.problem.null_loss):
+        if datafit.has_hessian and (alpha == 0 or self.criterion.unpenalised):  # no Newton step can tell so far out
+            return bool(coef.any()) and loss <= ORDERED * self.problem.null_loss
+        if R.convex or not (datafit.exponential_tail and loss < SEPARATED * self.problem.null_loss):
             return False
         twice = datafit.evaluate(2 * z - (0 if datafit.offset is None else datafit.offset))[0]
         free = np.array_equal(R.clip(2 * coef), 2 * coef) and R.value(2 * coef, alpha) <= R.value(coef, alpha)

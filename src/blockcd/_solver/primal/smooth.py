@@ -65,8 +65,8 @@ class Smooth(ABC):
         facts = R.is_unconstrained(), len(self.free) == R.size, self.least_squares
         return StoppingCriterion(self.options.tol, null_loss, self.lower_bound, *facts)
 
-    def least_norm(self, coef: Floats) -> Floats:
-        """Of all coordinates, the least with the same loss, where that is not found from a `source`."""
+    def least_norm(self, ws: WorkingSet, coef: Floats) -> Floats:
+        """Of all coordinates, the least with the same loss, where the columns of a `source` alone do not tell."""
         return coef
 
     @abstractmethod
