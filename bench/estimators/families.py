@@ -3,7 +3,7 @@
     python bench families [CASE ...] [--data FOLDER] [--limit SECONDS]
 
 Each solver gets the loosest tolerance at which its objective is within 1e-6 (relative) of the optimum at every alpha,
-and its time is the best of up to five fits from raw arrays, on one thread. The optimum is blockcd's fit at a tolerance
+and its time is the best of several fits from raw arrays, on one thread. The optimum is blockcd's fit at a tolerance
 of 1e-10, measured by the NumPy below. Cox fits take Breslow's ties, which every peer has.
 """
 

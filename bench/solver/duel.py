@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from measure import ACCURACY, LADDER, best_time, isolated
+from measure import ACCURACY, LADDER, PATIENCE, REPEATS, isolated
 from threadpoolctl import threadpool_limits
 
+SHORTEST = 0.3  # seconds: quick fits are repeated for so long, since the first few run on cold pages
 Entrant = Callable[[float], Any]  # from a tolerance to a fitted model or the coefficients of a path
 
 
@@ -31,6 +32,13 @@ def clock(entrant: Entrant, tol: float, limit: float) -> tuple[Any, float]:
     seconds = time.perf_counter() - start
     signal.setitimer(signal.ITIMER_REAL, 0)
     return fit, getattr(fit, "seconds", seconds)
+
+
+def best_time(run: Callable[[], tuple[Any, float]], first: float) -> float:
+    times = [first]
+    while sum(times) < (PATIENCE if len(times) < REPEATS else SHORTEST):
+        times.append(run()[1])
+    return min(times)
 
 
 def time_to_accuracy(race: Race, entrant: Entrant, optimum: Any, limit: float) -> tuple[float, float] | str:

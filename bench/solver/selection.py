@@ -3,7 +3,7 @@
     python bench selection [CASE ...] [--data FOLDER] [--limit SECONDS]
 
 A path has 50 alphas from the largest down to a twentieth of it, on standardised columns if they are dense. Each solver
-gets the loosest tolerance that is accurate at every alpha, and its time is the best of up to five fits, on one thread.
+gets the loosest tolerance that is accurate at every alpha, and its time is the best of several fits, on one thread.
 For SLOPE that is an objective within 1e-6 (relative) of blockcd's at a tolerance of 1e-10, and for relaxed fits such a
 loss. For MCP and SCAD it is a gradient within 1e-4 of alpha of stationary, and the peer's objective over blockcd's is
 shown as its mean over the path.

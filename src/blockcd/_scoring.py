@@ -9,7 +9,6 @@ from sklearn.metrics import get_scorer, get_scorer_names, make_scorer
 
 from . import _predict, _threads
 from . import _validation as check
-from ._datafit.cox import Cox
 from ._matrix import Matrix
 from ._types import EPS, Array, Floats, Indices
 from .problem import Problem, normalised
@@ -169,4 +168,4 @@ class SurvivalScorer(Scorer):
 
 
 def scorer_of(problem: Problem, scoring: Any, y: Array, params: dict[str, Any]) -> Scorer:
-    return (SurvivalScorer if isinstance(problem._canonical.datafit, Cox) else Scorer)(problem, scoring, y, params)
+    return (SurvivalScorer if problem._canonical.datafit.response == "risk" else Scorer)(problem, scoring, y, params)

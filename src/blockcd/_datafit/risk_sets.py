@@ -41,9 +41,9 @@ class RiskSets:
         """`times` are the starts, or -inf, and the stops. Rows of no weight take no part."""
         start, stop = time_keys(times, strata)
         self.size, self.edges, self.events = len(stop), list[Array](), np.flatnonzero(is_event & (weights > 0))
-        keys, leaders, self.when, ties = np.unique(stop[self.events], True, True, True)
+        keys, leaders, self.when = np.unique(stop[self.events], return_index=True, return_inverse=True)
         self.leaders, self.totals = self.events[leaders], np.bincount(self.when, weights[self.events])
-        ties = ties if efron else np.ones_like(ties)
+        ties = np.bincount(self.when) if efron else np.ones(len(keys), np.intp)
         first, last, tied = keys.searchsorted(start, "right"), keys.searchsorted(stop, "right") - 1, ties > 1
         last[self.events] -= tied[self.when]
         rows = np.flatnonzero((first <= last) & (weights > 0))
