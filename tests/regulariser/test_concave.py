@@ -31,13 +31,13 @@ def assert_stationary(case, kind, result):
 @kinds
 @pytest.mark.parametrize("curvature", [4, 1, 0.34, 1 / 3, 0.3, 0.02])
 def test_orthogonal_columns_of_any_curvature(kind, curvature):
-    """Where the gradient at zero exceeds the strength, a coordinate goes to its least value. Otherwise it stays."""
+    """Each coordinate goes to its least value, even if zero is a local minimum too."""
     X = np.sqrt(80 * curvature) * np.linalg.qr(np.random.default_rng(0).normal(size=(80, 40)))[0]
-    v = np.linspace(-6, 6, 40) * max(curvature, 0.5)
+    v = np.linspace(-6.1, 6.1, 40) * max(curvature, 0.5)
     coef = bc.solve(bc.Problem(X, X @ v / curvature, penalty=kind(1))).coef
     t = np.linspace(0, 1, 400_001)[:, None] * abs(v) / curvature
     values = curvature * t * t / 2 - abs(v) * t + term(kind, kind().gamma, t, 1)[0]
-    assert_allclose(coef, np.sign(v) * (abs(v) > 1) * t[values.argmin(axis=0), range(40)], rtol=1e-4, atol=1e-4)
+    assert_allclose(coef, np.sign(v) * t[values.argmin(axis=0), range(40)], rtol=1e-4, atol=1e-4)
 
 
 def test_orthogonal_groups_have_a_closed_form():

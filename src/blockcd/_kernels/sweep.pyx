@@ -237,7 +237,7 @@ cdef class Descent:
             g = self.bunch.gradient(j)
         self.work += self.model.read_cost(j)
         self.subspace.seen[j] = g
-        if w == 0 and fabs(g) <= l1:
+        if w == 0 and fabs(g) <= l1 and (self.R.convex or self.local):  # else a lower minimum may lie beyond a hill
             self.due[j] = self.drift + (l1 - fabs(g))
             return False
         cdef double c = self.model.curvature(j), v = c * w - g
@@ -247,7 +247,7 @@ cdef class Descent:
         cdef double step = to - w
         if step == 0:
             self.due[j] = self.drift + fabs(shrink(v, l1) - (c + l2) * w)
-            return self.R.low[j] < w < self.R.high[j]
+            return self.R.low[j] < w < self.R.high[j] and (w != 0 or self.R.convex)
         if self.bunch is None:
             self.model.move(j, to, self.model.line(j))
         else:
