@@ -1,6 +1,7 @@
 """Running one entrant on one case, in a child process that may hang or crash without harm."""
 
 import contextlib
+import ctypes
 import multiprocessing
 import os
 import resource
@@ -11,6 +12,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -119,6 +121,19 @@ def time_to_accuracy(name: str, case: Case, optima: Array, limit: float) -> floa
         return "inaccurate"
 
     return run_warm(name, case, climb)
+
+
+def added_memory(work: Callable[[], object]) -> int:
+    """The most bytes that some work adds to this process, mapped files included. It needs Linux."""
+
+    def status(field: str) -> int:
+        return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+    ctypes.CDLL(None).malloc_trim(0)  # or it would reuse freed memory unseen
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    work()
+    return status("VmHWM") - before
 
 
 def peak_bytes() -> int:

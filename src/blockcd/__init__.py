@@ -12,6 +12,8 @@ from .problem import Problem
 from .quadratic import QuadraticProblem
 from .result import ConvergenceWarning, Path, Result
 from .solvers import solve
+from .stability import StabilityResult, stability_selection
+from .stack import hstack
 
 if TYPE_CHECKING:
     from . import additive as additive
@@ -72,15 +74,18 @@ __all__ = [
     "RidgeClassifierCV",
     "SparseAdditiveClassifier",
     "SparseAdditiveRegressor",
+    "StabilityResult",
     "Tweedie",
     "TweedieRegressor",
     "cross_validate",
     "enet_path",
+    "hstack",
     "lasso_path",
     "sigmoid",
     "soft_threshold",
     "solve",
     "solve_path",
+    "stability_selection",
 ]
 
 _SUBMODULES = "additive", "datasets", "estimators", "plot", "theory"

@@ -12,6 +12,7 @@ from ._types import Floats
 
 DENSE_SCAN = 0.35  # for each entry that a product with one vector reads from memory
 SPARSE_SCAN = 0.7
+CODE_SCAN = 0.4  # for each code of a categorical column
 LINE = 10.0  # for each sparse column of a scan; a dense row or column costs twice this
 DISK_BYTE = 2.0  # X outside memory is taken to come from a disk or a network
 COPY = 0.6  # for each entry that is transposed or quantised

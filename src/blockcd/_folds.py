@@ -1,7 +1,5 @@
 """The folds of a cross-validation: how rows are split and fitted."""
 
-import inspect
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -12,26 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from . import _jobs, _predict, _relax, _threads, solvers
+from . import _jobs, _loo, _predict, _relax, _threads, solvers
 from . import _validation as check
-from ._scoring import Fold, Scorer, classifies
+from ._frames import Encoded
+from ._scoring import Fold, Scorer, classifies, path_scores
 from ._solver import route
 from ._solver.options import Options
 from ._types import Array, Floats, Indices
-from .path import follow, with_progress
+from .path import follow, with_null_loss, with_progress
 from .penalty import Penalty
 from .problem import Problem
 from .result import Path, Solution
 
 NO_COEFS = np.zeros(0, np.intp), np.zeros(0)
-
-
-def advise(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the caller's own line, however deep in the library this is."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("blockcd."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def row_weights(problem: Problem) -> Floats:
@@ -43,15 +34,31 @@ def class_count(y: Array, weights: Floats) -> int:
     return int(np.count_nonzero(weights @ y)) if y.size > len(y) else len(np.unique(y[weights > 0]))
 
 
+def classes_of(problem: Problem) -> int:
+    has_classes = classifies(problem) or problem._canonical.datafit.softmax
+    return class_count(problem.y, np.ones(len(problem.y))) if has_classes else 0
+
+
+def without_coefs(solution: Solution) -> Solution:
+    return Solution._make(NO_COEFS + solution[2:])
+
+
 def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /, **params: Any) -> list[Fold]:
-    """The folds, all checked before any is fitted. A count gives stratified folds for a classification loss."""
+    """The folds, all checked before any is fitted. A count gives stratified folds for a classification loss.
+
+    Leave-one-out fits none.
+    """
+    if is_loo(cv):
+        for name in params:
+            raise ValueError(f'cv="loo" leaves out single rows, and takes no {name}. Pass the groups as cv')
+        return []
     classify = classifies(problem)
     X = problem.X if hasattr(problem.X, "__getitem__") else np.empty((len(y), 0))  # a splitter wants rows
     survival = problem._canonical.datafit.response == "risk"
     if survival and isinstance(cv := 5 if cv is None else cv, Integral):
         cv = dealt(problem, check.integer("cv", cv, 2))
     y = problem.y[:, -1] if survival else y  # a splitter may stratify by the events
-    pairs = check_cv(cv, y, classifier=classify).split(X, y, **params)
+    pairs = check_cv(by_labels(cv, len(y)), y, classifier=classify).split(X, y, **params)
     n, weights = problem.shape[0], row_weights(problem) if weights is None else weights
     folds = [Fold(*(as_rows(f"fold {i} of cv", rows, n) for rows in pair)) for i, pair in enumerate(pairs)]
     if not folds:
@@ -64,14 +71,43 @@ def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /,
     if classify and class_count(y, weights) > 1:
         lone = [i for i, (train, _) in enumerate(folds) if class_count(y[train], weights[train]) == 1]
         if lone:
-            advise(f"fold {lone[0]} of cv trains on one class, and so always predicts it. Use stratified folds.")
+            check.advise(f"fold {lone[0]} of cv trains on one class, and so always predicts it. Use stratified folds.")
     return folds
 
 
-def dealt(problem: Problem, count: int, weights: Floats | None = None) -> list[tuple[Array, Array]]:
-    """Folds that are alike in their classes, or in their events, strata and times: sorted rows are dealt in turn."""
+def is_loo(cv: Any) -> bool:
+    return isinstance(cv, str) and cv == "loo"
+
+
+def by_labels(cv: Any, n: int) -> Any:
+    """The folds, in the sorted order of their labels, if `cv` is one for each row. Otherwise `cv` itself."""
+    if isinstance(cv, str):
+        raise ValueError(
+            f'cv must be a count, "loo", a fold label for each row, a splitter or pairs of rows, not {cv!r}'
+        )
+    if (
+        hasattr(cv, "split")
+        or not hasattr(cv, "__len__")
+        or not len(cv)
+        or (np.iterable(first := next(iter(cv))) and not isinstance(first, str))
+    ):
+        return cv
+    distinct, folds = np.unique(check.labels("cv", cv, f"row ({n})", n), return_inverse=True)
+    if len(distinct) < 2:
+        raise ValueError("cv must have at least two different fold labels")
+    return [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(len(distinct))]
+
+
+def dealt(
+    problem: Problem, count: int, weights: Floats | None = None, ties: Floats | None = None
+) -> list[tuple[Array, Array]]:
+    """Folds that are alike in their classes, or in their events, strata and times: sorted rows are dealt in turn.
+
+    `ties` order the rows in place of their times or their places.
+    """
     datafit: Any = problem._canonical.datafit
     keys = [datafit.times[1], datafit.strata, -datafit.event] if datafit.response == "risk" else []
+    keys = keys if ties is None else [ties, *keys[1:]]
     keys += [problem.y.ravel()] if classifies(problem) else []
     folds = np.lexsort([*keys, (datafit.shares if weights is None else weights) == 0]).argsort() % count
     return [(folds != k, folds == k) for k in range(count)]
@@ -87,18 +123,18 @@ def as_rows(name: str, rows: Any, n: int) -> Indices:
     return np.sort(rows.astype(np.intp) % n)
 
 
-def training_problem(problem: Problem, rows: Indices, options: Options, downdates: bool = False) -> Problem:
+def training_problem(problem: Problem, rows: Indices, copies: bool, downdates: bool) -> Problem:
     """The problem on some rows. Where X must not be copied, or need not, the other rows get zero weight."""
     matrix, counts = problem._canonical.matrix, np.bincount(rows, minlength=problem.shape[0])
     downdates = downdates and counts.max() == 1 and float(problem._canonical.datafit.average(counts)) >= 0.5
-    if downdates or options.memory is not None or not matrix.has_rows:
+    if downdates or not copies or not matrix.has_rows:
         part = problem.replace(sample_weight=row_weights(problem) * counts)
         if downdates:
             part._canonical.downdate(problem._canonical, np.flatnonzero(counts == 0))
         return part
     vectors = {name: getattr(problem, name) for name in ("y", "sample_weight", "offset", "strata")}
     parts = {name: vector[rows] for name, vector in vectors.items() if vector is not None}
-    part = problem.replace(X=matrix.take_rows(rows), **parts)
+    part = problem.replace(X=Encoded(matrix.take_rows(rows), problem._features), **parts)
     part._canonical.matrix.inherit(matrix, rows)
     return part
 
@@ -156,14 +192,16 @@ class Plan:
     weights: Floats | None = None  # of the rows, in place of the problems' own, if they leave a class with none
     relax: tuple[float, ...] = (0.0,)  # each problem has an outcome for each
     adapt: Callable[[Problem, Floats | None], Penalty] | None = None  # finds a fold's own penalty from its rows
+    copies: bool = True  # whether a fold may copy its rows
     downdates: bool = False  # see `route.downdates`
 
     def run(self, grids: Sequence[tuple[Problem, Floats]]) -> list[Outcome]:
         """Fit each problem along its alphas, on all the rows and in every fold. They differ only in their penalties."""
         problem = grids[0][0]._under(self.options.memory)
         paths = [(one.penalty, alphas) for one, alphas in grids]
-        has_classes = classifies(problem) or problem._canonical.datafit.softmax
-        classes = class_count(problem.y, np.ones(len(problem.y))) if has_classes else 0
+        if not self.folds:
+            return [self.leave_one_out(one._under(self.options.memory), alphas) for one, alphas in grids]
+        classes = classes_of(problem)
         plan = replace(self, downdates=route.downdates(problem._canonical, len(paths[0][1]), self.options))
         if plan.downdates:
             with _threads.limit(self.options.n_threads):
@@ -176,15 +214,41 @@ class Plan:
             done = list(with_progress(running, len(tasks), self.progress, "cross-validation"))
         finally:
             running.close()
-        outcomes = []
+        outcomes, specification = [], with_null_loss(problem) if self.weights is None else problem._specification
         for i, alphas in enumerate(alphas for _, alphas in grids for _ in self.relax):
             fits, scores = zip(*(fold[i] for fold in done), strict=True)
             path, *fold_paths = (
-                Path(alphas, fit, problem.coef_shape, problem.feature_names)
+                Path(alphas, fit, problem.coef_shape, _specification=specification)
                 for fit in fits[: None if self.keep_coefs else 1]
             )
             outcomes.append(Outcome(path, np.array(scores[1:]), fold_paths, [one for fit in fits for one in fit]))
         return outcomes
+
+    def leave_one_out(self, problem: Problem, alphas: Floats) -> Outcome:
+        _loo.require_possible(problem, any(self.relax), self.adapt is not None)
+        if self.weights is not None:
+            raise ValueError('cv="loo" needs every class to have some weight. Pass a count of folds')
+
+        def without(row: int, alphas: Floats) -> Floats:
+            plan, datafit = replace(self, copies=False), problem._canonical.datafit
+            (fits,) = plan.train(problem, [(problem.penalty, alphas)], classes_of(problem), np.delete(rows, row))
+            ((_, scores),) = path_scores(problem._canonical.matrix, Path(alphas, fits, problem.coef_shape), rows[[row]])
+            return scores[..., 0] + (-datafit.base if datafit.offset is None else datafit.offset[:, row])
+
+        rows = np.arange(problem.shape[0])
+        with _threads.limit(self.options.n_threads):
+            solutions = follow(problem, alphas, None, self.options, self.progress)[1]
+            path = Path(alphas, solutions, problem.coef_shape, _specification=with_null_loss(problem))
+            estimate = _loo.estimate(problem, path, self.options, self.summed, without)
+            with np.errstate(over="ignore"):
+                scores = self.scorer.left_out(problem, path, estimate.scores)
+        means, doubts = scores.mean(axis=0), estimate.doubtful
+        if doubts[beyond := alphas <= alphas[means.argmax()]].any():
+            check.advise(
+                f'cv="loo" is unreliable at alphas up to {alphas[beyond & (doubts > 0)].max():.3g}, where some rows '
+                "have a leverage near 1. The best alpha may lie there: check with cv=10, or with LeaveOneOut()."
+            )
+        return Outcome(path, scores, [path], solutions)
 
     def fit(
         self, problem: Problem, paths: list[tuple[Penalty, Floats]], classes: int, fold: int | None
@@ -198,9 +262,7 @@ class Plan:
             scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), self.folds[fold])
             if np.isnan(scores).any():
                 raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")
-            found.append(
-                ([one if self.keep_coefs else Solution._make(NO_COEFS + one[2:]) for one in solutions], scores)
-            )
+            found.append((solutions if self.keep_coefs else list(map(without_coefs, solutions)), scores))
         return found
 
     def train(
@@ -210,7 +272,8 @@ class Plan:
         whole = row_weights(problem) if self.weights is None else self.weights
         weights = whole if rows is None else whole * np.bincount(rows, minlength=len(whole))
         lacks_class = classes and class_count(problem.y, weights) < classes
-        part = problem if rows is None or lacks_class else training_problem(problem, rows, self.options, self.downdates)
+        copies = self.copies and self.options.memory is None
+        part = problem if rows is None or lacks_class else training_problem(problem, rows, copies, self.downdates)
         part._canonical.shared.users = len(paths)
         for penalty, alphas in paths:
             options = copy(self.options)  # each fit draws from its own seed, whichever thread it runs on

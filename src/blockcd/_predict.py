@@ -1,8 +1,7 @@
 """Linear models that only predict. Estimators add `fit` to them, and cross-validation hands them to scorers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,11 @@ from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from . import _validation as check
-from ._matrix import as_matrix, is_lazy
-from ._matrix.sparse import Sparse, well_formed
+from ._features import Features
+from ._frames import Encoded, column_names, is_frame
+from ._matrix import Matrix, is_lazy
+from ._product import multiplier
 from ._types import Array, Floats
-from .problem import column_names
 
 # The intercept of a class that a fit never saw. It stands for -inf, which scikit-learn's metrics and ensembles refuse.
 ABSENT = -1e30
@@ -29,7 +29,8 @@ def familiar_errors(X: Any) -> Iterator[None]:
     try:
         yield
     except ValueError as ours:
-        if not (is_lazy(X) or sp.issparse(X) or hasattr(X, "columns")):
+        X = X.X if isinstance(X, Encoded) else X
+        if not (is_lazy(X) or sp.issparse(X) or hasattr(X, "columns") or isinstance(X, Matrix)):
             try:
                 check_array(X, ensure_all_finite=False)
             except (TypeError, ValueError) as theirs:
@@ -37,25 +38,17 @@ def familiar_errors(X: Any) -> Iterator[None]:
         raise
 
 
-def multiplier(X: Any) -> Callable[[Floats], Any]:
-    """Check the type and the shape of X. The function that is returned checks its values, and gives X @ coefs.T."""
-    if is_lazy(X):
-        from ._matrix.chunked import lazy_product  # it imports Dask
-
-        return partial(lazy_product, X)
-    return (Sparse(well_formed("X", X)) if sp.issparse(X) else as_matrix(X)).predict  # any sparse form will do
-
-
 class LinearModel(BaseEstimator):
     coef_: Any
     intercept_: Any
+    _features: Features | None = None
     _offset: Floats | None = None  # a scorer cannot pass one to `predict`, so its model holds it
     _scored = False  # X was too large to hand to a scorer, which got the scores of its rows in its place
 
     def _check_columns(self, X: Any) -> None:
         """Names are compared here too, because older releases of scikit-learn cannot read those of polars."""
         names, fitted = column_names(X), tuple(getattr(self, "feature_names_in_", ()))
-        if names != fitted:
+        if names != fitted and not isinstance(X, Matrix):
             validate_data(self, X, reset=False, skip_check_array=True)
             if names and fitted:
                 raise ValueError("X must have the columns that fit saw, feature_names_in_, in the same order")
@@ -66,9 +59,12 @@ class LinearModel(BaseEstimator):
             return X
         if not hasattr(self, "coef_"):
             check_is_fitted(self, "coef_")
+        if named := is_frame(X):
+            self._check_columns(X)
         with familiar_errors(X):
-            multiply = multiplier(X)
-        self._check_columns(X)
+            multiply = multiplier(X, self._features)
+        if not named:
+            self._check_columns(X)
         coef = self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_
         scores = multiply(np.atleast_2d(coef))
         scores = (scores if coef.ndim == 2 else scores[:, 0]) + self.intercept_

@@ -87,8 +87,8 @@ def restated(problem: Problem, alphas: Floats, solutions: list[Solution]) -> lis
         )
         for alpha, z, point, one in zip(path.alphas, scores, path, solutions[first:], strict=False):
             penalty = canonical.regulariser.value(np.ascontiguousarray(canonical.layout.coordinates(point.coef)), alpha)
-            objective = datafit.evaluate(z)[0] + penalty
-            found.append(one._replace(objective=objective, gap=one.gap + max(objective - one.objective, 0)))
+            objective = (loss := datafit.evaluate(z)[0]) + penalty
+            found.append(one._replace(objective=objective, gap=one.gap + max(objective - one.objective, 0), loss=loss))
     return found
 
 

@@ -92,32 +92,52 @@ class Scorer:
         rows = fold.test
         if self.scorer is not None:
             return self.by_scorer(problem, path, rows)
-        weights = np.asarray(self.params.get("sample_weight", np.ones(len(self.y))), float).ravel()
-        datafit, total = problem._canonical.datafit, np.zeros(len(path))
-        weights = weights if (trials := datafit.trials(problem.y)) is None else weights * trials
+        weights, datafit, total = self.weights(problem), problem._canonical.datafit, np.zeros(len(path))
         for band, scores in path_scores(problem._canonical.matrix, path, rows):
             scores += -datafit.base[:, None] if datafit.offset is None else datafit.offset[:, band]
-            if self.name == "accuracy" and self.classes is not None:
-                best = scores.argmax(axis=1) if scores.shape[1] > 1 else scores[:, 0] > 0
-                values = best == self.classes.searchsorted(self.y[band].ravel())
-            else:
-                losses = datafit.held_out(scores, band)
-                if datafit.response in ("class", "probability", "proportion"):
-                    losses = np.where(losses > -_predict.ABSENT * EPS, UNSEEN_LOSS, losses)
-                values = -self.factor * losses
-            total += values @ weights[band]
+            total += self.row_values(problem, scores, band) @ weights[band]
         return total / weights[rows].sum()
 
-    def by_scorer(self, problem: Problem, path: Path, rows: Indices) -> Floats:
+    def weights(self, problem: Problem) -> Floats:
+        weights = np.asarray(self.params.get("sample_weight", np.ones(len(self.y))), float).ravel()
+        return weights if (trials := problem._canonical.datafit.trials(problem.y)) is None else weights * trials
+
+    def row_values(self, problem: Problem, scores: Floats, rows: Any) -> Floats:
+        """(alphas, outputs, rows) -> (alphas, rows), from scores as the datafit takes them."""
+        datafit = problem._canonical.datafit
+        if self.name == "accuracy" and self.classes is not None:
+            best = scores.argmax(axis=1) if scores.shape[1] > 1 else scores[:, 0] > 0
+            return best == self.classes.searchsorted(self.y[rows].ravel())
+        losses = datafit.held_out(scores, rows)
+        if datafit.response in ("class", "probability", "proportion"):
+            losses = np.where(losses > -_predict.ABSENT * EPS, UNSEEN_LOSS, losses)
+        return -self.factor * losses
+
+    def left_out(self, problem: Problem, path: Path, scores: Floats) -> Floats:
+        """(folds, alphas), where each row has a score from the other rows. A scorer needs them all, as one fold."""
+        weights, datafit = self.weights(problem), problem._canonical.datafit
+        rows = np.flatnonzero(weights) if not weights.all() else slice(None)
+        if self.scorer is None:
+            return (self.row_values(problem, scores[..., rows], rows) * (weights[rows] / weights[rows].mean())).T
+        moved = datafit.base[:, None] if datafit.offset is None else 0  # all that the datafit took into y
+        if datafit.of_residual:
+            moved = problem.y.reshape(len(weights), -1).T - datafit.y
+        return self.by_scorer(problem, path, np.arange(len(weights)), scores + moved)[None]
+
+    def by_scorer(self, problem: Problem, path: Path, rows: Indices, given: Floats | None = None) -> Floats:
         y, model, scores = self.y[rows], self.model(), []
         params = {
             name: np.asarray(value)[rows] if np.shape(value)[:1] == (len(self.y),) else value
             for name, value in self.params.items()
         }
         model._offset = None if problem.offset is None else problem.offset[rows]
-        matrix = problem._canonical.matrix
-        model._scored = not matrix.has_rows
-        inputs = self.scored(problem, path, rows) if model._scored else [matrix.take_rows(rows)] * len(path)
+        matrix, model._features = problem._canonical.matrix, problem._features
+        model._scored = given is not None or not matrix.has_rows
+        if model._scored:
+            given, matrices = self.scored(problem, path, rows) if given is None else given, self.classes is not None
+            inputs = [one.T if matrices or len(problem.coef_shape) == 2 else one[0] for one in given]
+        else:
+            inputs = [matrix.take_rows(rows)] * len(path)
         assert self.scorer is not None
         with config_context(**self.config):
             for result, X in zip(path, inputs, strict=True):
@@ -129,12 +149,12 @@ class Scorer:
                 scores.append(float(self.scorer(model, X, y, **params)))
         return np.array(scores)
 
-    def scored(self, problem: Problem, path: Path, rows: Indices) -> list[Floats]:
+    def scored(self, problem: Problem, path: Path, rows: Indices) -> Floats:
         """What each point's model would compute from some rows of X."""
         ((_, scores),) = path_scores(problem._canonical.matrix, path, rows)
         if problem.offset is not None:
             scores += check.by_output(problem.offset[rows], len(rows), scores.shape[1])
-        return [one.T if self.classes is not None or len(problem.coef_shape) == 2 else one[0] for one in scores]
+        return scores
 
 
 class SurvivalScorer(Scorer):

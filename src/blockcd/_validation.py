@@ -1,9 +1,11 @@
 """Checks of arguments. Each error names the argument, the first bad position and what is allowed."""
 
 import ctypes
+import inspect
 import numbers
 import os
 import sys
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -16,6 +18,14 @@ from ._types import Array, Floats
 
 # Beyond these magnitudes the squares and products in a fit leave the range of float64.
 LARGEST, SMALLEST = 1e120, 1e-120
+
+
+def advise(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the caller's own line, however deep in the library this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("blockcd."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def numeric(name: str, value: Any) -> Array:

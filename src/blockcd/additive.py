@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, make_interp_spline
 
 from . import _validation as check
-from ._matrix import resident
+from ._features import Features
+from ._frames import encode, encode_like, level_of
+from ._matrix import Matrix, resident
 from ._matrix.dense import report_column
 from ._types import Floats, Indices
-from .problem import column_names, normalised
+from .problem import normalised
 
 __all__ = ["SplineBasis"]
 
@@ -92,12 +94,21 @@ class SplineBasis:
     """
 
     def __init__(
-        self, X: Any, df: int = 5, *, extrapolation: str = "constant", sample_weight: ArrayLike | None = None
+        self,
+        X: Any,
+        df: int = 5,
+        *,
+        extrapolation: str = "constant",
+        sample_weight: ArrayLike | None = None,
+        categorical: Any = None,
     ) -> None:
         self.df = check.integer("df", df, 1)
         self.extrapolation = check.choice("extrapolation", extrapolation, ("constant", "linear"))
-        self.feature_names = column_names(X)
-        X = resident(X).X
+        (encoded := encode(X, categorical)).explain()
+        if isinstance(encoded.X, Matrix) and encoded.X.refusal:
+            raise ValueError(encoded.X.refusal)
+        X, self._features = values_of(encoded.X), encoded.features
+        self.feature_names = self._features and self._features.columns
         n = X.shape[0]
         shares = normalised(None if sample_weight is None else check.vector("sample_weight", sample_weight, n, "row"))
         shares = np.full(n, 1 / n) if shares is None else shares
@@ -111,10 +122,13 @@ class SplineBasis:
         self._hold(curves)
 
     def _hold(self, curves: list[Curves]) -> None:
-        sizes = [one.coefs.shape[1] for one in curves]
-        self._curves, self._starts = curves, np.cumsum([0, *sizes])
-        self.groups = np.repeat(np.arange(len(curves)), sizes)
-        self.ranges = np.array([(one.low, one.high) for one in curves])
+        """Each level of a categorical feature has the curve of its indicator."""
+        sizes, features = [one.coefs.shape[1] for one in curves], self._features or Features.unnamed(len(curves))
+        self._curves, self._starts, self._firsts = curves, np.cumsum([0, *sizes]), features.starts
+        self._columns = np.repeat(np.arange(len(curves)), sizes)
+        self.groups = features.sources[self._columns]
+        self.ranges = np.array([(one.low, one.high) for one in curves])[features.starts[:-1]]
+        self.ranges[list(features.levels)] = np.nan
 
     def transform(self, X: Any) -> Floats:
         """The dense matrix of every basis function at every row of X."""
@@ -133,7 +147,7 @@ class SplineBasis:
         A fit on the array with an intercept has the same `coef`, and its intercept is greater by `coef @ shift`.
         """
         X = sp.csc_array(self._matching(X))
-        check.room("the sparse spline basis", 32.0 * np.diff(X.indptr)[self.groups].sum())
+        check.room("the sparse spline basis", 32.0 * np.diff(X.indptr)[self._columns].sum())
         shift, entries, places = np.zeros(len(self.groups)), [], []
         for j, (rows, stored) in enumerate(columns_of(X)):
             if len(stored) < X.shape[0]:  # otherwise 0 may lie far outside the range
@@ -141,7 +155,7 @@ class SplineBasis:
             block = self._evaluate(j, stored) - shift[self._span(j)]
             entries.append(block.ravel(order="F"))
             places.append(np.tile(rows, block.shape[1]))
-        starts = np.append(0, np.diff(X.indptr)[self.groups].cumsum(dtype=np.int64))
+        starts = np.append(0, np.diff(X.indptr)[self._columns].cumsum(dtype=np.int64))
         return sp.csc_array((np.concatenate(entries), np.concatenate(places), starts), (X.shape[0], len(shift))), shift
 
     def selected(self, coef: ArrayLike) -> Indices:
@@ -150,9 +164,19 @@ class SplineBasis:
 
     def component(self, coef: ArrayLike, feature: int | str, x: ArrayLike) -> Floats:
         """The function of one feature, by position or name, at `x`. A (K, columns) `coef` adds a last axis of K."""
-        j, x = self.index(feature), check.finite("x", x)
-        values = self._evaluate(j, x.ravel()) @ self._coef(coef)[..., self._span(j)].T
-        return values.reshape(x.shape + values.shape[1:])
+        first, levels, shape = self._firsts[self.index(feature)], self.levels(feature), np.shape(x)
+        if levels is None:
+            columns = [check.finite("x", x).ravel()]
+        else:
+            given = [None if one is None else level_of(one, "x") for one in np.array(x, object).flat]
+            columns = [np.array([float(one == level) for one in given]) for level in levels]
+        coef = self._coef(coef)
+        values: Any = sum(self._evaluate(j, own) @ coef[..., self._span(j)].T for j, own in enumerate(columns, first))
+        return values.reshape(shape + values.shape[1:])
+
+    def levels(self, feature: int | str) -> tuple[str | None, ...] | None:
+        """The levels of a categorical feature, of which None is the missing one; or None for a feature of numbers."""
+        return self._features.levels.get(self.index(feature)) if self._features else None
 
     def index(self, feature: int | str) -> int:
         """The position of a feature that is given by position or by name."""
@@ -161,8 +185,8 @@ class SplineBasis:
                 known = "its columns had no names" if self.feature_names is None else "see feature_names"
                 raise ValueError(f"feature {feature!r} is not a column of the training data: {known}")
             return (self.feature_names or ()).index(feature)
-        if check.integer("feature", feature, 0) >= len(self._curves):
-            raise ValueError(f"feature must be from 0 to {len(self._curves) - 1}, not {feature}")
+        if check.integer("feature", feature, 0) >= len(self.ranges):
+            raise ValueError(f"feature must be from 0 to {len(self.ranges) - 1}, not {feature}")
         return int(feature)
 
     def _span(self, j: int) -> slice:
@@ -172,12 +196,15 @@ class SplineBasis:
         return self._curves[j](x, self.extrapolation == "linear")
 
     def _matching(self, X: Any) -> Any:
-        names, X = column_names(X), resident(X).X
+        (encoded := encode_like(X, fitted := self._features)).explain()
+        X, given = values_of(encoded.X), encoded.features
+        if fitted and given and given is not fitted and (fitted.recodes or given.recodes):
+            places, factors, shifts = fitted.match(given)
+            fitted.require_used(places, np.ones((1, len(places))))
+            X = X[:, np.maximum(places, 0)] * (factors * (places >= 0))
+            X = X.tocsc() if sp.issparse(X) else X + shifts
         if X.shape[1] != len(self._curves):
             raise ValueError(f"X must have the {len(self._curves)} columns of the training data, not {X.shape[1]}")
-        if names and self.feature_names:
-            same = np.equal(names, self.feature_names)
-            check.require("X.columns", same, "the columns must be those of the training data, in order", names)
         return X
 
     def _coef(self, coef: ArrayLike) -> Floats:
@@ -188,15 +215,25 @@ class SplineBasis:
 
     def __getstate__(self) -> dict[str, Any]:
         settings = {name: getattr(self, name) for name in ("df", "extrapolation", "feature_names")}
-        return {"format": 1, "settings": settings, "curves": [astuple(one) for one in self._curves]}
+        return {
+            "format": 2,
+            "settings": settings | {"_features": self._features},
+            "curves": [astuple(one) for one in self._curves],
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check.stored_format("SplineBasis", state)
-        vars(self).update(state["settings"])
+        check.stored_format("SplineBasis", state, 2)
+        names = state["settings"]["feature_names"]  # format 1 had only these
+        vars(self).update({"_features": names and Features(names)} | state["settings"])
         self._hold([Curves(*one) for one in state["curves"]])
 
     def __repr__(self) -> str:
-        return f"SplineBasis({len(self._curves)} features, {len(self.groups)} functions, {self.extrapolation} outside)"
+        return f"SplineBasis({len(self.ranges)} features, {len(self.groups)} functions, {self.extrapolation} outside)"
+
+
+def values_of(X: Any) -> Any:
+    """An array or a CSC array."""
+    return resident(X.band(slice(None)) if isinstance(X, Matrix) else X).X
 
 
 def columns_of(X: Any) -> Iterator[tuple[Any, Floats]]:

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from . import _threads, solvers
 from ._relax import as_shares
 from ._solver.options import Options
+from ._summary import Summary
 from ._types import Floats
+from ._validation import advise, choice
 from .path import as_alphas, as_options, check_eps, grid
 from .problem import Problem
-from .result import Path, Result, Stored
+from .result import Path, Result, Stored, Tabular
 
 __all__ = ["CVResult", "cross_validate"]
 
@@ -24,7 +26,7 @@ NEARLY_EMPTY = 1e-2  # the share of the null loss that such a model gains
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CVResult(Stored):
+class CVResult(Stored, Tabular):
     """Held-out scores along a path.
 
     Attributes
@@ -95,6 +97,40 @@ class CVResult(Stored):
         """The fit on all the rows at `one_se_alpha`."""
         return self.path[self.one_se_index]
 
+    def predict(self, X: Any, *, offset: ArrayLike | None = None, kind: str = "response", rule: str = "best") -> Any:
+        """Apply the chosen fit to some rows.
+
+        Parameters
+        ----------
+        X, offset, kind
+            As in `Result.predict`.
+        rule : {"best", "one_se"}
+            Which fit.
+
+        Returns
+        -------
+        array of shape (n,) or (n, K)
+            Classes have no last axis.
+        """
+        return getattr(self, choice("rule", rule, ("best", "one_se"))).predict(X, offset=offset, kind=kind)
+
+    def summary(self) -> Summary:
+        """A row for the best alpha, and one for the largest within a standard error of it.
+
+        Returns
+        -------
+        table
+            It prints as text, and shows as a table in a notebook.
+        """
+        rows, path = [self.best_index, self.one_se_index], self.path.summary()
+        scores = {"alpha": self.alphas, "score": self.mean_scores, "standard_error": self.standard_errors}
+        columns = {"rule": ["best", "one_se"]} | {
+            name: values[rows] for name, values in (scores | path.columns).items()
+        }
+        relax = "" if self.relax is None else f", at relax={self.best_relax:g}"
+        title = f"Cross-validation of {len(self.alphas)} alphas on {len(self.scores)} folds{relax}: {self.score_name}"
+        return Summary(title, columns, path.formats | {"standard_error": ".2g"}, path.notes)
+
     def __repr__(self) -> str:
         best, relax = self.best_index, "" if self.relax is None else f"best_relax={self.best_relax:g}, "
         return (
@@ -158,7 +194,7 @@ def cross_validate(
     result = at_share(outcomes, scorer.name, plan.relax, best)
     solvers.warn(outcomes[best].solutions, settings)
     if message := beyond_the_grid(problem, result):
-        _folds.advise(message)
+        advise(message)
     return result
 
 

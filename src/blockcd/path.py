@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from . import _relax, _solver, _threads, solvers
 from . import _validation as check
 from ._solver.certificate import Point
-from ._solver.grid import largest_alpha, largest_kinked_alpha, ridge_range
+from ._solver.grid import NULL_TOL, largest_alpha, largest_kinked_alpha, ridge_range
 from ._solver.options import Options
 from ._solver.primal.smooth import Smooth
+from ._specification import Specification
 from ._types import Floats
 from .penalty import Penalty
 from .problem import Problem
@@ -60,8 +61,21 @@ def solve_path(
     with _threads.limit(settings.n_threads):
         values, solutions = follow(problem, alphas, eps, settings, progress)
         (solutions,) = _relax.relaxed(problem, values, solutions, share, settings)
+        specification = with_null_loss(problem)
     solvers.warn(solutions, settings)
-    return Path(values, solutions, problem.coef_shape, problem.feature_names)
+    return Path(values, solutions, problem.coef_shape, _specification=specification)
+
+
+def with_null_loss(problem: Problem | QuadraticProblem) -> Specification:
+    """The solver's null point has the best intercept, unless offsets or the loss left it only a guess."""
+    if not isinstance(problem, Problem):
+        return problem._specification
+    canonical, datafit = problem._canonical, problem._canonical.datafit
+    loss, best = canonical.null_loss, datafit.quadratic or datafit.softmax or canonical.null_gradient is not None
+    if datafit.offset is not None or (problem.fit_intercept and not best):
+        empty = problem.replace(X=np.zeros((problem.shape[0], 1)), penalty=Penalty(l1=1))
+        loss = next(solvers.solutions(empty, np.ones(1), Options(tol=NULL_TOL))).loss
+    return problem._specification._replace(null_loss=loss)
 
 
 def as_options(options: dict[str, Any]) -> Options:

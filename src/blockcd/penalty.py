@@ -1,5 +1,6 @@
 """The penalty as the user states it."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, ClassVar
 
@@ -8,11 +9,13 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from . import _validation as check
+from ._features import Features, by_name, group_labels, weights_by_label
 from ._regulariser import Concave, Layout, Regulariser, SortedL1, SparseGroup
 from ._types import Array, Floats
 
 __all__ = ["MCP", "SCAD", "SLOPE", "Penalty"]
 
+DEFAULTS = {"weights": 1.0, "lower": -np.inf, "upper": np.inf}  # of a column that a mapping leaves out
 LARGEST_BOUND = 1e140  # one that forces a larger coefficient would overflow its square
 
 
@@ -49,17 +52,19 @@ class Penalty:
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {name: check.number(name, getattr(self, name)) for name in ("l1", "l2", "group")}
-        if self.groups is not None:
-            checked["groups"] = check.labels("groups", self.groups, "column")
+        if (groups := self.groups) is not None:
+            checked["groups"] = (
+                dict(groups) if isinstance(groups, Mapping) else check.labels("groups", groups, "column")
+            )
         for name in ("weights", "group_weights", "lower", "upper"):
             value = getattr(self, name)
-            if name == "group_weights" and isinstance(value, dict):
-                value = _in_label_order(value, checked.get("groups"))
-            if value is not None:
-                checked[name] = _entries(name, value)
+            if name == "group_weights" and isinstance(value, dict) and isinstance(checked.get("groups"), np.ndarray):
+                value = _in_label_order(value, checked["groups"])
+            if value is not None:  # a mapping by name waits for the columns
+                checked[name] = dict(value) if isinstance(value, Mapping) else _entries(name, value)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        if self.lower is not None and self.upper is not None:
+        if isinstance(self.lower, np.ndarray) and isinstance(self.upper, np.ndarray):
             if self.lower.ndim == self.upper.ndim == 1 and len(self.lower) != len(self.upper):
                 raise ValueError(f"lower has {len(self.lower)} values, but upper has {len(self.upper)}")
             check.require("lower", self.lower <= self.upper, "it must not exceed upper", self.lower)
@@ -69,6 +74,20 @@ class Penalty:
         return replace(self, l1=alpha * self.l1, l2=alpha * self.l2, group=alpha * self.group)
 
     __rmul__ = __mul__
+
+    def _resolved(self, features: Features | None) -> "Penalty":
+        """With one value for each coefficient, where it had them by name or for each column of a frame."""
+        given = self.groups, self.weights, self.group_weights, self.lower, self.upper
+        if not ((features and features.levels) or dict in map(type, given)):
+            return self
+        changes = {name: by_name(name, getattr(self, name), features, default) for name, default in DEFAULTS.items()}
+        by_label = isinstance(self.group_weights, dict)
+        if self.group or self.groups is not None or self.group_weights is not None:
+            changes["groups"] = labels = group_labels(self.groups, features, by_label)
+            if by_label and labels is None:
+                raise ValueError("group_weights is given by label, so it needs groups, or the names of a data frame")
+            changes["group_weights"] = weights_by_label(self.group_weights, labels)
+        return replace(self, **changes)
 
     def _check(self, n_features: int, n_outputs: int) -> None:
         for name in ("groups", "weights", "lower", "upper"):
@@ -84,7 +103,7 @@ class Penalty:
     def __repr__(self) -> str:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         shown = [
-            f"{name}=<{len(value)} values>" if np.ndim(value) else f"{name}={value:g}"
+            f"{name}=<{len(value)} values>" if np.ndim(value) or isinstance(value, dict) else f"{name}={value:g}"
             for name, value in values.items()
             if isinstance(value, np.ndarray) or value
         ]
@@ -177,14 +196,17 @@ class SLOPE(Penalty):
     def _regulariser(self) -> type[Regulariser]:  # type: ignore[override]
         return SortedL1 if self.l1 else SparseGroup
 
+    def _resolved(self, features: Features | None) -> "SLOPE":
+        return self
+
     def _check(self, n_features: int, n_outputs: int) -> None:
         _check_length("strengths", self.strengths, n_features, "column")
         if n_outputs > 1:
             raise ValueError(f"penalty: SLOPE needs a loss with one output, but y gives {n_outputs}")
 
 
-def _in_label_order(weights: dict[Any, float], groups: Array | None) -> list[float]:
-    labels = [] if groups is None else np.unique(groups).tolist()
+def _in_label_order(weights: dict[Any, float], groups: Array) -> list[float]:
+    labels = np.unique(groups).tolist()
     odd = [label for label in labels if label not in weights] or list(weights.keys() - set(labels))
     if odd:
         raise ValueError(f"group_weights must have exactly the labels in groups, but they differ at {odd[0]!r}")

@@ -6,37 +6,51 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _validation as check
+from ._features import shown
 from .result import Path, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["component", "convergence", "cv", "path"]
+__all__ = ["component", "convergence", "cv", "path", "stability"]
+
+LEGEND_ROWS = 16
 
 
-def path(path: Path, *, n_labels: int = 8, ax: "Axes | None" = None) -> "Axes":
+def path(path: Any, *, n_labels: int = 8, x: str = "alpha", ax: "Axes | None" = None) -> "Axes":
     """Each coefficient against alpha. The `n_labels` that grow largest are coloured and named, and the rest grey."""
+    path = getattr(getattr(path, "cv_result_", path), "path", path)
     _expect("path", path, isinstance(path, Path), "the result of solve_path")
-    n_labels = check.integer("n_labels", n_labels, 0)
     order, coefs = np.argsort(path.alphas), path.coefs
     places = np.unique(coefs.indices)  # a wide path must never be made dense
-    curves = coefs[:, places].toarray()[order]
+    curves, along = coefs[:, places].toarray()[order], _along(path, x)[order]
+    outputs, columns = np.divmod(places, path.coef_shape[-1])
+    marks = (f" [{output}]" if len(path.coef_shape) == 2 else "" for output in outputs)
+    names = [_name(path.feature_names, j) + mark for j, mark in zip(columns.tolist(), marks, strict=True)]
     ranked = np.argsort(-np.abs(curves).max(axis=0), kind="stable")
-    ax, alphas = _axes(ax), path.alphas[order]
-    marker = "o" if len(alphas) == 1 else ""
-    ax.plot(alphas, curves[:, ranked[n_labels:]], color="0.8", linewidth=0.7, marker=marker)
-    for i in ranked[:n_labels]:
-        output, j = divmod(int(places[i]), path.coef_shape[-1])
-        name = _name(path.feature_names, j) + (f" [{output}]" if len(path.coef_shape) == 2 else "")
-        ax.plot(alphas, curves[:, i], label=name, marker=marker)
-    if len(ranked[:n_labels]):
-        ax.legend(fontsize="small")
-    _alpha_axis(ax, alphas)
+    ax = _curves(along, curves, names, ranked[: check.integer("n_labels", n_labels, 0)], ax)
+    _label_axis(ax, along, x)
     ax.set_ylabel("coefficient")
     return ax
 
 
-def cv(result: Any, *, ax: "Axes | None" = None) -> "Axes":
+def stability(result: Any, *, false_positives: float = 1.0, ax: "Axes | None" = None) -> "Axes":
+    """How often each column is chosen, against alpha. Those that are selected are coloured and named."""
+    _expect("result", result, hasattr(result, "frequencies"), "the result of stability_selection")
+    (index, threshold), order = result.cutoff(false_positives), np.argsort(result.alphas)
+    columns, selected = np.flatnonzero(result.frequencies.any(axis=0)), result.selected(false_positives)
+    names, curves = [_name(result.feature_names, j) for j in columns], result.frequencies[:, columns]
+    ranked = columns.searchsorted(selected[np.argsort(-result.frequencies[:, selected].sum(axis=0), kind="stable")])
+    ax = _curves(result.alphas[order], curves[order], names, ranked, ax)
+    if index is not None:
+        ax.axvline(result.alphas[index], color="0.2", linestyle=":")
+        ax.axhline(threshold, color="0.2", linestyle="--")
+    _label_axis(ax, result.alphas, "alpha")
+    ax.set(ylabel="selection frequency", ylim=(-0.02, 1.02))
+    return ax
+
+
+def cv(result: Any, *, x: str = "alpha", ax: "Axes | None" = None) -> "Axes":
     """The mean held-out score against alpha, with bars of one standard error, and the two chosen alphas.
 
     `result` is a `CVResult`, or a fitted estimator that has one. Each other share of `relax` gets a line.
@@ -44,16 +58,17 @@ def cv(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     result = getattr(result, "cv_result_", result)
     _expect("result", result, hasattr(result, "standard_errors"), "a CVResult or a fitted CV estimator")
     ax, order = _axes(ax), np.argsort(result.alphas)
-    alphas, means, errors = (values[order] for values in (result.alphas, result.mean_scores, result.standard_errors))
+    along = _along(result.path, x)
+    alphas, means, errors = (values[order] for values in (along, result.mean_scores, result.standard_errors))
     label = None if result.relax is None else f"relax {result.best_relax:g}, the best"
     ax.errorbar(alphas, means, errors, marker="o", markersize=3, ecolor="0.7", elinewidth=1, label=label)
     for share, scores in zip(result.relax, result.relax_scores, strict=True) if label else ():
         if share != result.best_relax:
             ax.plot(alphas, scores.mean(axis=0)[order], linewidth=1, label=f"relax {share:g}")
-    ax.axvline(result.best_alpha, color="0.2", linestyle="--", label=f"best: {result.best_alpha:.3g}")
-    ax.axvline(result.one_se_alpha, color="0.2", linestyle=":", label=f"one standard error: {result.one_se_alpha:.3g}")
+    for name, index, style in ("best", result.best_index, "--"), ("one standard error", result.one_se_index, ":"):
+        ax.axvline(along[index], color="0.2", linestyle=style, label=f"{name}: {along[index]:.3g}")
     ax.legend(fontsize="small")
-    _alpha_axis(ax, alphas)
+    _label_axis(ax, alphas, x)
     ax.set_ylabel(f"{result.score_name}\n(higher is better)")
     return ax
 
@@ -101,12 +116,12 @@ def component(model: Any, feature: int | str, *, ax: "Axes | None" = None) -> "A
     wanted = "a fitted sparse additive estimator, or a pair (SplineBasis, coef)"
     _expect("model", model, isinstance(basis, SplineBasis), wanted)
     j = basis.index(feature)
-    low, high = basis.ranges[j]
-    x = np.linspace(low, high, 500)
+    levels = basis.levels(j)
+    x = np.linspace(basis.ranges[j, 0], basis.ranges[j, 1], 500) if levels is None else levels
     curves = (basis.component(model[1], j, x) if pair else model.component(j, x)).reshape(len(x), -1)
     ax = _axes(ax)
     ax.axhline(0, color="0.8", linewidth=0.7)
-    lines = ax.plot(x, curves)
+    lines = ax.plot(x, curves) if levels is None else ax.plot([shown(level) for level in levels], curves, "o")
     if len(lines) > 1:
         ax.legend(lines, map(str, getattr(model, "classes_", range(len(lines)))), fontsize="small")
     ax.set(xlabel=_name(basis.feature_names, j), ylabel="component")
@@ -124,17 +139,36 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _alpha_axis(ax: "Axes", alphas: Any) -> None:
-    """Logarithmic, with a linear stretch if 0 has to fit."""
+def _curves(along: Any, curves: Any, names: list[str], coloured: Any, ax: "Axes | None") -> "Axes":
+    ax, marker = _axes(ax), "o" if len(along) == 1 else ""
+    ax.plot(along, np.delete(curves, coloured, axis=1), color="0.8", linewidth=0.7, marker=marker)
+    lines = [ax.plot(along, curves[:, i], label=names[i], marker=marker)[0] for i in coloured]
+    if lines:  # by itself it would leave out a name that starts with an underscore
+        ax.legend(lines, [names[i] for i in coloured], fontsize="small", ncols=len(lines) // LEGEND_ROWS + 1)
+    return ax
+
+
+def _along(path: Path, x: str) -> Any:
+    if check.choice("x", x, ("alpha", "deviance")) == "alpha":
+        return path.alphas
+    if np.isnan(path.deviance_explained).any():
+        raise ValueError("the deviance explained is unknown: the path has no rows, or an earlier release stored it")
+    return path.deviance_explained
+
+
+def _label_axis(ax: "Axes", alphas: Any, x: str) -> None:
+    """Alphas are logarithmic, with a linear stretch if 0 has to fit."""
+    ax.set_xlabel("alpha" if x == "alpha" else "share of the deviance explained")
+    if x != "alpha":
+        return
     if alphas.min() > 0:
         ax.set_xscale("log")
     elif alphas.max() > 0:
         ax.set_xscale("symlog", linthresh=alphas[alphas > 0].min())
         ax.set_xlim(left=0)
-    ax.set_xlabel("alpha")
 
 
-def _name(names: tuple[str, ...] | None, j: int) -> str:
+def _name(names: tuple[str, ...] | None, j: Any) -> str:
     return f"x{j}" if names is None else names[j]
 
 

@@ -12,7 +12,11 @@ from . import _threads
 from . import _validation as check
 from ._canonical import Canonical, Shared
 from ._datafit import Datafit, general_form
+from ._features import Features
+from ._frames import Encoded, encode, is_frame
 from ._matrix import Matrix, as_matrix, unmapped
+from ._matrix.budget import Budget
+from ._specification import Specification
 from ._types import EPS, Floats
 from .losses import Loss, as_datafit
 from .penalty import Penalty, expand
@@ -63,16 +67,25 @@ class Problem:
         offset: ArrayLike | None = None,
         standardize: bool = False,
         strata: ArrayLike | None = None,
+        categorical: Any = None,
     ) -> None:
-        datafit, penalty = as_datafit(loss), as_penalty(penalty)
-        ridge = not (penalty.l1 or penalty.group)
-        matrix = as_matrix(X, by_rows=ridge and penalty.l2 > 0 and not datafit.smooth, keep_csr=ridge)
-        n = matrix.shape[0]
-        self.X, self.loss, self.penalty = matrix.X, loss, penalty
-        self.feature_names = column_names(X)
+        datafit, self._stated, encoded = as_datafit(loss), as_penalty(penalty), encode(X, categorical)
+        ridge, self._features, self.categorical = not (penalty.l1 or penalty.group), encoded.features, categorical
+        matrix = as_matrix(encoded.X, by_rows=ridge and penalty.l2 > 0 and not datafit.smooth, keep_csr=ridge)
+        if matrix.refusal:
+            raise ValueError(matrix.refusal)
+        self.X, self.loss, self.penalty = matrix.X, loss, penalty._resolved(encoded.features)
         self.fit_intercept = check.flag("fit_intercept", fit_intercept)
         self.standardize = check.flag("standardize", standardize)
         self.shape = matrix.shape
+        try:
+            self._pose(matrix, datafit, y, offset, sample_weight, strata)
+        except ValueError:
+            encoded.explain()
+            raise
+
+    def _pose(self, matrix: Matrix, datafit: Datafit, y: Any, offset: Any, sample_weight: Any, strata: Any) -> None:
+        n = matrix.shape[0]
         self._observe(y, offset)
         self.sample_weight = None if sample_weight is None else check.vector("sample_weight", sample_weight, n, "row")
         self.strata = None if strata is None else check.labels("strata", strata, "row", n)
@@ -87,6 +100,18 @@ class Problem:
             datafit = datafit.bind(self.y, weights, self.offset, self.fit_intercept)
             self._canonical = self._formulate(matrix, datafit)
         self.coef_shape = self._canonical.coef_shape
+
+    @property
+    def feature_names(self) -> tuple[str, ...] | None:
+        return self._features.names if self._features else None
+
+    @feature_names.setter
+    def feature_names(self, names: Any) -> None:
+        self._features = None if names is None else Features(tuple(names))
+
+    @property
+    def _specification(self) -> Specification:
+        return Specification(self._canonical.datafit.name, self._canonical.datafit.response, self._features)
 
     def _observe(self, y: ArrayLike, offset: ArrayLike | None) -> None:
         n, self.y = self.shape[0], as_datafit(self.loss).observe(y)
@@ -133,7 +158,7 @@ class Problem:
     def _sibling(self, penalty: Penalty, y: ArrayLike | None = None, offset: ArrayLike | None = None) -> "Problem":
         """The problem under another penalty, and perhaps with another y and offset, which does not read X again."""
         other, like = object.__new__(Problem), self._canonical
-        vars(other).update(vars(self), penalty=penalty)
+        vars(other).update(vars(self), penalty=penalty._resolved(self._features), _stated=penalty)
         vars(other).pop("_in_memory", None)
         datafit = like.datafit
         if y is not None:
@@ -148,36 +173,48 @@ class Problem:
 
         The first read cannot know the budget, so it takes any map a tile at a time.
         """
-        return self._in_memory if self._canonical.matrix.fits(memory) else self
+        matrix = self._canonical.matrix
+        return self if matrix.in_memory or matrix.footprint > Budget.of(memory).total else self._in_memory
 
     @cached_property
     def _in_memory(self) -> "Problem":
-        problem = self.replace(X=unmapped(self.X))
-        problem.feature_names = self.feature_names
-        return problem
+        return self.replace(X=Encoded(self._canonical.matrix.loaded(), self._features))
 
     def _arguments(self) -> dict[str, Any]:
-        names = "X", "y", "loss", "penalty", "fit_intercept", "sample_weight", "offset", "standardize", "strata"
-        return {name: getattr(self, name) for name in names}
+        names = "X", "y", "loss", "fit_intercept", "sample_weight", "offset", "standardize", "strata", "categorical"
+        return {name: getattr(self, name) for name in names} | {"penalty": self._stated}
 
     def replace(self, **changes: Any) -> "Problem":
-        """A new problem with some arguments changed."""
-        problem = Problem(**self._arguments() | changes)
-        if "X" not in changes:
-            problem.feature_names = self.feature_names
-        return problem
+        """A new problem with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `Problem`.
+
+        Returns
+        -------
+        Problem
+            It shares the data that did not change.
+        """
+        if "X" not in changes and "categorical" in changes:
+            raise ValueError("a problem does not keep its data frame: to change categorical, give X again too")
+        X = changes.get("X", Encoded(self.X, self._features))
+        kept = {"X": X} if is_frame(X) or isinstance(X, Encoded) else {"X": X, "categorical": None}
+        return Problem(**self._arguments() | kept | changes)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"format": 1, "feature_names": self.feature_names, "arguments": self._arguments()}
+        state = {"format": 2, "features": self._features, "arguments": self._arguments()}
         return state | {"in_memory": self._canonical.matrix.in_memory}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check.stored_format("Problem", state)
-        arguments = state["arguments"]
+        check.stored_format("Problem", state, 2)
+        X, names = state["arguments"]["X"], state.get("feature_names")  # format 1 had only these
         if state.get("in_memory"):  # joblib sends an array to its workers as a map, which no budget should bind
-            arguments = arguments | {"X": unmapped(arguments["X"])}
-        Problem.__init__(self, **arguments)
-        self.feature_names = state["feature_names"]
+            X = X.loaded() if isinstance(X, Matrix) else unmapped(X)
+        Problem.__init__(
+            self, **state["arguments"] | {"X": Encoded(X, state.get("features", names and Features(names)))}
+        )
 
     def __repr__(self) -> str:
         n, d = self.shape
@@ -207,11 +244,6 @@ def as_penalty(penalty: Any) -> Penalty:
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be a blockcd.Penalty, not {penalty!r}")
     return penalty
-
-
-def column_names(X: Any) -> tuple[str, ...] | None:
-    names = tuple(getattr(X, "columns", ()))
-    return names if names and all(isinstance(name, str) for name in names) else None
 
 
 def normalised(sample_weight: Floats | None) -> Floats | None:

@@ -12,6 +12,7 @@ from ._kernels import Lines
 from ._lanczos import top_eigenvalue
 from ._matrix.dense import as_dense
 from ._matrix.sparse import as_csc, lines_of
+from ._specification import Specification
 from .penalty import Penalty, expand
 from .problem import as_penalty
 
@@ -32,7 +33,7 @@ class QuadraticProblem:
     penalty : Penalty
     """
 
-    feature_names = None
+    feature_names, _specification = None, Specification("quadratic", "value")
 
     def __init__(self, H: Any, c: ArrayLike, penalty: Penalty = Penalty()) -> None:  # noqa: B008 (immutable)
         self.H = H = as_csc("H", H) if sp.issparse(H) else as_dense("H", H)
@@ -41,7 +42,7 @@ class QuadraticProblem:
         # Entries that were computed in float32 are symmetric and semidefinite only to its precision.
         precision = 1e-5 if H.dtype == np.float32 else 1e-10
         H = convex(symmetric(H.astype(np.float64, copy=False), precision), precision)
-        self.c, self.penalty = check.vector("c", c, H.shape[0], "row of H"), as_penalty(penalty)
+        self.c, self.penalty = check.vector("c", c, H.shape[0], "row of H"), as_penalty(penalty)._resolved(None)
         check.magnitude("c", float(np.abs(self.c).max()))
         lines = lines_of(H) if sp.issparse(H) else Lines(H if H.strides[1] == 8 else H.T)
         self.shape, self.coef_shape = H.shape, self.c.shape

@@ -1,21 +1,27 @@
 """What a solver returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from . import _validation as check
+from ._features import Features
+from ._specification import FORGOTTEN, Specification
+from ._summary import Summary
 from ._types import Array, Floats, Indices
 
 __all__ = ["ConvergenceWarning", "Path", "Result"]
 
-FORMAT = 2  # format 1 had no `info`
+FORMAT = 3  # format 1 had no `info`, and format 2 no specification or losses
 # Stored by place: only append
 INFO = "solver", "fallback", "shortcuts", "ignored", "rounds", "scans", "working_set", "residual"
+
+BATCH = 2**23  # coefficients of a path that are made dense at a time
 
 Status = Literal["converged", "max_passes", "stalled", "no_minimiser", "stopped"]
 
@@ -33,6 +39,26 @@ class Stored:
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format(type(self).__name__, state, FORMAT)
         vars(self).update({name: value for name, value in state.items() if name != "format"})
+
+
+class Tabular:
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def to_frame(self, backend: str | None = None) -> Any:
+        """The table of `summary`, as data.
+
+        Parameters
+        ----------
+        backend : {"pandas", "polars", "pyarrow"}, optional
+            The default is the first of these that is installed.
+
+        Returns
+        -------
+        data frame
+            With every row, at full precision.
+        """
+        return self.summary().to_frame(backend)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +81,7 @@ class Iterate:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Stored):
+class Result(Stored, Tabular):
     """A fit and its certificate.
 
     Attributes
@@ -83,6 +109,11 @@ class Result(Stored):
     n_passes: int
     trace: Trace | None = None
     _info: tuple[Any, ...] = field(default=(), kw_only=True)
+    _specification: Specification = field(default=Specification(), kw_only=True)
+
+    @property
+    def feature_names(self) -> tuple[str, ...] | None:
+        return self._specification.features.names if self._specification.features else None
 
     @property
     def info(self) -> Mapping[str, Any]:
@@ -91,6 +122,44 @@ class Result(Stored):
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    def predict(self, X: Any, *, offset: ArrayLike | None = None, kind: str = "response") -> Any:
+        """Apply the fit to some rows.
+
+        Parameters
+        ----------
+        X : matrix or data frame
+            With the columns that the fit saw. Levels match by value, and one that is unseen counts as none.
+        offset : array of shape (n,) or (n, K), optional
+            That of these rows.
+        kind : {"response", "link", "class"}
+            The mean, probability or relative hazard; the score X w + b + offset; or the label of highest score.
+            Under any other loss the response is the score.
+
+        Returns
+        -------
+        array of shape (n,) or (n, K)
+            Classes have no last axis.
+        """
+        return self._specification.predict(X, [(self.coef[None], np.array([self.intercept]))], offset, kind)[0]
+
+    def summary(self) -> Summary:
+        """The intercept and the coefficients that are not zero, by name.
+
+        Returns
+        -------
+        table
+            It prints as text, and shows as a table in a notebook.
+        """
+        table, loss = np.column_stack([np.ravel(self.intercept), np.atleast_2d(self.coef)]), self._specification.loss
+        (outputs, places), names = table.nonzero(), ("(intercept)", *self._specification.names(self.coef.shape[-1]))
+        columns = {"output": outputs} if self.coef.ndim == 2 else {}
+        columns |= {"feature": np.array([names[j] for j in places], str), "coef": table[outputs, places]}
+        title = (
+            f"{f'Fit of the {loss} loss' if loss else 'Fit'}: {self.status}, {np.count_nonzero(self.coef)} of "
+            f"{self.coef.size} non-zero, objective {self.objective:.6g}, gap {self.gap:.2g}"
+        )
+        return Summary(title, columns, notes=() if loss else (f"It {FORGOTTEN}, and may lack its names too.",))
 
     def __repr__(self) -> str:
         return (
@@ -111,16 +180,15 @@ class Solution(NamedTuple):
     n_passes: int
     trace: Trace | None
     info: tuple[Any, ...]  # the values of `INFO`, or none
+    loss: float = np.nan
 
     @property
     def fallback(self) -> tuple[str, ...]:
         return self.info[1] if self.info else ()
 
-    def expand(self, shape: tuple[int, ...]) -> Result:
-        coef, intercept = densify(self.places, self.values, self.intercept, shape)
-        return Result(
-            coef, intercept, self.objective, self.gap, self.status, self.n_passes, self.trace, _info=self.info
-        )
+    def expand(self, shape: tuple[int, ...], specification: Specification = Specification()) -> Result:  # noqa: B008
+        parts = *densify(self.places, self.values, self.intercept, shape), self.objective, self.gap, self.status
+        return Result(*parts, self.n_passes, self.trace, _info=self.info, _specification=specification)
 
 
 def densify(places: Array, values: Floats, intercept: Floats, shape: tuple[int, ...]) -> tuple[Floats, Any]:
@@ -129,7 +197,7 @@ def densify(places: Array, values: Floats, intercept: Floats, shape: tuple[int, 
     return coef, float(intercept[0]) if len(shape) == 1 else intercept.copy()
 
 
-class Path(Stored, Sequence[Result]):
+class Path(Stored, Tabular, Sequence[Result]):
     """A sequence of results, one for each of `alphas`, stored sparsely.
 
     Attributes
@@ -148,8 +216,14 @@ class Path(Stored, Sequence[Result]):
         solutions: Sequence[Solution],
         coef_shape: tuple[int, ...],
         feature_names: tuple[str, ...] | None = None,
+        *,
+        _specification: Specification | None = None,
     ) -> None:
-        self.alphas, self.coef_shape, self.feature_names = alphas, coef_shape, feature_names
+        self._specification = _specification or Specification(
+            features=Features(feature_names) if feature_names else None
+        )
+        features = self._specification.features
+        self.alphas, self.coef_shape, self.feature_names = alphas, coef_shape, features and features.names
         parts = dict(zip(Solution._fields, map(list, zip(*solutions, strict=True)), strict=True))
         self._places, self._values = np.concatenate(parts["places"]), np.concatenate(parts["values"])
         self._starts = np.cumsum([0, *map(len, parts["places"])])
@@ -157,9 +231,13 @@ class Path(Stored, Sequence[Result]):
         self.intercepts = np.array(parts["intercept"]).reshape(len(alphas), *coef_shape[:-1])
         self.objectives, self.gaps = np.array(parts["objective"]), np.array(parts["gap"])
         self.n_passes = np.array(parts["n_passes"])
+        self._losses = np.array(parts["loss"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_infos": [()] * len(state["alphas"])} | state)
+        count, names = len(state["alphas"]), state["feature_names"]
+        specification = Specification(features=Features(names) if names else None)
+        older = {"_infos": [()] * count, "_losses": np.full(count, np.nan), "_specification": specification}
+        super().__setstate__(older | state)
 
     @property
     def coefs(self) -> Any:
@@ -169,6 +247,49 @@ class Path(Stored, Sequence[Result]):
     @property
     def converged(self) -> Array:
         return np.array([status == "converged" for status in self._statuses])
+
+    @property
+    def deviance_explained(self) -> Floats:
+        null = self._specification.null_loss
+        return np.zeros(len(self)) if null == 0 else np.round(1 - self._losses / null, 14) + 0.0
+
+    def predict(self, X: Any, *, offset: ArrayLike | None = None, kind: str = "response") -> Any:
+        """Apply every fit to some rows.
+
+        Parameters
+        ----------
+        X, offset, kind
+            As in `Result.predict`.
+
+        Returns
+        -------
+        array of shape (alphas, n) or (alphas, n, K)
+            Classes have no last axis.
+        """
+        return self._specification.predict(X, self._batches(), offset, kind)
+
+    def _batches(self) -> Iterator[tuple[Floats, Floats]]:
+        coefs = self.coefs
+        for first in range(0, len(self), count := BATCH // coefs.shape[1] + 1):
+            points = slice(first, first + count)
+            yield coefs[points].toarray().reshape(-1, *self.coef_shape), self.intercepts[points]
+
+    def summary(self) -> Summary:
+        """A row for each alpha: the non-zero coefficients, the deviance explained and the gap.
+
+        Returns
+        -------
+        table
+            It prints as text, and shows as a table in a notebook.
+        """
+        loss, short = self._specification.loss, len(self) - self.converged.sum()
+        columns = {"alpha": self.alphas, "nonzero": self._sizes(), "deviance_explained": self.deviance_explained}
+        title = f"{f'Path of the {loss} loss' if loss else 'Path'}: {len(self)} alphas, {short or 'none'} short of tol"
+        notes = () if loss else (f"The deviance explained is unknown: this path {FORGOTTEN}.",)
+        return Summary(title, columns | {"gap": self.gaps}, {"deviance_explained": ".2%", "gap": ".1e"}, notes)
+
+    def _sizes(self) -> Indices:
+        return np.diff(np.append(0, (self._values != 0).cumsum())[self._starts])
 
     def __len__(self) -> int:
         return len(self.alphas)
@@ -186,7 +307,7 @@ class Path(Stored, Sequence[Result]):
         return Solution(
             self._places[entries], self._values[entries], self.intercepts[i : i + 1].reshape(-1),
             self.objectives.item(i), self.gaps.item(i), self._statuses[i], self.n_passes.item(i),
-            self._traces[i], self._infos[i],
+            self._traces[i], self._infos[i], self._losses.item(i),
         )  # fmt: skip
 
     @overload
@@ -195,12 +316,16 @@ class Path(Stored, Sequence[Result]):
     def __getitem__(self, index: slice) -> Sequence[Result]: ...
     def __getitem__(self, index: int | slice) -> Result | Sequence[Result]:
         if not isinstance(index, slice):
-            return self._solution(range(len(self.alphas))[index]).expand(self.coef_shape)
+            return self._solution(range(len(self.alphas))[index]).expand(self.coef_shape, self._specification)
         solutions = [self._solution(i) for i in range(len(self))[index]]
-        return Path(self.alphas[index], solutions, self.coef_shape, self.feature_names) if solutions else ()
+        return (
+            Path(self.alphas[index], solutions, self.coef_shape, _specification=self._specification)
+            if solutions
+            else ()
+        )
 
     def __repr__(self) -> str:
-        sizes = np.diff(self._starts)
+        sizes = self._sizes()
         return (
             f"Path({len(self)} alphas from {self.alphas[0]:.4g} to {self.alphas[-1]:.4g}, "
             f"{sizes[0]} to {sizes[-1]} non-zero, {self.converged.sum()} converged)"

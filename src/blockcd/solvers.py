@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from . import _solver, _threads
 from . import _validation as check
+from ._canonical import Canonical
+from ._levels import Shifts
 from ._solver.options import Options
 from ._textbook import methods
 from ._types import Floats
@@ -80,7 +82,7 @@ def solve(
     with _threads.limit(options.n_threads):
         (solution,) = solutions(problem, np.ones(1), options)
     warn([solution], options)
-    return solution.expand(problem.coef_shape)
+    return solution.expand(problem.coef_shape, problem._specification)
 
 
 def check_problem(problem: Any) -> None:
@@ -100,10 +102,12 @@ def solutions(problem: Problem | QuadraticProblem, alphas: Floats, options: Opti
     x0 = checked_start(problem, options.x0)
     if options.method != "auto":
         return methods.solutions(problem, alphas, x0, options)
-    canonical = problem._under(options.memory)._canonical
-    return (_solver.solutions if canonical.regulariser.convex else _solver.descending)(
-        canonical, alphas, x0, options, *known
-    )
+    canonical, features = problem._under(options.memory)._canonical, problem._specification.features
+    follow = _solver.solutions if canonical.regulariser.convex else _solver.descending
+    found = follow(canonical, alphas, x0, options, *known)
+    if features and isinstance(canonical, Canonical) and Shifts.exist(canonical, features):
+        return map(Shifts(canonical, features), found)
+    return found
 
 
 def warn(solutions: Sequence[Solution], options: Options, stacklevel: int = 3) -> None:

@@ -13,7 +13,7 @@ cdef Py_ssize_t SHORTEST = 3000  # rows: the residual of fewer stays in the near
 cdef bint pays(Model model, bint grouped) noexcept:
     if grouped or model.is_gram or model.n_outputs > 1 or model.columns.count < BCD_BUNCH:
         return False
-    return model.columns.length >= SHORTEST and model.at[0].ops.bunch_dot != NULL
+    return model.columns.length >= SHORTEST and model.columns.alike and model.at[0].ops.bunch_dot != NULL
 
 
 cdef class Bunch:

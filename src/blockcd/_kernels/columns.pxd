@@ -14,14 +14,16 @@ cdef struct Column:
 
 
 cdef inline Py_ssize_t row_of(const Column *x, Py_ssize_t i) noexcept nogil:
-    """The row of entry i of a sparse column."""
+    """The row of entry i of a column."""
+    if x.line.indices == NULL:
+        return i
     return (<const int32_t *>x.line.indices)[i] if x.index_size == 4 else (<const int64_t *>x.line.indices)[i]
 
 
 cdef class Columns:
     cdef Column *at
     cdef readonly Py_ssize_t count, length, span
-    cdef readonly bint quantised, sparse
+    cdef readonly bint quantised, sparse, alike
     cdef object records, owners
 
     cdef bcd_line rows(self, Py_ssize_t j, Py_ssize_t start, Py_ssize_t stop) noexcept nogil

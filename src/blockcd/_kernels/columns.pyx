@@ -26,12 +26,13 @@ cdef class Columns:
 
     Vectors that meet `quantised` (16-bit) columns are float32 and have `span` entries, and all others are float64.
     A range of rows of quantised columns must start and stop at multiples of `lines.GRAIN`, or at the end.
+    They are `sparse` if any may be, and `alike` if all have one format.
     """
 
     def __init__(self, Lines lines, const Py_ssize_t[:] slots, const double[:] scale, const Py_ssize_t[:] outputs):
         self.length, self.span = lines.length, lines.span
         self.sparse = lines.indices != NULL
-        self.quantised = lines.value_bits == 16
+        self.quantised, self.alike = lines.value_bits == 16, True
         self.hold(np.empty((slots.shape[0], sizeof(Column)), np.uint8), (lines,))
 
         cdef bcd_line line
@@ -50,9 +51,17 @@ cdef class Columns:
 
     def with_intercepts(self, Py_ssize_t count):
         """These, and then a column of ones for each of so many outputs."""
-        other = Columns(Lines(np.ones((1, self.length))), np.zeros(count, np.intp), np.ones(count), np.arange(count))
-        other.hold(np.concatenate([self.records, other.records]), self.owners + other.owners)
-        other.sparse = self.sparse
+        ones = Columns(Lines(np.ones((1, self.length))), np.zeros(count, np.intp), np.ones(count), np.arange(count))
+        return Columns.joined([self, ones])
+
+    @staticmethod
+    def joined(list parts):
+        """Exact columns of any formats, one set after another."""
+        cdef Columns part, other = parts[0].take(slice(0))
+        other.hold(np.concatenate([part.records for part in parts]), [part.owners for part in parts])
+        other.sparse = any([part.sparse for part in parts])
+        for j in range(other.count):
+            other.alike &= other.at[j].ops == other.at[0].ops
         return other
 
     def hold(self, records, owners):
@@ -68,6 +77,7 @@ cdef class Columns:
         cdef Columns other = Columns.__new__(Columns)
         other.length, other.span, other.sparse, other.quantised = self.length, self.span, self.sparse, self.quantised
         other.hold(self.records[which], self.owners)
+        other.alike = self.alike
         return other
 
     @property
@@ -100,7 +110,7 @@ cdef class Columns:
         cdef Py_ssize_t *used = <Py_ssize_t *>first_byte(places)
         cdef bcd_line[BCD_BUNCH] lines
         cdef double[BCD_BUNCH] factors
-        cdef bint alike = scores.shape[1] == 1 and self.count and self.at[0].ops == self.at[self.count - 1].ops
+        cdef bint alike = scores.shape[1] == 1 and self.alike
         with nogil:
             for j in range(self.count):
                 used[count] = j
@@ -147,20 +157,24 @@ cdef class Columns:
         return out
 
     def compressed(self):
-        """The values, rows and starts of sparse columns. Any dense ones among them are in float64."""
+        """The values, rows and starts of sparse columns, and of any dense ones among them."""
         cdef Py_ssize_t[::1] starts = np.zeros(self.count + 1, np.intp)
         for j in range(self.count):
             starts[j + 1] = starts[j] + self.at[j].line.size
-        cdef double[::1] values = np.empty(starts[self.count])
+        cdef double[::1] values = np.zeros(starts[self.count])
         cdef Py_ssize_t[::1] rows = np.empty(starts[self.count], np.intp)
         cdef Column *x
         with nogil:
             for j in range(self.count):
                 x = self.at + j
                 for i in range(x.line.size):
+                    rows[starts[j] + i] = row_of(x, i)
+                if x.line.indices == NULL:
+                    x.ops.axpy(&x.line, x.scale, NULL, &values[starts[j]], &x.line)
+                    continue
+                for i in range(x.line.size):
                     value = (<const float *>x.line.values)[i] if x.value_bits == 32 else (<double *>x.line.values)[i]
                     values[starts[j] + i] = x.scale * value
-                    rows[starts[j] + i] = i if x.line.indices == NULL else row_of(x, i)
         return np.asarray(values), np.asarray(rows), np.asarray(starts)
 
     def dense(self, Py_ssize_t start, Py_ssize_t stop):

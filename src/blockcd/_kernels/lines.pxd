@@ -22,7 +22,7 @@ cdef class Lines:
             line.values, line.indices = self.values + j * self.stride, NULL
             line.size, line.centre = self.span, self.centre[j]
         else:
-            line.values = self.values + self.starts[j] * self.value_bits // 8
+            line.values = self.values + self.starts[j] * self.stride
             line.indices = self.indices + self.starts[j] * self.index_size
             line.size, line.centre = self.starts[j + 1] - self.starts[j], 0
         return line

@@ -70,9 +70,10 @@ cdef class Lines:
     """The rows of a 2-D array, each contiguous and less its `centre`; or compressed sparse lines.
 
     16-bit lines have a `length` too: zeros fill each to its `span`, so that it has no odd entries or cache lines.
+    Sparse lines with `shared` values each read them from the first on.
     """
 
-    def __init__(self, values, centre=None, *, indices=None, starts=None, length=0):
+    def __init__(self, values, centre=None, *, indices=None, starts=None, length=0, shared=False):
         self.arrays = values, indices
         self.values, self.value_bits = first_byte(values, PyBUF_STRIDES), 8 * values.itemsize
         if indices is None:
@@ -82,6 +83,7 @@ cdef class Lines:
         else:
             self.count, self.length, self.span = len(starts) - 1, length, length
             self.indices, self.index_size, self.starts = first_byte(indices), indices.itemsize, starts
+            self.stride = 0 if shared else values.itemsize
         self.ops = &chosen.formats[<int>FORMATS[values.dtype.char, self.index_size]]
 
     @property

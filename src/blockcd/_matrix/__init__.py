@@ -1,28 +1,8 @@
 """X as the solvers see it. `base.py` is the interface, and each way of storing X is a file beside it."""
 
-from copy import copy
-from typing import Any
-
 from .base import Matrix, Statistics, Store
-from .mapped import Mapped, is_mapped, unmapped
+from .kinds import as_matrix, is_lazy
+from .mapped import unmapped
 from .resident import resident
 
 __all__ = ["Matrix", "Statistics", "Store", "as_matrix", "is_lazy", "resident", "unmapped"]
-
-
-def is_lazy(X: Any) -> bool:
-    return hasattr(X, "__dask_graph__") and hasattr(X, "map_blocks") and hasattr(X, "numblocks")
-
-
-def as_matrix(X: Any, by_rows: bool = False, keep_csr: bool = False) -> Matrix:
-    """Check the type and the shape of X. `Matrix.statistics` checks its values.
-
-    `keep_csr` says that the dual solver may run, and `by_rows` that it is by far the best: a map is then an array.
-    """
-    if isinstance(X, Matrix):
-        return copy(X)  # `statistics` may choose its centre
-    if is_lazy(X):
-        from .chunked import Chunked  # it imports Dask
-
-        return Chunked(X)
-    return Mapped(X) if is_mapped(X) and not by_rows else resident(X, keep_csr)

@@ -4,6 +4,7 @@ An implementation writes `statistics`, `rmatvec` and `copy_columns`; or `store` 
 read its columns where they lie. The other methods have defaults, or open a faster route where they are written.
 """
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,9 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _costs, _threads
+from .._features import Features
 from .._kernels import Columns, aligned
 from .._kernels.lines import GRAIN, Lines
 from .._types import Array, Floats, Indices
+from .budget import Budget
 
 SHORTEST_PIECE = 1000  # rows of a column for one thread: fewer would waste the reads that bring them in
 FEWEST_COPIES = 64  # columns for one thread
@@ -35,10 +38,13 @@ class Matrix(ABC):
     """
 
     X: Any
+    features: Features | None = None  # if it knows the names of its columns
+    refusal = ""  # why no model should be fitted to it
     sparse = False
+    is_array = False  # whether X is one dense array in memory, and it has the methods of `Dense`
     centred = False  # whether the centre is the mean. If not, the solver centres implicitly
-    in_memory = True  # if not, reads are dear, fits keep to a budget, and it has the methods of `Tiled`
-    has_rows = False  # whether `rows` and `take_rows` are written
+    in_memory = True  # if not, reads are dear, and fits keep to a budget
+    has_rows = False  # whether `band`, `rows` and `take_rows` are written
     has_row_products = False
     gram_cost = np.inf  # finite if `gram` is written
     dtype: Any = np.float64  # of its columns' copies
@@ -73,9 +79,14 @@ class Matrix(ABC):
         """Write some columns of X, not centred, into the rows of `out`."""
         raise NotImplementedError
 
-    def fits(self, memory: float | None) -> bool:
-        """Whether X lies outside memory, but a fit with this budget can take it for an array that lies within."""
-        return False
+    @property
+    def footprint(self) -> float:
+        """The bytes that `loaded` would add, or inf if X must stay outside memory."""
+        return 0 if self.in_memory else np.inf
+
+    def loaded(self) -> Any:
+        """X as it passes for a matrix in memory."""
+        return self.X
 
     def store(self, memory: float | None = None) -> "Store":
         """Exact columns, for one fit. `memory` is the budget of a fit on X outside memory."""
@@ -109,17 +120,24 @@ class Matrix(ABC):
         """The weighted inner products of all columns."""
         raise NotImplementedError
 
-    def row_lengths(self, weights: Floats) -> Floats:
-        """The sum of weights * x^2 over each row, if X is dense and `has_rows`."""
-        raise NotImplementedError
+    def can_reduce(self, features: Indices, side: int, budget: Budget) -> bool:
+        """Whether X, outside memory, has the `grams` of `Tiled`, and room for those of some rising columns."""
+        return False
 
     def sampled_gram(self, rows: Indices, weights: Floats, scales: Floats) -> Floats:
-        """The weighted products of scaled columns and a last one of ones, on some rows, if X `has_rows`."""
-        raise NotImplementedError
+        """The weighted products of scaled columns and a last one of ones, on some rows."""
+        gram, weights = np.empty((len(scales) + 1,) * 2), np.bincount(rows, weights, self.shape[0]).astype(float)
+        np.multiply(self.gram(weights), np.outer(scales, scales), out=gram[:-1, :-1])
+        gram[-1] = gram[:, -1] = np.append(self.rmatvec(weights[None]) * scales, weights.sum())
+        return gram
 
     def kernel_product(self, vectors: Floats, weights: Floats) -> Floats:
         """(m, rows) -> (m, rows): each vector times X diag(weights) X'."""
         return self.matvec(np.arange(self.shape[1]), self.rmatvec(vectors) * weights)
+
+    def band(self, rows: slice) -> Any:
+        """Some rows less the centre, as an array or as CSR."""
+        raise NotImplementedError
 
     def rows(self, factors: Floats) -> Lines:
         """The rows, with each column times a factor, for the dual solver."""
@@ -147,6 +165,8 @@ class Matrix(ABC):
 class Store(ABC):
     """Hands the columns of working sets to one fit."""
 
+    capacity = sys.maxsize  # columns that are sure to fit
+
     @abstractmethod
     def fetch(self, features: Indices, scale: Floats, outputs: Indices) -> Columns:
         """One column for each entry of `features`, which may repeat."""
@@ -154,6 +174,13 @@ class Store(ABC):
     def holds(self, features: Indices) -> bool:
         """Whether to fetch these columns would copy nothing."""
         return True
+
+    def room_for(self, features: Indices) -> int:
+        """How many of the leading features fit together. They may repeat."""
+        return len(features)
+
+    def fits(self, features: Indices) -> bool:
+        return self.room_for(features) == len(features)
 
 
 class InPlace(Store):

@@ -38,7 +38,7 @@ def as_dense(name: str, X: Any) -> Array:
 
 class Dense(Matrix):
     few: float  # the share of the columns below which reading them one by one beats a scan
-    has_rows = has_row_products = True
+    is_array = has_rows = has_row_products = True
 
     def __init__(self, X: Array) -> None:
         super().__init__(X.shape, X)
@@ -49,6 +49,10 @@ class Dense(Matrix):
     @abstractmethod
     def sums(self, pivot: Floats, weights: Floats | None, vector: Floats) -> Floats:
         """The sums of weights * t, weights * t^2 and vector * t, for each column t of X - pivot."""
+
+    @abstractmethod
+    def row_lengths(self, weights: Floats) -> Floats:
+        """The sum of weights * x^2 over each row."""
 
     @abstractmethod
     def rmatvec_one(self, vector: Floats) -> Floats: ...
@@ -275,6 +279,9 @@ class Dense(Matrix):
         for band in bands_of(rows, len(coefs) + coefs.shape[1]):
             run = slice(band[0], band[-1] + 1) if (np.diff(band) == 1).all() else band
             yield band, coefs @ (self.X[run] if coefs.shape[1] == self.shape[1] else self.X[np.ix_(band, features)]).T
+
+    def band(self, rows: slice) -> Floats:
+        return self.X[rows] - self.centre
 
     def rows(self, factors: Floats) -> Lines:
         if not self.centred and (factors == 1).all():

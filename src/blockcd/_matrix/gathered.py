@@ -38,14 +38,10 @@ class Gathered(Store):
     def lines(self) -> Lines: ...
 
     def room_for(self, features: Indices) -> int:
-        """How many of the leading features fit together. They may repeat."""
         sizes = np.zeros(len(features))
         distinct, first = np.unique(features, return_index=True)
         sizes[first] = self.sizes[distinct]
         return int(sizes.cumsum().searchsorted(self.room, "right"))
-
-    def fits(self, features: Indices) -> bool:
-        return self.room_for(features) == len(features)
 
     def fetch(self, features: Indices, scale: Floats, outputs: Indices) -> Columns:
         if self.fits(features):

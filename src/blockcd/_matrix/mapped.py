@@ -14,7 +14,6 @@ from .._kernels import Lines
 from .._types import Array, Floats, Indices
 from . import dense, tile
 from .base import InPlace, Store, check_shape
-from .budget import Budget
 from .tiled import Task, Tiled
 
 TILE_BYTES, RUN_BYTES = 2**23, 2**15  # of a tile, and of its longest stretch of the file
@@ -67,9 +66,13 @@ class Mapped(Tiled):
         height, width = (along, across) if self.column_major else (across, along)
         super().__init__(X, cut(X.shape[0], height), cut(X.shape[1], width), 0.0)
 
-    def fits(self, memory: float | None) -> bool:
+    @property
+    def footprint(self) -> float:
         """It counts in the type that it would be converted to, which may be wider than the file's."""
-        return self.entries * self.dtype.itemsize <= Budget.of(memory).total
+        return self.entries * self.dtype.itemsize
+
+    def loaded(self) -> Any:
+        return unmapped(self.X)
 
     def visit(self, i: int, j: int, task: Callable[..., Any], *arguments: Any) -> Any:
         result = task(self.X[self.bands[i], self.strips[j]], *arguments)

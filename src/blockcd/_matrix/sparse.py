@@ -244,11 +244,12 @@ class Sparse(Matrix):
         n = self.shape[0]
         return outer_products(self.stored.tocsr(), self.columns, np.full(n, 1 / n) if weights is None else weights)
 
-    def sampled_gram(self, rows: Indices, weights: Floats, scales: Floats) -> Floats:
-        gram, weights = np.empty((len(scales) + 1,) * 2), np.bincount(rows, weights, self.shape[0]).astype(float)
-        np.multiply(self.gram(weights), np.outer(scales, scales), out=gram[:-1, :-1])
-        gram[-1] = gram[:, -1] = np.append(self.rmatvec(weights[None]) * scales, weights.sum())
-        return gram
+    @cached_property
+    def csr(self) -> Any:
+        return self.stored.tocsr()
+
+    def band(self, rows: slice) -> Any:
+        return self.csr[rows]
 
     def row_products(self, factors: Floats) -> Floats:
         return outer_products(self.columns.T, self.stored.tocsr().T, factors * factors)

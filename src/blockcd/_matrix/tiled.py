@@ -112,7 +112,6 @@ class Tiled(Matrix):
         return self.over_bands(tile.grams, [weights[:, band] for band in self.bands], which, self.centre[features])
 
     def can_reduce(self, features: Indices, side: int, budget: Budget) -> bool:
-        """Whether there is memory to find a Gram matrix of some rising columns."""
         share = max(band.stop - band.start for band in self.bands) / self.shape[0]
         joined = share * self.sizes[features].sum() if len(list(self.locate(features))) > 1 else 0
         return side <= budget.reduced_gram and joined <= budget.band

@@ -88,6 +88,7 @@ class Certificate(NamedTuple):
     violators: int = 0  # blocks outside the working set that want to enter
     no_minimiser: bool = False
     residual: float | None = None  # where there can be no gap
+    loss: float = np.nan
 
     @property
     def converged(self) -> bool:
@@ -126,7 +127,7 @@ class StoppingCriterion:
         """Of a point whose duality gap was computed as `gap`."""
         objective = loss + penalty
         gap = min(gap + 8 * EPS * abs(objective), max(objective - self.lower_bound, 0)) + rounding
-        return Certificate(objective, gap, ratio(gap, self.allowed(objective, penalty)))
+        return Certificate(objective, gap, ratio(gap, self.allowed(objective, penalty)), loss=loss)
 
     def certify(self, point: Point, alpha: float) -> Certificate:
         if alpha and not point.ws.whole.convex:
@@ -142,10 +143,10 @@ class StoppingCriterion:
         if not proven or (no_penalty and self.unconstrained and not self.least_squares):
             gap = np.inf
         if not point.escaping:
-            return Certificate(objective, gap, error, violators)
+            return Certificate(objective, gap, error, violators, loss=point.loss)
         vanished = point.decrement <= VANISHED * null or point.decrement == np.inf or height < NEARLY_ZERO * null
         gap += OUTSIDE * float(np.abs(point.scores).max())
-        return Certificate(objective, gap, max(error, ESCAPING_ERROR), violators, vanished)
+        return Certificate(objective, gap, max(error, ESCAPING_ERROR), violators, vanished, loss=point.loss)
 
     def stationarity(self, point: Point, alpha: float) -> Certificate:
         """Coordinates with no threshold count by the root of the share of the objective that they could gain."""
@@ -156,7 +157,7 @@ class StoppingCriterion:
         residual = max(residual, sqrt(ratio(free, size)))
         error = max(ratio(residual, self.tol), ESCAPING_ERROR * point.escaping)
         vanished = point.escaping and not VANISHED * abs(self.null_loss) < point.decrement < np.inf
-        return Certificate(objective, np.inf, error, violators, vanished, residual)
+        return Certificate(objective, np.inf, error, violators, vanished, residual, point.loss)
 
 
 def with_violators(point: Point, alpha: float) -> tuple[Regulariser, Floats, Floats, int]:

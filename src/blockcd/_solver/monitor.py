@@ -116,7 +116,7 @@ class Monitor:
             trace = Trace(np.append(objectives[:-1], objective), np.arange(len(seconds)), seconds)
         info = self.solver, self.fallback, self.shortcuts, self.ignored, self.rounds, self.scans, self.working_set
         more = () if found.residual is None else (found.residual,)
-        return Solution(*report, objective, found.gap, status, self.passes, trace, info + more)
+        return Solution(*report, objective, found.gap, status, self.passes, trace, info + more, found.loss)
 
 
 def merged(names: Names, more: Names) -> Names:

@@ -178,7 +178,7 @@ def shares_gram(problem: Canonical, options: Options) -> bool:
 def downdates(problem: Canonical, points: int, options: Options) -> bool:
     """Whether a fold takes the Gram matrix of all rows less that of the rows it leaves out, and so copies nothing."""
     matrix = problem.matrix
-    dense = matrix.in_memory and matrix.has_rows and not matrix.sparse and options.memory is None
+    dense = matrix.is_array and options.memory is None
     return dense and matrix.entries > SMALL_X and primal_solvers(problem, points, options)[0] == "gram"
 
 
@@ -219,7 +219,7 @@ def quasi_newton_space(problem: Canonical, options: Options) -> str:
         return "kernel"
     if d > 2 * n:
         return "span"
-    if matrix.sparse or d > LARGEST_FACTORISED or 24.0 * K * d * d > room:
+    if not matrix.is_array or d > LARGEST_FACTORISED or 24.0 * K * d * d > room:
         return "diagonal"
     if 8 * matrix.entries > LARGEST_COPIED:
         return "sampled"

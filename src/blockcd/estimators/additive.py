@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
-from .._matrix import resident
+from .._features import Features
+from .._frames import Encoded, is_frame
 from .._predict import LinearModel, familiar_errors
 from .._types import Floats
 from ..additive import SplineBasis
@@ -19,7 +20,6 @@ from ..problem import Problem
 from ..result import Result
 from .base import FixedPenalty, Task, parameters
 from .classification import Logistic
-from .inputs import Names
 from .targets import Regression
 
 __all__ = ["SparseAdditiveClassifier", "SparseAdditiveRegressor"]
@@ -42,11 +42,11 @@ class Additive(FixedPenalty):
     def _strengths(self, tasks: list[Task]) -> tuple[Sequence[float], float]:
         return [check.number("alpha", self.alpha)], 0.0
 
-    def _penalty(self, alpha: float, l1_ratio: float, names: Names) -> Penalty:
+    def _penalty(self, alpha: float, l1_ratio: float, features: Features | None) -> Penalty:
         """By feature. `_problem` spreads it over the basis."""
-        return Penalty(group=alpha, group_weights=self._by_column(names)["weights"])
+        return Penalty(group=alpha, group_weights=self._by_column(features and Features(features.columns))["weights"])
 
-    def _problem(self, X: Any, task: Task, penalty: Penalty) -> Problem:
+    def _problem(self, X: Encoded, task: Task, penalty: Penalty) -> Problem:
         with familiar_errors(X):
             self.basis_ = SplineBasis(X, self.df, extrapolation=self.extrapolation, sample_weight=task.sample_weight)
         weights, sizes = penalty.group_weights, np.bincount(self.basis_.groups)
@@ -54,8 +54,14 @@ class Additive(FixedPenalty):
             if weights.shape not in ((), sizes.shape):
                 raise ValueError(f"penalty_weights must have one value per column ({len(sizes)}), not {len(weights)}")
             weights = weights * np.sqrt(sizes)
-        matrix, self._shift = self._expand(resident(X).X)
-        return super()._problem(matrix, task, replace(penalty, groups=self.basis_.groups, group_weights=weights))
+        matrix, self._shift = self._expand(self.basis_._matching(X))
+        return super()._problem(
+            Encoded(matrix), task, replace(penalty, groups=self.basis_.groups, group_weights=weights)
+        )
+
+    @property
+    def coef_names_(self) -> Any:
+        raise AttributeError("the coefficients are those of basis_, and have no names: see component")
 
     def _expand(self, X: Any) -> tuple[Any, Floats]:
         """A matrix stored as X is, and the row to add to it to get the basis."""
@@ -70,9 +76,10 @@ class Additive(FixedPenalty):
 
     def _scores(self, X: Any, offset: ArrayLike | None) -> Any:
         check_is_fitted(self, "coef_")
+        if is_frame(X) or np.ndim(X) == 2:
+            self._check_columns(X)
         with familiar_errors(X):
-            converted = resident(X).X
-        validate_data(self, X, reset=False, skip_check_array=True)
+            converted = self.basis_._matching(X)
         (matrix, shift), linear = self._expand(converted), LinearModel()
         linear.coef_, linear.intercept_ = self.coef_, self.intercept_ + self.coef_ @ shift
         return linear._scores(matrix, offset)

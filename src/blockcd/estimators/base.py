@@ -15,15 +15,19 @@ from sklearn.utils.validation import validate_data
 from .. import _jobs, _threads, result, solvers
 from .. import _validation as check
 from .._canonical import with_null_gradients
-from .._folds import advise, fit_present
+from .._features import Features, as_mapping, by_name, group_labels, weights_by_label
+from .._folds import fit_present
+from .._frames import Encoded, column_names, encode
+from .._matrix import Matrix
 from .._predict import LinearModel, familiar_errors
 from .._solver import route
 from .._solver.options import MOST_PASSES, Options
 from .._types import Floats
+from .._validation import advise
 from ..penalty import Penalty
-from ..problem import Problem, column_names
+from ..problem import Problem
 from ..result import Result, Solution
-from .inputs import Names, as_mapping, by_name, group_labels, ratio, weights_by_label
+from .inputs import ratio
 
 T = TypeVar("T")
 
@@ -64,6 +68,7 @@ class Estimator(LinearModel):
     _: KW_ONLY
     fit_intercept: bool = True
     standardize: bool = False
+    categorical: Any = None
     penalty_weights: Any = None
     lower: Any = None
     upper: Any = None
@@ -85,22 +90,22 @@ class Estimator(LinearModel):
         """Set the fitted attributes from one result per task."""
         raise NotImplementedError
 
-    def _penalty(self, alpha: float, l1_ratio: float, names: Names) -> Penalty:
+    def _penalty(self, alpha: float, l1_ratio: float, features: Features | None) -> Penalty:
         """The elastic net, unless a subclass says otherwise."""
         share = ratio("l1_ratio", l1_ratio)
-        return Penalty(alpha * share, alpha * (1 - share), **self._by_column(names))
+        return Penalty(alpha * share, alpha * (1 - share), **self._by_column(features))
 
-    def _by_column(self, names: Names) -> dict[str, Any]:
-        lower = by_name("lower", self.lower, names, -np.inf)
+    def _by_column(self, features: Features | None) -> dict[str, Any]:
+        lower = by_name("lower", self.lower, features, -np.inf)
         if check.flag("positive", getattr(self, "positive", False)):
             lower = 0.0 if lower is None else np.maximum(check.numeric("lower", lower), 0)
-        weights = by_name("penalty_weights", self.penalty_weights, names, 1.0)
+        weights = by_name("penalty_weights", self.penalty_weights, features, 1.0)
         if weights is not None:
             weights = check.numeric("penalty_weights", weights)
             check.require("penalty_weights", weights >= 0, "a weight must be a number from 0 to inf", weights)
-        return {"weights": weights, "lower": lower, "upper": by_name("upper", self.upper, names, np.inf)}
+        return {"weights": weights, "lower": lower, "upper": by_name("upper", self.upper, features, np.inf)}
 
-    def _begin(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[list[Task], Options]:
+    def _begin(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Encoded, list[Task], Options]:
         """Check all but the values of X, which `Problem` checks as it measures them."""
         for name, allowed in self._choices.items():
             check.choice(name, getattr(self, name), allowed)
@@ -112,16 +117,33 @@ class Estimator(LinearModel):
             passes = self._passes_per_iter * check.integer("max_iter", self.max_iter, 0)
             options.max_passes = min(passes, MOST_PASSES)
         with familiar_errors(X):
-            if type(X) is np.ndarray and X.ndim == 2 and y is not None:  # spares a search for every kind of frame
-                self.n_features_in_ = X.shape[1]
-                self.__dict__.pop("feature_names_in_", None)
-            else:
-                validate_data(self, X, y, skip_check_array=True)
-            if names := column_names(X):
-                self.feature_names_in_ = np.array(names, object)
-            return self._tasks(y, sample_weight, offset), options
+            encoded = encode(X, self.categorical)
+            self._remember(X, y, encoded.features)
+            try:
+                return encoded, self._tasks(y, sample_weight, offset), options
+            except ValueError:
+                encoded.explain()
+                raise
 
-    def _problem(self, X: Any, task: Task, penalty: Penalty) -> Problem:
+    def _remember(self, X: Any, y: Any, features: Features | None) -> None:
+        """The columns as they were given, which is before their levels are spread out."""
+        if ((type(X) is np.ndarray and X.ndim == 2) or isinstance(X, Matrix)) and y is not None:
+            self.n_features_in_ = len(features.columns) if features else X.shape[1]
+            self.__dict__.pop("feature_names_in_", None)
+        else:  # it searches for every kind of frame
+            validate_data(self, X, y, skip_check_array=True)
+        if features and column_names(X):
+            self.feature_names_in_ = np.array(features.columns, object)
+        self._features = features
+
+    @property
+    def coef_names_(self) -> Any:
+        """The name of each coefficient, if X had names."""
+        if self._features is None:
+            return self.feature_names_in_
+        return np.array(self._features.names, object)
+
+    def _problem(self, X: Encoded, task: Task, penalty: Penalty) -> Problem:
         with familiar_errors(X), _threads.limit(self.n_threads):
             return Problem(
                 X, task.y, task.loss, penalty, fit_intercept=self.fit_intercept, standardize=self.standardize,
@@ -169,11 +191,11 @@ class FixedPenalty(Estimator):
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: ArrayLike | None = None) -> Self:
         """Fit the model. `offset` is added to each row's score; pass the new rows' own to `predict`."""
-        return self._fit(X, *self._begin(X, y, sample_weight, offset))
+        return self._fit(*self._begin(X, y, sample_weight, offset))
 
-    def _fit(self, X: Any, tasks: list[Task], options: Options) -> Self:
-        (alphas, l1_ratio), names = self._strengths(tasks), column_names(X)
-        penalties = {alpha: self._penalty(alpha, l1_ratio, names) for alpha in set(alphas)}
+    def _fit(self, X: Encoded, tasks: list[Task], options: Options) -> Self:
+        alphas, l1_ratio = self._strengths(tasks)
+        penalties = {alpha: self._penalty(alpha, l1_ratio, X.features) for alpha in set(alphas)}
         with _threads.limit(options.n_threads) as n_threads:
             results = self._solve(X, tasks, [penalties[alpha] for alpha in alphas], options, n_threads)
         self._store(results)
@@ -181,7 +203,7 @@ class FixedPenalty(Estimator):
         return self
 
     def _solve(
-        self, X: Any, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
+        self, X: Encoded, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
     ) -> list[Result]:
         """Tasks with the same weights share one read of X and one Gram matrix. Large ones run side by side."""
         first = self._problem(X, tasks[0], penalties[0])._under(options.memory)
@@ -191,7 +213,7 @@ class FixedPenalty(Estimator):
         def pose(i: int) -> Problem:
             if i and alike[i]:
                 return first._sibling(penalties[i], tasks[i].y, tasks[i].offset)
-            return self._problem(first.X, tasks[i], penalties[i]) if i else first
+            return self._problem(Encoded(first.X, first._features), tasks[i], penalties[i]) if i else first
 
         def solve(i: int, posed: Problem | None = None) -> Result:
             task, problem = tasks[i], posed or pose(i)
@@ -236,11 +258,14 @@ class Grouped(Estimator):
     group_weights: Any = None
     l1_ratio: Any = 0.0
 
-    def _penalty(self, alpha: float, l1_ratio: float, names: Names) -> Penalty:
-        share, labels = ratio("l1_ratio", l1_ratio), group_labels(self.groups, names)
-        if labels is None and as_mapping(self.group_weights) is not None:
-            labels = names
+    def _penalty(self, alpha: float, l1_ratio: float, features: Features | None) -> Penalty:
+        share = ratio("l1_ratio", l1_ratio)
+        labels = group_labels(self.groups, features, as_mapping(self.group_weights) is not None)
         weights = weights_by_label(self.group_weights, labels)
         return Penalty(
-            l1=alpha * share, group=alpha * (1 - share), groups=labels, group_weights=weights, **self._by_column(names)
+            l1=alpha * share,
+            group=alpha * (1 - share),
+            groups=labels,
+            group_weights=weights,
+            **self._by_column(features),
         )

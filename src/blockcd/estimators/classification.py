@@ -9,9 +9,10 @@ import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
-from .._folds import advise, class_count
+from .._folds import class_count
 from .._predict import ABSENT, Classifier, LogisticClassifier
 from .._types import Floats, Indices
+from .._validation import advise
 from ..result import Result
 from .base import Estimator, FixedPenalty, Grouped, Task, parameters
 from .inputs import as_sample_weight, class_factors, encode, is_unset

@@ -13,20 +13,22 @@ from sklearn.utils.metaestimators import available_if
 
 from .. import _predict
 from .. import _validation as check
-from .._folds import Plan, advise, split
+from .._features import Features
+from .._folds import Plan, split
+from .._frames import Encoded
 from .._relax import as_shares
 from .._scoring import classifies, scorer_of
 from .._solver.options import Options
 from .._types import Floats, Indices
+from .._validation import advise
 from ..cv import at_share, best_share, beyond_the_grid, shared_grid
 from ..losses import as_datafit
 from ..penalty import SLOPE, Penalty
-from ..problem import as_penalty, column_names
+from ..problem import as_penalty
 from ..result import Result
 from .adaptive import adapted
 from .base import Estimator, FixedPenalty, Task, parameters, warn
 from .classification import Classification, reweighted
-from .inputs import Names
 from .search import Search
 from .targets import Regression
 
@@ -43,11 +45,11 @@ class AnyPenalty(Estimator):
 
     _default = Penalty()
 
-    def _penalty(self, alpha: float, l1_ratio: float, names: Names) -> Penalty:
+    def _penalty(self, alpha: float, l1_ratio: float, features: Features | None) -> Penalty:
         """`penalty_weights`, `lower` and `upper`, which may go by name, replace the penalty's own."""
         default = LASSO if check.flag("adaptive", self.adaptive) else self._default
         penalty = default if self.penalty is None else as_penalty(self.penalty)
-        given = {name: value for name, value in self._by_column(names).items() if value is not None}
+        given = {name: value for name, value in self._by_column(features).items() if value is not None}
         if given and isinstance(penalty, SLOPE):
             raise ValueError("SLOPE takes no penalty_weights, lower or upper")
         return alpha * replace(penalty, **given)
@@ -62,10 +64,10 @@ class Given(AnyPenalty, FixedPenalty):
         return [check.number("alpha", self.alpha)] * len(tasks), 0.0
 
     def _solve(
-        self, X: Any, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
+        self, X: Encoded, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
     ) -> list[Result]:
         if self.adaptive and self.alpha:
-            problems = (self._problem(X, task, self._penalty(1.0, 0.0, column_names(X))) for task in tasks)
+            problems = (self._problem(X, task, self._penalty(1.0, 0.0, X.features)) for task in tasks)
             penalties = [
                 self.alpha * adapted(problem, task.sample_weight if task.lacks_class else None, options)
                 for problem, task in zip(problems, tasks, strict=True)
@@ -91,12 +93,12 @@ class Tuned(AnyPenalty, Search):
 
         `params` are for the splitter, such as `groups`, one label per row, and for the scorer.
         """
-        return self._fit(X, *self._begin(X, y, sample_weight, offset), params)
+        return self._fit(*self._begin(X, y, sample_weight, offset), params)
 
-    def _fit(self, X: Any, tasks: list[Task], options: Options, params: dict[str, Any]) -> Self:
+    def _fit(self, X: Encoded, tasks: list[Task], options: Options, params: dict[str, Any]) -> Self:
         """Classes that are fitted against the rest share their folds and their alpha."""
         for_splitter, for_scorer = self._route(tasks[0].sample_weight, params)
-        problems = [self._problem(X, task, self._penalty(1.0, 0.0, column_names(X))) for task in tasks]
+        problems = [self._problem(X, task, self._penalty(1.0, 0.0, X.features)) for task in tasks]
         labels = np.argmax([task.y for task in tasks], axis=0) if tasks[1:] else problems[0].y
         few = self.cv is None and classifies(problems[0]) and min(5, np.unique(labels, return_counts=True)[1].max())
         folds = split(problems[0], few or self.cv, labels, tasks[0].sample_weight, **for_splitter)

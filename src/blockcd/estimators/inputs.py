@@ -1,6 +1,6 @@
 """Turns what scikit-learn's users pass (labels, class weights, column names) into what `Problem` takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,6 @@ from sklearn.utils.validation import column_or_1d
 from .. import _validation as check
 from .._types import Array, Floats, Indices
 from ..problem import normalised
-
-Names = Sequence[str] | None
 
 
 def is_unset(value: Any) -> bool:
@@ -73,50 +71,3 @@ def class_factors(class_weight: Any, classes: Array, codes: Indices, weights: Fl
     if not (totals * factors).any():
         raise ValueError("class_weight leaves no row with any weight: at least one weight must be positive")
     return factors
-
-
-def as_mapping(value: Any) -> Mapping[Any, Any] | None:
-    """A dict, or a pandas Series that is indexed by strings."""
-    if hasattr(value, "to_dict") and all(isinstance(key, str) for key in getattr(value, "index", [0])):
-        return value.to_dict()
-    return value if isinstance(value, Mapping) else None
-
-
-def by_name(name: str, value: Any, names: Names, default: Any) -> Any:
-    """One value per column, if `value` gives them by column name; otherwise `value` itself."""
-    mapping = as_mapping(value)
-    if mapping is None:
-        return value
-    if names is None:
-        raise ValueError(f"{name} is given by column name, so X must be a data frame with string column names")
-    for unknown in mapping.keys() - set(names):
-        raise ValueError(f"{name} names the column {unknown!r}, which X does not have")
-    return [mapping.get(column, default) for column in names]
-
-
-def group_labels(groups: Any, names: Names) -> Any:
-    """One label per column, also from {column: label} or {label: columns}. A column left out is its own group."""
-    mapping = as_mapping(groups)
-    if mapping is None:
-        return groups
-    label_of: dict[str, Any] = {}
-    for key, value in mapping.items():
-        for column, label in [(key, value)] if np.isscalar(value) else [(column, key) for column in value]:
-            if label_of.setdefault(column, label) != label:
-                raise ValueError(f"groups puts the column {column!r} in two groups, but groups cannot overlap")
-    labels = by_name("groups", label_of, names, None)
-    alone = {column for column in names or () if column not in label_of}
-    for clash in alone & set(map(str, label_of.values())):
-        raise ValueError(f"groups has the label {clash!r}, but leaves out the column of that name: list it in a group")
-    return [column if column in alone else label for column, label in zip(names or (), labels, strict=True)]
-
-
-def weights_by_label(group_weights: Any, labels: Any) -> Any:
-    """One weight per group, if given by label. A group left out keeps the square root of its size."""
-    mapping = as_mapping(group_weights)
-    if mapping is None or labels is None:
-        return group_weights
-    distinct, sizes = np.unique(labels, return_counts=True)
-    # Numbers among string labels have become strings.
-    given = {str(key) if distinct.dtype.kind == "U" else key: weight for key, weight in mapping.items()}
-    return dict(zip(distinct.tolist(), np.sqrt(sizes), strict=True)) | given

@@ -10,10 +10,11 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
 from .. import _validation as check
-from .._folds import Outcome, Plan, advise, split
+from .._folds import Outcome, Plan, is_loo, split
 from .._predict import ABSENT, LogisticClassifier
 from .._scoring import Scorer, with_labels
 from .._types import Floats
+from .._validation import advise
 from ..cv import CVResult, beyond_the_grid
 from ..problem import Problem
 from ..result import Result
@@ -61,10 +62,11 @@ class LogisticRegressionCV(LogisticSwitches, Search):
 
         `params` are for the splitter, such as `groups`, one label per row, and for the scorer.
         """
-        tasks, options = self._begin(X, y, sample_weight, offset)
+        X, tasks, options = self._begin(X, y, sample_weight, offset)
         if len(tasks) > 1 and not self.use_legacy_attributes:
             raise ValueError("one class against the rest has a C for each class, so it needs use_legacy_attributes")
-        check.flag("refit", self.refit)
+        if not check.flag("refit", self.refit) and is_loo(self.cv):
+            raise ValueError('refit=False takes the mean of the folds\' fits, and cv="loo" makes none')
         labels = self.classes_[encode(np.asarray(y).ravel())[1]]
         cv = min(5, np.unique(labels, return_counts=True)[1].max()) if self.cv is None else self.cv
         for_splitter, for_scorer = self._route(as_sample_weight(sample_weight, len(labels)), params)
@@ -106,8 +108,8 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         return Choice(result, float(C), float(ratio), cv_result, scores, passes, coefs, advice)
 
     def _table(self, outcomes: list[Outcome]) -> Floats:
-        d, n_outputs = self.n_features_in_, outcomes[0].path.intercepts[0].size
-        table = np.empty((*outcomes[0].scores.shape, len(outcomes), n_outputs, d + 1))
+        d, n_outputs = outcomes[0].path.coef_shape[-1], outcomes[0].path.intercepts[0].size
+        table = np.empty((len(outcomes[0].fold_paths), len(self.Cs_), len(outcomes), n_outputs, d + 1))
         for j, outcome in enumerate(outcomes):
             for fold, path in enumerate(outcome.fold_paths):
                 for row, result in zip(table[fold, :, j], path, strict=True):

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _threads
-from .._folds import advise
+from .._validation import advise
 from ..path import as_alphas, follow, mostly_ridge
-from ..problem import Problem, column_names
+from ..problem import Problem
 from ..result import Path
 from .base import warn
 from .inputs import is_unset
@@ -71,8 +71,8 @@ def enet_path(
         raise TypeError(f"unexpected option {name!r}: this path takes alphas, and has no intercept. See solve_path")
     model = (MultiTask if np.ndim(y) == 2 else Net)(fit_intercept=False, verbose=verbose, **params)
     model.positive = positive
-    (task,), options = model._begin(X, y, sample_weight, offset)
-    problem, options.x0 = model._problem(X, task, model._penalty(1.0, l1_ratio, column_names(X))), coef_init
+    X, (task,), options = model._begin(X, y, sample_weight, offset)
+    problem, options.x0 = model._problem(X, task, model._penalty(1.0, l1_ratio, X.features)), coef_init
     alphas, depth = requested_alphas(alphas, n_alphas), requested_eps(eps, problem)
     with _threads.limit(options.n_threads):
         values, solutions = follow(problem, alphas, depth, options, bool(verbose) or None)

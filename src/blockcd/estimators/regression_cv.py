@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._folds import Plan, advise, split
+from .._folds import Plan, split
 from .._scoring import Scorer
+from .._validation import advise
 from ..cv import CVResult, beyond_the_grid, shared_grid
 from .base import Grouped, parameters, warn
 from .paths import DEFAULT_EPS, enet_path, requested_alphas, requested_eps
@@ -30,7 +31,7 @@ class RegressionSearch(Regression, Search):
 
         `params` are for the splitter, such as `groups`, one label per row.
         """
-        (task,), options = self._begin(X, y, sample_weight, offset)
+        X, (task,), options = self._begin(X, y, sample_weight, offset)
         for_splitter, for_scorer = self._route(task.sample_weight, params)
         ratios, alphas = np.atleast_1d(self.l1_ratio), requested_alphas(self.alphas, self.n_alphas)
         problems = self._problems(X, task, ratios)

@@ -12,6 +12,7 @@ from sklearn.utils import Tags, compute_sample_weight
 from .. import _validation as check
 from .. import solvers
 from .._canonical import with_null_gradients
+from .._frames import Encoded
 from .._solver import route
 from .._solver.least_squares import objectives
 from .._solver.options import Options
@@ -51,13 +52,13 @@ class Factorised(FixedPenalty):
     copy_X: bool = True
 
     def _solve(
-        self, X: Any, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
+        self, X: Encoded, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
     ) -> list[Result]:
         if len(tasks) > 1 and len(set(penalties)) == 1:
             problem = self._problem(X, joined(tasks), penalties[0])._under(options.memory)
             if results := jointly(problem, options):
                 return results
-            X = problem.X
+            X = Encoded(problem.X, X.features)
         return super()._solve(X, tasks, penalties, options, n_threads)
 
 

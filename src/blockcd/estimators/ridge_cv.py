@@ -14,11 +14,12 @@ from sklearn.utils import check_scalar
 
 from .. import _predict, _threads
 from .. import _validation as check
+from .._folds import by_labels, is_loo
 from .._solver import leave_one_out
 from .._solver.least_squares import LeastSquares
 from .._solver.options import Options
 from .._types import Floats
-from ..problem import Problem, column_names
+from ..problem import Problem
 from .base import parameters, warn
 from .inputs import as_sample_weight
 from .ridge import Factorised, Ridge, RidgeClassifier, Signs, joined, jointly
@@ -46,16 +47,19 @@ class RidgeSearch(Search, Factorised):
 
         `params` are for the splitter, such as `groups`, one label per row, and for the scorer.
         """
-        tasks, options = self._begin(X, y, sample_weight, offset)
-        bounds: dict[str, Any] = {"min_val": 0.0, "include_boundaries": "neither" if self.cv is None else "left"}
+        encoded, tasks, options = self._begin(X, y, sample_weight, offset)
+        by_rows = self.cv is None or is_loo(self.cv)
+        bounds: dict[str, Any] = {"min_val": 0.0, "include_boundaries": "neither" if by_rows else "left"}
         given = np.ravel(np.array(self.alphas, object))
         alphas = [check.number("alphas", check_scalar(a, f"alphas[{i}]", Real, **bounds)) for i, a in enumerate(given)]
         if not alphas:
             raise ValueError("alphas must have at least one value")
-        names, total, results = column_names(X), tasks[0].total_weight, None
+        names, total, results = encoded.features, tasks[0].total_weight, None
         with _threads.limit(options.n_threads) as n_threads:
-            if self.cv is None:
-                problem = self._problem(X, joined(tasks), self._penalty(1 / total, 0, names))._under(options.memory)
+            if by_rows:
+                problem = self._problem(encoded, joined(tasks), self._penalty(1 / total, 0, names))._under(
+                    options.memory
+                )
                 weights = as_sample_weight(sample_weight, problem.shape[0])
                 self._leave_one_out(problem, np.array(alphas), y, self._route(weights, params)[1], options)
                 if np.ndim(self.alpha_) == 0:
@@ -65,7 +69,7 @@ class RidgeSearch(Search, Factorised):
             if not results:
                 chosen = np.broadcast_to(self.alpha_, len(tasks)).tolist()
                 penalties = {alpha: self._penalty(alpha / total, 0, names) for alpha in set(chosen)}
-                results = self._solve(X, tasks, [penalties[alpha] for alpha in chosen], options, n_threads)
+                results = self._solve(encoded, tasks, [penalties[alpha] for alpha in chosen], options, n_threads)
         self._store(results)
         warn(results, options)
         return self
@@ -109,7 +113,9 @@ class RidgeSearch(Search, Factorised):
         model.set_params(**{name: value for name, value in self.get_params(False).items() if name in vars(model)})
         if get_config()["enable_metadata_routing"]:
             model.set_fit_request(sample_weight=True)
-        search = GridSearchCV(model, {"alpha": alphas}, cv=self.cv, scoring=self.scoring, n_jobs=self.n_jobs)
+        search = GridSearchCV(
+            model, {"alpha": alphas}, cv=by_labels(self.cv, len(y)), scoring=self.scoring, n_jobs=self.n_jobs
+        )
         search.refit = False
         search.fit(X, y, **{name: value for name, value in params.items() if value is not None})
         self.alpha_, self.best_score_ = search.best_params_["alpha"], search.best_score_

@@ -8,7 +8,8 @@ from sklearn import get_config
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from ..problem import Problem, column_names
+from .._frames import Encoded
+from ..problem import Problem
 from .base import Estimator, Task, parameters
 
 
@@ -22,11 +23,11 @@ class Search(Estimator):
         """The caller's scorer, if there is one."""
         return None
 
-    def _problems(self, X: Any, task: Task, l1_ratios: Any) -> list[Problem]:
+    def _problems(self, X: Encoded, task: Task, l1_ratios: Any) -> list[Problem]:
         """One problem for each ratio, at alpha = 1."""
         if np.ndim(l1_ratios) != 1 or not len(l1_ratios):
             raise ValueError(f"the L1 ratios must be a number or a list of numbers from 0 to 1, not {l1_ratios!r}")
-        first, *others = (self._penalty(1.0, ratio, column_names(X)) for ratio in l1_ratios)
+        first, *others = (self._penalty(1.0, ratio, X.features) for ratio in l1_ratios)
         problem = self._problem(X, task, first)
         problem._canonical.shared.users = len(l1_ratios)
         return [problem, *map(problem._sibling, others)]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from .. import _validation as check
-from .._solver.options import Options
+from .._product import multiplier
 from .._types import Floats, Indices
 from ..losses import Cox
 from ..problem import normalised
@@ -31,23 +31,26 @@ class Survival(Regression):
         y = np.atleast_1d((loss := Cox(self.ties)).observe(y))
         return [Task(y, loss, as_sample_weight(sample_weight, len(y)), offset)]
 
-    def _stratified(self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any) -> tuple[list[Task], Options]:
-        (task,), options = self._begin(X, y, sample_weight, offset)
-        return [task._replace(strata=strata)], options
+    def _fit_strata(self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any, *params: Any) -> Self:
+        encoded, (task,), options = self._begin(X, y, sample_weight, offset)
+        task = task._replace(strata=strata)
+        return self._fit(encoded, [task], options, *params)._estimate_baseline(encoded.X, task)
 
-    def _bound(self, X: Any, task: Task) -> tuple[Cox, Floats]:
-        """The loss on some rows, and their risk scores."""
-        z, loss = np.asarray(self.predict(X, task.offset)), task.loss
+    def _bound(self, z: Floats, task: Task) -> Cox:
+        """The loss on the rows of some risk scores."""
+        loss = task.loss
         if len(z) != len(task.y):
             raise ValueError(f"y must have one row per row of X ({len(z)}), but its shape is {task.y.shape}")
         if task.strata is not None:
             labels = check.labels("strata", task.strata, "row", len(z))
             loss = loss.stratified(np.unique(labels, return_inverse=True)[1])
-        return loss.bind(task.y, normalised(task.sample_weight)), z
+        return loss.bind(task.y, normalised(task.sample_weight))
 
     def _estimate_baseline(self, X: Any, task: Task) -> Self:
         """Breslow's estimate, or Efron's form of it. It is held in logarithms, since scores may be far from zero."""
-        cox, z = self._bound(X, task)
+        z = np.asarray(multiplier(X, self._features)(self.coef_[None]))[:, 0]
+        z = z if task.offset is None else z + np.ravel(task.offset)
+        cox = self._bound(z, task)
         self.strata_ = None if task.strata is None else np.unique(np.asarray(task.strata))
         logs, times, strata = cox.log_hazards(z[None]), cox.times[1, cox.leaders], np.asarray(cox.strata)[cox.leaders]
         edges = strata.searchsorted(np.arange(1, 1 if self.strata_ is None else len(self.strata_)))
@@ -94,7 +97,8 @@ class Survival(Regression):
         self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None, strata: Any = None
     ) -> float:
         """Harrell's concordance, over the pairs within each stratum."""
-        cox, z = self._bound(X, self._tasks(y, sample_weight, offset)[0]._replace(strata=strata))
+        z = np.asarray(self.predict(X, offset))
+        cox = self._bound(z, self._tasks(y, sample_weight, offset)[0]._replace(strata=strata))
         return cox.pairs(cox.shares)(z)
 
     def __sklearn_tags__(self) -> Tags:
@@ -109,8 +113,7 @@ class CoxRegressor(Survival, Given):
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, strata: Any = None) -> Self:
         """y has the columns (time, event) or (start, stop, event), or is scikit-survival's record array."""
-        tasks, options = self._stratified(X, y, sample_weight, offset, strata)
-        return self._fit(X, tasks, options)._estimate_baseline(X, tasks[0])
+        return self._fit_strata(X, y, sample_weight, offset, strata)
 
 
 @parameters
@@ -127,5 +130,4 @@ class CoxRegressorCV(Survival, Tuned):
         self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, strata: Any = None, **params: Any
     ) -> Self:
         """As for `CoxRegressor`. `params` are for the splitter, such as `groups`, one label per row."""
-        tasks, options = self._stratified(X, y, sample_weight, offset, strata)
-        return self._fit(X, tasks, options, params)._estimate_baseline(X, tasks[0])
+        return self._fit_strata(X, y, sample_weight, offset, strata, params)

@@ -11,11 +11,12 @@ from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import column_or_1d
 
 from .. import _validation as check
+from .._features import Features
 from .._predict import Regressor
 from ..penalty import Penalty
 from ..result import Result
 from .base import Estimator, FixedPenalty, Task, parameters
-from .inputs import Names, as_sample_weight, ratio
+from .inputs import as_sample_weight, ratio
 
 
 class Regression(Regressor, Estimator):
@@ -106,9 +107,10 @@ class Tasks(Regression, CoordinateDescent):
             raise ValueError(f"y must have one column per task, but its shape is {y.shape}: use ElasticNet or Lasso")
         return y
 
-    def _penalty(self, alpha: float, l1_ratio: float, names: Names) -> Penalty:
-        share, columns = ratio("l1_ratio", l1_ratio), self._by_column(names)
-        return Penalty(l2=alpha * (1 - share), group=alpha * share, group_weights=columns["weights"], **columns)
+    def _penalty(self, alpha: float, l1_ratio: float, features: Features | None) -> Penalty:
+        share, columns = ratio("l1_ratio", l1_ratio), self._by_column(features)
+        each = np.arange(len(features.names)) if features and features.levels else None  # level by level, as in `Lasso`
+        return Penalty(0, alpha * (1 - share), alpha * share, groups=each, group_weights=columns["weights"], **columns)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -75,7 +75,8 @@ class DualGap:
         """Given the distance between the primal vector and the dual one."""
         objective = self.objective(pair.primal, pair.l2)
         gap = self.fenchel_gap(pair.primal, pair.a, pair.l2) + pair.l2 / 2 * float(apart @ apart)
-        return self.certificate(objective, min(gap + ROUNDING * objective, objective))
+        loss = objective - pair.l2 / 2 * float(pair.primal.v @ pair.primal.v)
+        return self.certificate(objective, min(gap + ROUNDING * objective, objective))._replace(loss=loss)
 
     def certify(self, pairs: list[Pair]) -> list[tuple[Report, Certificate]]:
         """Points that were found on shortened rows, measured on X itself, in two reads for them all."""

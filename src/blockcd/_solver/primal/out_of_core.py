@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._canonical import Canonical
 from ..._matrix.budget import Budget
-from ..._matrix.gathered import Gathered
 from ..._types import Floats, Indices
 from .. import route
 from ..certificate import Point, WorkingSet
@@ -27,7 +26,6 @@ GRADIENT_NOISE = 1e-14  # for a column and a residual of unit size. To go below 
 
 class OutOfCore(OnRows):
     name = "out-of-core"
-    store: Gathered
 
     def __init__(self, problem: Canonical, options: Options) -> None:
         super().__init__(problem, options)

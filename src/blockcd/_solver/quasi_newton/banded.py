@@ -26,7 +26,6 @@ class Banded(Sampled):
     """All its states share one array of scores and one of curvatures, which are those of the last to be read."""
 
     name = "sampled"
-    matrix: Any
     datafit: Any
 
     def __init__(self, problem: Canonical) -> None:

@@ -36,6 +36,8 @@ ROW_PRODUCT = 0.5  # a symmetric product of a thin band, as a share of a general
 
 
 class Sampled(Coefficients):
+    matrix: Any  # it `is_array`
+
     def __init__(self, problem: Canonical) -> None:
         super().__init__(problem)
         n, d = self.matrix.shape

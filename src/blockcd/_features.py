@@ -1,0 +1,168 @@
+"""The names behind the columns of X. A fit keeps them, so that it can be read, and applied to other rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import _validation as check
+from ._types import Floats, Indices
+
+Level = str | None  # None is the level of missing values
+
+SHOWN = 5  # names in a message
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The caller's `columns`. One that has `levels`, which go by its position, has a coefficient for each."""
+
+    columns: tuple[str, ...]
+    levels: dict[int, tuple[Level, ...]] = field(default_factory=dict)
+
+    @classmethod
+    def unnamed(cls, count: int, first: int = 0) -> "Features":
+        return cls(tuple(f"x{j}" for j in range(first, first + count)))
+
+    def __add__(self, other: "Features") -> "Features":
+        levels = {j + len(self.columns): own for j, own in other.levels.items()}
+        return Features(self.columns + other.columns, self.levels | levels)
+
+    @cached_property
+    def starts(self) -> Indices:
+        """Of each column's coefficients, and then their end."""
+        sizes = np.ones(len(self.columns), np.intp)
+        sizes[list(self.levels)] = list(map(len, self.levels.values()))
+        return np.append(0, sizes.cumsum())
+
+    @property
+    def sources(self) -> Indices:
+        """The column behind each coefficient."""
+        return np.arange(len(self.columns)).repeat(np.diff(self.starts))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Of the coefficients."""
+        if not self.levels:
+            return self.columns
+        each = (
+            [named(name, k) for k in self.levels[j]] if j in self.levels else [name]
+            for j, name in enumerate(self.columns)
+        )
+        return tuple(name for own in each for name in own)
+
+    @property
+    def recodes(self) -> bool:
+        """Whether other rows of the same columns may need other coefficients."""
+        return bool(self.levels)
+
+    def spread(self, argument: str, value: Any, default: Any) -> Any:
+        """One value per coefficient, from one per column or from a mapping by name. A level's own name goes first."""
+        if (mapping := as_mapping(value)) is None:
+            by_column = self.levels and np.ndim(value) == 1 and len(value) == len(self.columns)
+            return np.asarray(value)[self.sources] if by_column else value
+        for unknown in mapping.keys() - {*self.columns, *self.names}:
+            raise ValueError(f"{argument} names the column {unknown!r}, which X does not have")
+        pairs = zip(self.names, self.sources.tolist(), strict=True)
+        return [mapping.get(name, mapping.get(self.columns[j], default)) for name, j in pairs]
+
+    def require_columns(self, columns: tuple[str, ...]) -> None:
+        if columns != self.columns:
+            lacking, extra = set(self.columns) - set(columns), set(columns) - set(self.columns)
+            found = [
+                f"it {verb} {listed(sorted(map(repr, own)))}"
+                for verb, own in (("lacks", lacking), ("adds", extra))
+                if own
+            ]
+            raise ValueError(
+                f"X must have the columns that the fit saw, in the same order: {'; '.join(found) or 'they have moved'}"
+            )
+
+    def match(self, given: "Features") -> tuple[Indices, Floats, Floats]:
+        """For each coefficient: its column in other rows, or -1; and the factor and the shift that recode that."""
+        self.require_columns(given.columns)
+        for j in self.levels.keys() ^ given.levels.keys():
+            then, now = ("categories", "numbers") if j in self.levels else ("numbers", "categories")
+            raise ValueError(f"column {self.columns[j]!r} of X holds {now}, but the fit saw {then}: convert it")
+        places, unseen = given.starts[self.sources], []
+        for j, levels in self.levels.items():
+            found = {level: given.starts[j] + k for k, level in enumerate(given.levels[j])}
+            places[self.starts[j] : self.starts[j + 1]] = [found.pop(level, -1) for level in levels]
+            unseen += [named(self.columns[j], level) for level in found]
+        if unseen:
+            check.advise(
+                f"X has levels that are unseen in the fit. Each counts as none of its column's levels: {listed(unseen)}"
+            )
+        return places, np.ones(len(places)), np.zeros(len(places))
+
+    def require_used(self, places: Indices, coefs: Floats) -> None:
+        """A level may be absent from other rows."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": 1, "arguments": {"columns": self.columns, "levels": self.levels}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check.stored_format("Features", state)
+        Features.__init__(self, **state["arguments"])
+
+
+def named(column: str, level: Level) -> str:
+    return f"{column}[{shown(level)}]"
+
+
+def shown(level: Level) -> str:
+    return "<missing>" if level is None else level
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(names[:SHOWN]) + f" and {len(names) - SHOWN} more" * (len(names) > SHOWN)
+
+
+def as_mapping(value: Any) -> Mapping[Any, Any] | None:
+    """A dict, or a pandas Series that is indexed by strings."""
+    if hasattr(value, "to_dict") and all(isinstance(key, str) for key in getattr(value, "index", [0])):
+        return value.to_dict()
+    return value if isinstance(value, Mapping) else None
+
+
+def by_name(argument: str, value: Any, features: Features | None, default: Any) -> Any:
+    if value is None:
+        return None
+    if features is not None:
+        return features.spread(argument, value, default)
+    if as_mapping(value) is not None:
+        raise ValueError(f"{argument} is given by column name, so X must be a data frame with string column names")
+    return value
+
+
+def group_labels(groups: Any, features: Features | None, named_labels: bool = False) -> Any:
+    """One label per coefficient, also from {column: label} or {label: columns}. A column left out is its own group."""
+    if groups is None and features is not None and (named_labels or features.levels):
+        return np.array(features.columns)[features.sources] if named_labels else features.sources
+    if (mapping := as_mapping(groups)) is None:
+        return by_name("groups", groups, features, None)
+    label_of: dict[str, Any] = {}
+    for key, value in mapping.items():
+        for column, label in [(key, value)] if np.isscalar(value) else [(column, key) for column in value]:
+            if label_of.setdefault(column, label) != label:
+                raise ValueError(f"groups puts the column {column!r} in two groups, but groups cannot overlap")
+    labels = by_name("groups", label_of, features, None)
+    assert features is not None
+    own = [features.columns[j] for j in features.sources]
+    alone = {column for column, label in zip(own, labels, strict=True) if label is None}
+    for clash in alone & set(map(str, label_of.values())):
+        raise ValueError(f"groups has the label {clash!r}, but leaves out the column of that name: list it in a group")
+    return [column if label is None else label for column, label in zip(own, labels, strict=True)]
+
+
+def weights_by_label(group_weights: Any, labels: Any) -> Any:
+    """One weight per group, if given by label. A group left out keeps the square root of its size."""
+    mapping = as_mapping(group_weights)
+    if mapping is None or labels is None:
+        return group_weights
+    distinct, sizes = np.unique(labels, return_counts=True)
+    # Numbers among string labels have become strings.
+    given = {str(key) if distinct.dtype.kind == "U" else key: weight for key, weight in mapping.items()}
+    return dict(zip(distinct.tolist(), np.sqrt(sizes), strict=True)) | given

@@ -1,0 +1,266 @@
+"""Reads data frames, through narwhals: numbers stay where they are, and text becomes the codes of its levels."""
+
+import re
+from collections.abc import Sized
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _validation as check
+from ._features import Features, Level, listed
+from ._matrix import Matrix
+from ._matrix.base import check_shape
+from ._matrix.categorical import Categorical, code_type
+from ._matrix.stacked import Stacked
+from ._types import Array
+
+NEARLY_ALL = 0.9  # of the values of a text column: so many differ in an identifier, and are numbers or dates in those
+FEWEST_IDENTIFIERS = 10  # fewer levels may each have a row to itself by chance
+EXAMINED = 1000  # levels, evenly spaced, that are read as numbers or dates
+BLANKS = {"na", "n/a", "#n/a", "nan", "null", "none", "missing", "?", ".", "-", "--"}  # written for a missing number
+NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?[-+]?(inf|[.,]?\d[\d.,'\u2019\s]*(e[-+]?\d+)?)\s?[%$€£)]?", re.IGNORECASE)
+DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[a-z]{3,9})\3(\d\d|\d{4}))([ t]\d.*)?", re.IGNORECASE)
+DISGUISED = (
+    (NUMBER, "numbers", "Convert it: check the decimal mark, thousands separator, padding and marks of missing values"),
+    (DATE, "dates", "Convert it to numbers, such as the days since a start"),
+)
+SEPARATORS = ";\t|,"
+
+
+class Encoded(NamedTuple):
+    """X as `as_matrix` takes it, and the names that it had."""
+
+    X: Any
+    features: Features | None = None
+
+    def explain(self) -> None:
+        """After an error: name the column of a frame of plain numbers, whose values were left to the matrix."""
+        if is_frame(self.X) and self.features and (frame := wrapped(self.X)) is not None:
+            for j in range(frame.shape[1]):
+                numbers(frame, j, self.features.columns[j])
+
+
+def is_frame(X: Any) -> bool:
+    return hasattr(type(X), "columns") and not (isinstance(X, Matrix) or hasattr(X, "__dask_graph__"))
+
+
+def column_labels(X: Any) -> tuple[Any, ...]:
+    if hasattr(type(X), "collect_schema") and not hasattr(type(X), "shape"):
+        raise TypeError("X is a lazy frame: call collect() on it first")
+    return tuple(X.column_names if hasattr(type(X), "column_names") else getattr(X, "columns", ()))
+
+
+def column_names(X: Any) -> tuple[str, ...] | None:
+    names = () if isinstance(X, Matrix) else column_labels(X)
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def wrapped(X: Any) -> Any:
+    """The frame in narwhals, or None if that does not know its kind. Labels that repeat are replaced."""
+    import narwhals.stable.v2 as nw
+
+    if hasattr(X, "set_axis"):
+        X = X.set_axis([f"x{j}" for j in range(X.shape[1])], axis=1)
+    frame = nw.from_native(X, pass_through=True)
+    return frame if isinstance(frame, nw.DataFrame) else None
+
+
+def encode(X: Any, categorical: Any = None) -> Encoded:
+    """For a fit. `categorical` names the columns that are categories, whatever they hold."""
+    if isinstance(X, Encoded):
+        return X
+    if not is_frame(X) and categorical is not None and not (isinstance(categorical, Sized) and len(categorical) == 0):
+        raise ValueError("categorical names columns, so X must be a data frame; hstack takes its own categorical")
+    return encoded(X, positions(categorical, column_labels(X)) if is_frame(X) else set(), True)
+
+
+def encode_like(X: Any, fitted: Features | None) -> Encoded:
+    """For a prediction: the same columns are categories, with whatever levels they have here."""
+    if isinstance(X, Encoded):
+        return X
+    if fitted and not isinstance(X, Matrix) and (column_names(X) or (fitted.levels and is_frame(X))):
+        fitted.require_columns(column_names(X) or Features.unnamed(X.shape[1]).columns)
+    found = encoded(X, set(fitted.levels if fitted else ()), False)
+    if fitted and found.features and not (fitted.recodes or found.features.recodes):
+        fitted.require_columns(found.features.columns)
+    return found
+
+
+def encoded(X: Any, chosen: set[int], fitting: bool) -> Encoded:
+    if type(X) is np.ndarray or isinstance(X, Matrix):
+        return Encoded(X, getattr(X, "features", None))
+    names = column_names(X)
+    if not is_frame(X) or (not chosen and is_plain(X)) or (frame := wrapped(X)) is None:
+        return Encoded(X, Features(names) if names else None)
+    check_shape("X", frame.shape)
+    found = read(frame, names or Features.unnamed(frame.shape[1]).columns, chosen, fitting)
+    return found if names or isinstance(found.X, Stacked) else Encoded(found.X)
+
+
+def positions(categorical: Any, labels: tuple[Any, ...]) -> set[int]:
+    if categorical is None:
+        return set()
+    if not np.iterable(categorical):
+        raise TypeError(f"categorical must be a column name or a list of them, not {categorical!r}")
+    chosen = {categorical} if isinstance(categorical, str) else set(categorical)
+    for unknown in chosen - set(labels):
+        raise ValueError(f"categorical names the column {unknown!r}, which X does not have")
+    return {j for j, label in enumerate(labels) if label in chosen}
+
+
+def is_plain(X: Any) -> bool:
+    """Whether the frame's own library makes it an array of numbers, or a sparse matrix, at no needless cost."""
+    if not hasattr(X, "iloc"):
+        frame = wrapped(X)
+        return frame is not None and all(one.is_integer() or one.is_float() for one in set(frame.schema.values()))
+    dtypes = set(X.dtypes.tolist())
+    kinds = {dtype.kind if isinstance(dtype, np.dtype) else "" for dtype in dtypes}
+    return kinds <= set("iuf") or kinds == {"b"} or all(hasattr(dtype, "fill_value") for dtype in dtypes)
+
+
+def read(frame: Any, names: tuple[str, ...], chosen: set[int], fitting: bool) -> Encoded:
+    import narwhals.stable.v2 as nw
+
+    coded, levels, refusals, as_numbers, sparse = [], {}, [], [], sparse_columns(frame.to_native())
+    for j, (label, dtype) in enumerate(frame.schema.items()):
+        if dtype.is_temporal() or dtype.is_nested() or dtype == nw.Binary:
+            raise not_usable(names[j], "dates or times" if dtype.is_temporal() else f"values of type {dtype}")
+        if j not in chosen and (dtype.is_numeric() or dtype == nw.Boolean or j in sparse):
+            continue
+        codes, values = factorised(frame.get_column(label), names[j])
+        if j not in chosen and values and all(map(is_number, values)):
+            as_numbers += [repr(names[j])] * (dtype in (nw.Categorical, nw.Enum))
+        elif j in chosen or values:
+            own, levels[j] = sorted_levels(codes, values, names[j])
+            coded.append(own)
+            if j not in chosen:
+                refusals.append(refusal(names[j], levels[j], own, dtype not in (nw.Categorical, nw.Enum)))
+    if refusals and not fitting:  # the fit saw numbers there
+        name = names[min(levels.keys() - chosen)]
+        raise ValueError(refusals[0] or f"column {name!r} of X holds text, but the fit saw numbers: convert it")
+    if as_numbers and fitting:
+        check.advise(
+            f"The categories of {listed(as_numbers)} are numbers, and are read as numbers. For a coefficient for each "
+            "level, name the columns in categorical=; to keep them as numbers, convert them to a type of numbers."
+        )
+    features, rest = Features(names, levels), [j for j in range(len(names)) if j not in levels]
+    apart = sparse & set(rest) if levels else set()
+    kinds = [sorted(some) for some in (set(rest) - apart, apart) if some]
+    parts, places = [block(frame, some, names) for some in kinds], [features.starts[some] for some in kinds]
+    if not levels:
+        return Encoded(parts[0], features)
+    sizes = np.array(list(map(len, levels.values())))
+    parts.append(Categorical(np.array(coded, code_type(sizes.max())), sizes))
+    places.append(np.flatnonzero(np.isin(features.sources, list(levels))))
+    return Encoded(Stacked(parts, places, features, next(filter(None, refusals), "")), features)
+
+
+def sparse_columns(native: Any) -> set[int]:
+    """Those of pandas that hold numbers."""
+    dtypes = native.dtypes.tolist() if hasattr(native, "iloc") else ()
+    return {j for j, dtype in enumerate(dtypes) if hasattr(dtype, "fill_value") and dtype.kind != "O"}
+
+
+def is_number(value: Any) -> bool:
+    return hasattr(value, "__float__") and not isinstance(value, str | bytes | complex | np.datetime64)
+
+
+def not_usable(name: str, what: str) -> ValueError:
+    return ValueError(
+        f"column {name!r} of X holds {what}. Convert it to numbers, such as the days since a start; or to text, such "
+        "as the month; or drop it"
+    )
+
+
+def block(frame: Any, columns: list[int], names: tuple[str, ...]) -> Any:
+    """Some columns of numbers, checked, and where they lie if the frame holds them as one array."""
+    native = frame.to_native()
+    native = native.iloc[:, columns] if hasattr(native, "iloc") else frame[:, columns].to_native()
+    if is_plain(native) and (sparse_columns(native) or np.isfinite(native := np.asarray(native)).all()):
+        return native
+    return np.array([numbers(frame, j, names[j]) for j in columns], np.float64).T
+
+
+def numbers(frame: Any, j: int, name: str) -> Array:
+    column = frame[:, j]
+    missing, values = column.is_null().to_numpy(), column.to_numpy()
+    values = check.numeric(f"column {name!r} of X", np.where(missing, np.nan, values) if np.any(missing) else values)
+    if not (fine := np.isfinite(values)).all():
+        i, count = int(fine.argmin()), np.count_nonzero(~fine)
+        empty = all(cell is None or cell != cell or not str(cell).strip() for cell in map(plain, frame.row(i)))
+        remedy = "Fill in the missing ones, as with their median; drop those rows; or name it in categorical="
+        raise ValueError(
+            f"X[{i}, {j}] is {values[i]}: every number must be finite, not missing, NaN or inf, and column {name!r} "
+            f"has {count} that {'is' if count == 1 else 'are'} not. "
+            + (f"Row {i} is empty: drop such rows" if empty else remedy)
+        ) from None
+    return values
+
+
+def plain(cell: Any) -> Any:
+    """pandas' NA has no truth value."""
+    return None if type(cell).__name__ == "NAType" else cell
+
+
+def factorised(column: Any, name: str) -> tuple[Array, list[Any]]:
+    """The distinct values, and each row's place among them, which is -1 where it has none."""
+    import narwhals.stable.v2 as nw
+
+    if hasattr(native := column.to_native(), "factorize"):  # many times quicker in pandas
+        try:
+            codes, values = native.factorize()
+        except TypeError:
+            raise not_usable(name, "lists or other containers") from None
+        return codes, list(np.asarray(values) if values.dtype.kind == "f" else values.tolist())
+    if column.dtype in (nw.Categorical, nw.Enum):
+        column = column.cast(nw.String)
+    if column.null_count() == len(column):
+        return np.full(len(column), -1), []
+    if column.dtype.is_float():
+        values, codes = np.unique(column.to_numpy(), return_inverse=True)
+        return codes, list(values)
+    values = column.drop_nulls().unique().to_list()
+    codes = column.replace_strict(values, range(len(values)), default=-1, return_dtype=nw.Int32)
+    return codes.fill_null(-1).to_numpy(), values
+
+
+def sorted_levels(codes: Array, values: list[Any], name: str) -> tuple[Array, tuple[Level, ...]]:
+    """A level is the text of a value, so that it matches however it is stored or padded. The missing one is last."""
+    texts = [level_of(value, name) for value in values] + [None] * bool((codes < 0).any())
+    levels: list[Level] = sorted(set(filter(None, texts)), key=float if all(map(is_number, values)) else str)  # type: ignore[arg-type]
+    levels += [None] * (None in texts)
+    places = {level: k for k, level in enumerate(levels)}
+    return np.array([places[text] for text in texts], code_type(len(levels)))[codes], tuple(levels)
+
+
+def level_of(value: Any, name: str) -> Level:
+    if isinstance(value, str):
+        return value.strip() or None
+    if isinstance(value, bool | np.bool_):
+        return str(value)
+    if hasattr(value, "isoformat") or isinstance(value, np.datetime64):
+        raise not_usable(name, "dates or times")
+    if isinstance(value, Real) or is_number(value):
+        return (
+            None if value != value else str(int(value)) if np.isfinite(float(value)) and value % 1 == 0 else str(value)
+        )
+    return str(value)
+
+
+def refusal(name: str, levels: tuple[Level, ...], codes: Array, is_text: bool) -> str:
+    """Why a column should not be taken for categories unasked, or nothing."""
+    found, why = [level for level in levels if level is not None], ""
+    present = len(codes) - np.count_nonzero(codes == len(found))
+    if len(found) >= max(NEARLY_ALL * present, FEWEST_IDENTIFIERS):
+        why = f"looks like an identifier: it has {len(found)} different values in {present} rows. Drop it"
+    examined = [level for level in found[:: len(found) // EXAMINED + 1] if level.lower() not in BLANKS]
+    for pattern, kind, remedy in DISGUISED if is_text else ():
+        like = [level for level in examined if pattern.fullmatch(level)]
+        if like and len(like) >= NEARLY_ALL * len(examined):
+            odd = [level for level in found if not re.fullmatch(r"-?\d+(\.\d+)?", level)] or like
+            why = f"is text, but its values look like {kind}, such as {like[0]!r} and {odd[-1]!r}. {remedy}"
+    for mark in SEPARATORS:
+        if name.count(mark) > 1 and examined and all(level.count(mark) > 1 for level in examined):
+            why = f"looks like several columns. Read the file with the separator {mark!r}"
+    return why and f"column {name!r} of X {why}. If its values are categories, name it in categorical="

@@ -1,0 +1,78 @@
+"""The score that each row would get from the fit to all the others, found from the fits to all rows."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _validation as check
+from .._datafit import Datafit
+from .._solver.least_squares import LeastSquares
+from .._solver.options import Options
+from .._types import Array, Floats, Indices
+from ..problem import Problem
+from ..result import Path
+from .refits import refit
+from .ridge import residuals
+from .steps import Steps
+
+SPACING = 0.35  # of the logarithms of the alphas at which steps are found. Between them, steps are all but linear
+DECISIVE, MOST_REFITS = 0.1, 2  # the share of the score that one row's step may decide; and the rows then fitted again
+NEAR_ONE = 0.8  # a leverage at which a step is five times what the row's own pull explains
+
+
+class Estimate(NamedTuple):
+    scores: Floats  # (alphas, outputs, rows), as the datafit takes them
+    doubtful: Indices  # at each alpha, the rows with a leverage near 1 that were not refitted
+
+
+def require_possible(problem: Problem, relaxed: bool, adaptive: bool) -> None:
+    datafit, R = problem._canonical.datafit, problem._canonical.regulariser
+    for refused, what in (
+        (not (datafit.smooth and datafit.separable), f"a smooth sum over rows, and not the {datafit.name} loss"),
+        (not (R.convex and R.separable), f"L1, L2 or group terms, and not {type(problem.penalty).__name__}"),
+        (relaxed or adaptive, "a fit that is neither relaxed nor adaptive"),
+        (np.count_nonzero(datafit.shares) < 2, "at least two rows of positive weight"),
+    ):
+        if refused:
+            raise ValueError(f'cv="loo" needs {what}. Pass a count of folds, or scikit-learn\'s LeaveOneOut()')
+
+
+def estimate(
+    problem: Problem, path: Path, options: Options, summed: bool, without: Callable[[int, Floats], Floats]
+) -> Estimate:
+    """A penalty against the `summed` loss stays as it is when a row leaves. `without` refits one row at some alphas."""
+    canonical, datafit, alphas = problem._canonical, problem._canonical.datafit, path.alphas
+    check.room('cv="loo", in place of which cv=5 would do,', 32.0 * len(path) * datafit.n_outputs * datafit.n_rows)
+    lost = datafit.shares * (not summed)  # the share of the penalty that goes with each row
+    if datafit.quadratic and canonical.is_ridge and alphas.min() > 0:
+        exact = datafit.y - residuals(LeastSquares(canonical, options), alphas, lost)
+        return Estimate(exact, np.zeros(len(alphas), np.intp))
+    steps, logs = Steps(canonical, path, options, float(lost[datafit.shares > 0].mean())), np.log(alphas + 1e-300)
+    points = knots(logs)
+    moves, leverages, pulls = steps.at(points)
+    settled = refit(steps, points, moves, leverages, pulls)
+    for row in decisive(datafit, steps.z[points], moves, settled & datafit.quadratic):
+        moves[..., row], settled[:, row] = without(row, alphas[points]) - steps.z[points, :, row], True
+    shares = np.array([np.interp(logs, logs[points], unit) for unit in np.eye(len(points))]).T
+    steps.z += np.tensordot(shares, moves, 1)
+    doubtful = np.count_nonzero((leverages > NEAR_ONE) & ~settled & (canonical.regulariser.thresholds().any()), axis=1)
+    return Estimate(steps.z, doubtful[shares.argmax(axis=1)])
+
+
+def decisive(datafit: Datafit, z: Floats, moves: Floats, exact: Array) -> list[int]:
+    """The rows whose steps are so long that the quadratic model would decide the score."""
+    with np.errstate(all="ignore"):
+        seen, unseen = (datafit.held_out(scores, slice(None)) * datafit.shares for scores in (z, z + moves))  # type: ignore[arg-type]
+        shares = np.nan_to_num((unseen - seen) * ~exact / unseen.sum(axis=1, keepdims=True), nan=1).max(axis=0)
+    rows = np.flatnonzero(shares > DECISIVE)
+    return rows[np.argsort(-shares[rows], kind="stable")[:MOST_REFITS]].tolist()
+
+
+def knots(logs: Floats) -> Indices:
+    """The places of as few of them, in rising order, as leave none of the others in a gap of over SPACING."""
+    values, places = np.unique(logs, return_index=True)
+    chosen = [0]
+    while (last := chosen[-1]) < len(values) - 1:
+        chosen.append(max(int(values.searchsorted(values[last] + SPACING, "right")) - 1, last + 1))
+    return places[chosen]

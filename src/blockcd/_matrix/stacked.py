@@ -1,0 +1,214 @@
+"""Matrices of any kinds side by side. Each part keeps its own storage, and does its own share of a product."""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _costs
+from .. import _validation as check
+from .._features import Features
+from .._kernels import Columns, Lines
+from .._types import Array, Floats, Indices
+from .base import Matrix, Statistics, Store
+from .budget import Budget
+from .dense import TILE, bands_of
+from .kinds import as_matrix
+from .sparse import lines_of
+
+
+class Stacked(Matrix):
+    """Part k holds the rising columns `places[k]`. A `refusal` says why no model should be fitted to them."""
+
+    def __init__(
+        self, parts: Sequence[Any], places: Sequence[Indices], features: Features | None = None, refusal: str = ""
+    ) -> None:
+        self.parts, self.places = [as_matrix(part, keep_csr=True) for part in parts], list(places)
+        super().__init__((self.parts[0].shape[0], sum(map(len, places))))
+        self.features, self.refusal = features, refusal
+        self.owners, self.within = np.empty((2, self.shape[1]), np.intp)  # each column's part, and its place there
+        for k, own in enumerate(places):
+            self.owners[own], self.within[own] = k, np.arange(len(own))
+        self.describe()
+
+    def describe(self) -> None:
+        """A part may learn what it is only from its `statistics`."""
+        parts, d = self.parts, self.shape[1]
+        for name in ("centred", "in_memory", "has_rows", "has_row_products"):
+            setattr(self, name, all(getattr(part, name) for part in parts))
+        self.sparse, self.centre = any(part.sparse for part in parts), self.joined([part.centre for part in parts])
+        self.entries, self.scan_cost = sum(part.entries for part in parts), sum(part.scan_cost for part in parts)
+        across = sum(a.entries * b.entries for a, b in combinations(parts, 2)) / self.shape[0]
+        across *= _costs.SPARSE_SCAN if self.sparse else _costs.MULTIPLY_ADD
+        across += _costs.GATHER * self.entries + _costs.FRESH * d * d
+        self.gram_cost = across + sum(part.gram_cost for part in parts) if self.has_rows else np.inf
+
+    def __copy__(self) -> "Stacked":
+        other = object.__new__(Stacked)
+        vars(other).update(vars(self), parts=list(map(copy, self.parts)))
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": 1, "arguments": ([part.X for part in self.parts], self.places, self.features, self.refusal)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check.stored_format("stack of matrices", state)
+        Stacked.__init__(self, *state["arguments"])
+
+    def __repr__(self) -> str:
+        parts = ", ".join(f"{part.shape[1]} {type(part).__name__}" for part in self.parts)
+        return f"hstack({self.shape[0]} rows; columns: {parts})"
+
+    def __getitem__(self, rows: Any) -> "Stacked":
+        """Some rows, as scikit-learn's splitters take them."""
+        if isinstance(rows, tuple):
+            if len(rows) != 2 or not (rows[1] is Ellipsis or (isinstance(rows[1], slice) and rows[1] == slice(None))):
+                raise IndexError("a stack of matrices can be indexed only by rows: choose columns before hstack")
+            rows = rows[0]
+        return self.take_rows(np.atleast_1d(np.arange(self.shape[0])[rows]))
+
+    def __matmul__(self, coefs: Any) -> Floats:
+        coefs = check.finite("the right side of @", coefs)
+        if coefs.ndim not in (1, 2) or len(coefs) != self.shape[1]:
+            raise ValueError(f"the right side of @ must have {self.shape[1]} rows, but its shape is {coefs.shape}")
+        return self.predict(np.atleast_2d(coefs.T)).reshape(-1, *coefs.shape[1:])
+
+    def joined(self, values: Sequence[Array]) -> Array:
+        """From each part's values along a last axis."""
+        out = np.empty((*values[0].shape[:-1], self.shape[1]), np.result_type(*values))
+        for places, own in zip(self.places, values, strict=True):
+            out[..., places] = own
+        return out
+
+    def split(self, features: Indices) -> Iterator[tuple[int, Indices, Indices]]:
+        """Each part that holds some of these columns; their places among them; and their places in it."""
+        owners = self.owners[features]
+        for k in np.flatnonzero(np.bincount(owners)).tolist():
+            yield k, (which := np.flatnonzero(owners == k)), self.within[features[which]]
+
+    def checked(self, k: int, method: str, *arguments: Any) -> Any:
+        """A part's errors count from its own first column."""
+        try:
+            return getattr(self.parts[k], method)(*arguments)
+        except ValueError as error:
+            raise ValueError(f"in the part of X that starts at column {self.places[k][0]}, {error}") from None
+
+    def statistics(self, weights: Floats | None, vector: Floats, centred: bool) -> Statistics:
+        found = [self.checked(k, "statistics", weights, vector, centred) for k in range(len(self.parts))]
+        self.describe()
+        return Statistics(*map(self.joined, zip(*found, strict=True)))
+
+    def product_cost(self, count: int) -> float:
+        return sum(part.product_cost(count) for part in self.parts)
+
+    def rmatvec(self, vectors: Floats, needed: Indices | None = None) -> Floats:
+        if needed is None:
+            return self.joined([part.rmatvec(vectors) for part in self.parts])
+        out = np.zeros((len(vectors), self.shape[1]))
+        for k, _, own in self.split(needed):
+            out[:, self.places[k]] = self.parts[k].rmatvec(vectors, own)
+        return out
+
+    def matvec(self, features: Indices, coefs: Floats) -> Floats:
+        terms = (self.parts[k].matvec(own, coefs[:, which]) for k, which, own in self.split(features))
+        total = next(terms) if len(features) else np.zeros((len(coefs), self.shape[0]))
+        for term in terms:
+            total += term
+        return total
+
+    def predict(self, coefs: Floats) -> Any:
+        return sum(self.checked(k, "predict", coefs[:, places]) for k, places in enumerate(self.places))
+
+    def predict_rows(self, rows: Indices, features: Indices, coefs: Floats) -> Iterator[tuple[Indices, Floats]]:
+        for band in bands_of(rows, len(coefs)) if self.in_memory else [rows]:
+            total = np.zeros((len(coefs), len(band)))
+            for k, which, own in self.split(features):
+                total += np.hstack([scores for _, scores in self.parts[k].predict_rows(band, own, coefs[:, which])])
+            yield band, total
+
+    def counts(self) -> Array | None:
+        own = [part.counts() for part in self.parts]
+        if all(some is None for some in own):
+            return None
+        full = [np.full(len(places), self.shape[0]) for places in self.places]
+        return self.joined([whole if some is None else some for some, whole in zip(own, full, strict=True)])
+
+    def gram(self, weights: Floats | None) -> Floats:
+        (n, d), parts, places = self.shape, self.parts, self.places
+        out, shares = np.zeros((d, d)), np.full(n, 1 / n) if weights is None else weights
+        for part, own in zip(parts, places, strict=True):
+            out[np.ix_(own, own)] = part.gram(weights)
+        height = max(2 * TILE, d * d) * n // max(self.entries, n) + 1
+        for top in range(0, n, height) if parts[1:] else ():
+            bands = [part.band(slice(top, top + height)) for part in parts]
+            for a, b in combinations(range(len(parts)), 2):
+                block = bands[b].T @ (bands[a] * shares[top : top + height, None])
+                out[np.ix_(places[b], places[a])] += block.toarray() if sp.issparse(block) else block
+        for left, right in combinations(places, 2):
+            out[np.ix_(left, right)] = out[np.ix_(right, left)].T
+        return out
+
+    def band(self, rows: slice) -> Any:
+        bands, order = [part.band(rows) for part in self.parts], np.concatenate(self.places)
+        if not self.sparse:
+            return self.joined(bands)
+        joined = sp.hstack(list(map(sp.csr_array, bands)), format="csr")
+        return sp.csr_array((joined.data, order[joined.indices], joined.indptr), joined.shape).sorted_indices()
+
+    def rows(self, factors: Floats) -> Lines:
+        rows = self.band(slice(None)) * factors
+        return lines_of(rows.tocsr()) if self.sparse else Lines(rows)
+
+    def row_products(self, factors: Floats) -> Floats:
+        products = (part.row_products(factors[own]) for part, own in zip(self.parts, self.places, strict=True))
+        return sum(products, next(products))
+
+    @property
+    def row_products_cost(self) -> float:
+        return sum(part.row_products_cost for part in self.parts)
+
+    def take_rows(self, rows: Indices) -> "Stacked":
+        return Stacked([part.take_rows(rows) for part in self.parts], self.places, self.features)
+
+    def take_columns(self, features: Indices) -> "Stacked":
+        parts, places = zip(
+            *((self.parts[k].take_columns(own), at) for k, at, own in self.split(features)), strict=True
+        )
+        return Stacked(parts, places)
+
+    @property
+    def footprint(self) -> float:
+        return sum(part.footprint for part in self.parts)
+
+    def loaded(self) -> "Stacked":
+        return Stacked([part.loaded() for part in self.parts], self.places, self.features)
+
+    def store(self, memory: float | None = None) -> Store:
+        """Parts outside memory divide the budget by their sizes."""
+        outside = [part.entries * (not part.in_memory) for part in self.parts]
+        total = Budget.of(memory).total / sum(outside) if any(outside) else 0
+        return Stores(self, [part.store(total * size) for part, size in zip(self.parts, outside, strict=True)])
+
+
+class Stores(Store):
+    """Those of the parts. A working set mixes their formats."""
+
+    def __init__(self, matrix: Stacked, stores: list[Store]) -> None:
+        self.matrix, self.stores, self.capacity = matrix, stores, min(store.capacity for store in stores)
+
+    def fetch(self, features: Indices, scale: Floats, outputs: Indices) -> Columns:
+        found = list(self.matrix.split(features)) or [(0, features, features)]
+        parts = [self.stores[k].fetch(own, scale[which], outputs[which]) for k, which, own in found]
+        return Columns.joined(parts).take(np.argsort(np.concatenate([which for _, which, _ in found])))
+
+    def holds(self, features: Indices) -> bool:
+        return all(self.stores[k].holds(own) for k, _, own in self.matrix.split(features))
+
+    def room_for(self, features: Indices) -> int:
+        ends = (
+            np.append(at, len(features))[self.stores[k].room_for(own)] for k, at, own in self.matrix.split(features)
+        )
+        return int(min(ends, default=0))

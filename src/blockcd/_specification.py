@@ -1,0 +1,66 @@
+"""What a fit keeps of its problem, to predict and to be read. It has no training rows."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from . import _validation as check
+from ._features import Features
+from ._product import multiplier
+from ._types import Floats
+
+FORGOTTEN = "was stored by a release of blockcd that did not keep the loss"
+
+
+class Specification(NamedTuple):
+    """Stored by place: only append. `response` is that of `Datafit`, and `null_loss` that of the intercept alone."""
+
+    loss: str | None = None
+    response: str | None = None
+    features: Features | None = None
+    null_loss: float = np.nan
+
+    def names(self, d: int) -> tuple[str, ...]:
+        return (self.features or Features.unnamed(d)).names
+
+    def inverse_link(self, kind: str, several: bool) -> Callable[[Any], Any]:
+        """From scores, whose last axis is that of the outputs if there are `several`."""
+        if check.choice("kind", kind, ("response", "link", "class")) == "link":
+            return lambda z: z
+        if self.response is None:
+            raise ValueError(f'this fit {FORGOTTEN}, so it cannot give a {kind}. Ask for kind="link", or fit it again')
+        chances = self.response in ("probability", "proportion")
+        if kind == "response":
+            return (
+                (softmax if several else expit)
+                if chances
+                else np.exp
+                if self.response in ("count", "risk")
+                else lambda z: z
+            )
+        if not (chances or self.response == "class"):
+            raise ValueError(f'kind="class" needs a loss of classification, which the {self.loss} loss is not')
+        return lambda z: z.argmax(axis=-1) if several else np.where(z > 0, 1, 0 if chances else -1)
+
+    def predict(self, X: Any, batches: Iterable[tuple[Floats, Floats]], offset: Any, kind: str) -> Any:
+        """Each batch is the coefficients and the intercepts of some fits. The result has a first axis of all fits."""
+        multiply, found = multiplier(X, self.features), []
+        for coefs, intercepts in batches:
+            inverse, K = self.inverse_link(kind, several := coefs.ndim == 3), intercepts[0].size
+            scores = multiply(coefs.reshape(intercepts.size, -1)) + intercepts.ravel()
+            if offset is not None:
+                scores = scores + np.tile(
+                    check.by_output(check.finite("offset", offset), scores.shape[0], K).T, len(coefs)
+                )
+            found.append(
+                inverse(np.stack([scores[:, i : i + K] for i in range(0, intercepts.size, K)]) if several else scores.T)
+            )
+        return np.concatenate(found) if found[1:] else found[0]
+
+
+def softmax(z: Any) -> Any:
+    """In calls that a Dask array has too."""
+    odds = np.exp(z - z.max(axis=-1, keepdims=True))
+    return odds / odds.sum(axis=-1, keepdims=True)
