@@ -68,6 +68,7 @@ directives = {
     "cdivision": True,
     "infer_types": True,
     "auto_pickle": False,
+    "freethreading_compatible": True,  # a kernel's objects belong to one fit, and its module has no other state
 }
 setup(
     ext_modules=cythonize(

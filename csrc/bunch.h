@@ -3,11 +3,11 @@
 /* A line that is small beside the cache fetches the next, as in AIM. A longer one fetches itself. */
 #define OPEN_BUNCH                                                                                  \
     const int64_t n = lines->size, whole = n - n % (2 * WIDTH);                                     \
-    const int is_long = n * sizeof(VALUE) > 6 * LONG_LINE;                                          \
+    const int is_long = BYTES(n) > 6 * LONG_LINE;                                                   \
     const VALUE *starts[BCD_BUNCH], *ahead[BCD_BUNCH];                                              \
-    REAL centres[BCD_BUNCH];                                                                        \
+    CENTRE centres[BCD_BUNCH];                                                                      \
     EACH_LINE(a) {                                                                                  \
-        starts[a] = lines[a].values, centres[a] = (REAL)lines[a].centre;                            \
+        starts[a] = lines[a].values, centres[a] = CENTRE_OF(lines + a);                             \
         ahead[a] = is_long ? (const VALUE *)((uintptr_t)starts[a] + 512) : next[a].values;          \
     }
 
@@ -21,7 +21,7 @@
         real x[BCD_BUNCH];                        \
         EACH_LINE(a) {                            \
             const VALUE *values = starts[a];      \
-            const REAL centre = centres[a];       \
+            const CENTRE *centre = centres + a;   \
             (void)k, (void)values, (void)centre;  \
             x[a] = entries;                       \
         }                                         \
@@ -35,15 +35,15 @@
     ACROSS(floats, l, start + l, AS_FLOATS(pairs[a] << 16), STEP)          \
     ACROSS(floats, l, start + l + WIDTH, AS_FLOATS(pairs[a]), STEP)
 #else
-#define ACROSS_TWO(STEP)                            \
-    ACROSS(doubles, l, start + l, ENTRIES(i), STEP) \
-    ACROSS(doubles, l, start + l + WIDTH, ENTRIES(i), STEP)
+#define ACROSS_TWO(STEP)                                   \
+    ACROSS(doubles, l, start + l, ENTRIES(start, l), STEP) \
+    ACROSS(doubles, l, start + l + WIDTH, ENTRIES(start, l + WIDTH), STEP)
 #endif
 
 #define FOR_WHOLE(STEP)                                                          \
     for (int64_t start = 0; start < whole; start += 2 * WIDTH) {                 \
-        for (int k = 0; k < 2 * WIDTH; k += (int)(64 / sizeof(VALUE)))           \
-            EACH_LINE(a) BCD_PREFETCH(ahead[a] + start + k);                     \
+        for (int k = 0; k < 2 * WIDTH; k += CACHE_LINE)                          \
+            EACH_LINE(a) FETCH(ahead[a], start + k);                             \
         EACH_VECTOR(l, 1) { ACROSS_TWO(STEP) }                                   \
     }
 

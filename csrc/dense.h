@@ -6,24 +6,39 @@
 #define LANES (4 * WIDTH)
 #define HALF (2 * WIDTH)
 
+/* A line's CENTRE is what turns its values into its entries. BYTES is where an entry lies. */
+#ifdef PACKED
+#define CENTRE decoder
+#define CENTRE_OF(line) decoder_of(line)
+#define ENTRY(i) centre->values[values[(i) >> 2] >> 2 * ((i) & 3) & 3]
+#define BYTES(i) ((i) >> 2)
+#else
+#define CENTRE REAL
+#define CENTRE_OF(line) (REAL)(line)->centre
+#define ENTRY(i) ((REAL)values[i] - *centre)
+#define BYTES(i) ((i) * (int64_t)sizeof(VALUE))
+#endif
+#define CACHE_LINE ((int)(256 / BYTES(4))) /* in entries */
+#define FETCH(start, i) BCD_PREFETCH((const char *)((uintptr_t)(start) + BYTES(i)))
+
 /* Half of the lanes read at `start`, and the others `apart` from it. A long line is read from its start and its
    middle at once, because memory delivers two streams a third faster than one. */
 #define OPEN(line)                                          \
     const VALUE *restrict values = (line)->values;          \
-    const REAL centre = (REAL)(line)->centre;               \
+    const CENTRE own = CENTRE_OF(line), *centre = &own;     \
     const int64_t n = (line)->size, whole = n - n % LANES;  \
-    const int split = n * sizeof(VALUE) >= LONG_LINE;       \
+    const int split = BYTES(n) >= LONG_LINE;                \
     const int64_t apart = split ? whole / 2 : HALF, advance = split ? HALF : LANES, stop = split ? apart : whole
 
 /* The next line may be half of one, and is then fetched at half the pace. A long line rather fetches itself. */
 #define AIM(next)                                                                    \
-    const int pace = (next)->size < n && n * sizeof(VALUE) < 16 * LONG_LINE;         \
+    const int pace = (next)->size < n && BYTES(n) < 16 * LONG_LINE;                  \
     const VALUE *ahead = split && !pace ? (const VALUE *)((uintptr_t)values + 512) : (next)->values
 
-#define FETCH_NEXT                                                 \
-    for (int k = 0; k < HALF; k += (int)(64 / sizeof(VALUE))) {    \
-        BCD_PREFETCH(ahead + ((start + k) >> pace));               \
-        BCD_PREFETCH(ahead + ((start + k + apart) >> pace));       \
+#define FETCH_NEXT                                   \
+    for (int k = 0; k < HALF; k += CACHE_LINE) {     \
+        FETCH(ahead, (start + k) >> pace);           \
+        FETCH(ahead, (start + k + apart) >> pace);   \
     }
 
 /* A STEP sees the entries x at position i, in lane k. They are one number or one vector, as `real` is. */
@@ -36,8 +51,13 @@
     LANEWISE(WIDTH, vectors) for (int64_t l = 0; l < vectors * WIDTH; l++) \
         STEP_AT(REAL, lane + l, from + l, ENTRY(i), STEP)
 #define BY_NUMBERS(lane, from, STEP) IN_LANES(lane, from, 2, STEP)
-#define ENTRY(i) ((REAL)values[i] - centre)
-#define ENTRIES(i) (NAMED(load)(values + i) - centre)
+#if !defined(PACKED)
+#define ENTRIES(from, l) (NAMED(load)(values + from + l) - *centre)
+#elif defined(__GNUC__)
+#define ENTRIES(from, l) unpack(centre, codes_at(values, from), (l) > 0)
+#else
+#define ENTRIES(from, l) ENTRY(from + l)
+#endif
 
 #ifdef PAIRED /* see `store_pair`. These lines have no leftover entries. */
 #define BY_VECTORS(lane, from, STEP)                                                \
@@ -47,7 +67,7 @@
         STEP_AT(floats, lane + l + WIDTH, from + l + WIDTH, AS_FLOATS(pairs), STEP) \
     }
 #else
-#define BY_VECTORS(lane, from, STEP) EACH_VECTOR(l, 2) STEP_AT(doubles, lane + l, from + l, ENTRIES(i), STEP)
+#define BY_VECTORS(lane, from, STEP) EACH_VECTOR(l, 2) STEP_AT(doubles, lane + l, from + l, ENTRIES(from, l), STEP)
 #endif
 
 /* Runs STEP over a line, and fetches what AIM chose. Entries that do not fill a vector share one more lane. */
@@ -116,10 +136,10 @@ static void NAMED(moments)(const bcd_line *line, const void *weights, const void
     out[2] = NAMED(total)(product);
 }
 
-#ifndef PAIRED
+#if !defined(PAIRED) && !defined(PACKED)
 static double NAMED(quantise)(const bcd_line *line, int16_t *restrict out, const bcd_line *next) {
     OPEN(line);
-    const bcd_line half = {next->values, NULL, n / 2, 0};
+    const bcd_line half = {next->values, NULL, n / 2, 0, 0};
     AIM(&half);
     REAL top[LANES + 1];
     double peak = 0;
@@ -151,4 +171,10 @@ static double NAMED(quantise)(const bcd_line *line, int16_t *restrict out, const
 #undef REAL
 #undef PAIRED
 #undef NARROW
+#undef PACKED
 #undef BY_VECTORS
+#undef CENTRE
+#undef CENTRE_OF
+#undef ENTRY
+#undef ENTRIES
+#undef BYTES

@@ -11,10 +11,6 @@
 #define QUOTE(a) QUOTE_(a)
 #define NAMED(function) JOIN(function, FORMAT)
 
-#ifdef _MSC_VER
-#define restrict __restrict
-#endif
-
 /* LANEWISE marks a loop over one or two vectors of independent lanes. Compilers would unroll it first, and then
    fail to vectorise it; they also ignore `restrict` on locals. ROLLED is a hint for other short loops. */
 #define PRAGMA(words) _Pragma(#words)
@@ -120,6 +116,14 @@ static inline doubles load_i8(const int8_t *x) { return *x; }
 #define PAIRED
 #include "dense.h"
 
+#include "packed.h"
+
+#define FORMAT packed
+#define VALUE uint8_t
+#define REAL double
+#define PACKED
+#include "dense.h"
+
 #define FORMAT f64_i32
 #define VALUE double
 #define INDEX int32_t
@@ -145,13 +149,15 @@ static inline doubles load_i8(const int8_t *x) { return *x; }
 #include "exponential.h"
 
 #define SWEPT(f) .dot = dot_##f, .axpy = axpy_##f, .moments = moments_##f
-#define EXACT(f) SWEPT(f), .quantise = quantise_##f, .scan_columns = scan_columns_##f, .scan_rows = scan_rows_##f
+#define SCANNED(f) .scan_columns = scan_columns_##f, .scan_rows = scan_rows_##f
+#define EXACT(f) SWEPT(f), SCANNED(f), .quantise = quantise_##f
 #define BUNCH(f) .bunch_dot = bunch_dot_##f, .bunch_axpy = bunch_axpy_##f
 #define SPARSE(f) SWEPT(f), .tally = tally_##f, .dot_panel = dot_panel_##f, .axpy_panel = axpy_panel_##f
 
 const bcd_table JOIN(bcd, BCD_ISA) = {
     QUOTE(BCD_ISA),
     {{EXACT(f64), BUNCH(f64)}, {EXACT(f32)}, {EXACT(i8)}, {SWEPT(i16), BUNCH(i16), .scan_rows = scan_rows_i16},
+     {SWEPT(packed), BUNCH(packed), SCANNED(packed), .scan_vectors = scan_vectors_packed},
      {SPARSE(f64_i32)}, {SPARSE(f64_i64)}, {SPARSE(f32_i32)}, {SPARSE(f32_i64)}},
     sigmoid,
     softplus,

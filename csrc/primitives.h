@@ -4,15 +4,18 @@
 
 #include <stdint.h>
 
-/* One stored column or row, x. Entry i of a dense line is values[i] - centre. */
+/* One stored column or row, x. Entry i of a dense line is values[i] - centre.
+
+   A line of BCD_PACKED has four codes in a byte, the first in its lowest bits. As in a PLINK .bed file, the codes 0 to 3
+   stand for the values 2, `fill`, 1 and 0. */
 typedef struct {
     const void *values;
     const void *indices; /* NULL if dense */
     int64_t size;
-    double centre;
+    double centre, fill;
 } bcd_line;
 
-enum { BCD_BUNCH = 4, BCD_WITH_V = BCD_BUNCH, BCD_WITH_ONE, BCD_SUMS };
+enum { BCD_BUNCH = 4, BCD_WITH_V = BCD_BUNCH, BCD_WITH_ONE, BCD_SUMS, BCD_VECTORS = 5 };
 
 /* What a storage format can do. The vectors h and v hold floats for BCD_DENSE_I16 and doubles for
    every other format. A NULL h stands for ones. `next` is the line that will be read next, which is
@@ -25,14 +28,14 @@ typedef struct {
     /* out = {sum of h x, sum of h x^2, sum of x v} */
     void (*moments)(const bcd_line *x, const void *h, const void *v, double *out, const bcd_line *next);
 
-    /* Dense float64 and 16 bits only: widening the others would cost more than a bunch saves. x and next are
+    /* Dense float64, 16 bits and packed only: widening the others would cost more than a bunch saves. x and next are
        BCD_BUNCH lines each. out[a] gets the sums of x_a h x_b at each b > a, and of x_a v at BCD_WITH_V.
        With `own` it also gets those of h x_a^2 at a, and of h x_a at BCD_WITH_ONE. */
     void (*bunch_dot)(const bcd_line *x, const void *h, const void *v, int own, double out[BCD_BUNCH][BCD_SUMS],
                       const bcd_line *next);
     /* The same formats. v += h t, where t is the sum of a_k x_k. */
     void (*bunch_axpy)(const bcd_line *x, const double *a, const void *h, void *v, const bcd_line *next);
-    /* Dense only. Rounds x to a line of BCD_DENSE_I16, and returns the factor that restores it. Rounded zeros
+    /* Dense, but not packed. Rounds x to a line of BCD_DENSE_I16, and returns the factor that restores it. Rounded zeros
        fill it to a multiple of BCD_GRAIN. Only this table can read it, in parts that end at such multiples. */
     double (*quantise)(const bcd_line *x, int16_t *out, const bcd_line *next);
     /* Dense, but not 16 bits. out[a] gets the `moments` of each of BCD_BUNCH lines: `all` three, or only the last. */
@@ -40,6 +43,11 @@ typedef struct {
     /* Dense only. Adds BCD_BUNCH rows to column statistics: with t = x - shift, the three rows of `out` gather
        the sums of h t, h t^2 and v t. With a NULL shift, `out` is one row and gathers the sums of v x. */
     void (*scan_rows)(const bcd_line *x, const void *shift, const double *h, const double *v, void *out);
+
+    /* Packed only. Adds to out[a][m] the product of each of BCD_BUNCH lines with each of `count` vectors, of which there
+       are at most BCD_VECTORS, `stride` apart. */
+    void (*scan_vectors)(const bcd_line *x, const double *V, int64_t stride, int count,
+                         double out[BCD_BUNCH][BCD_VECTORS]);
 
     /* Sparse only. Adds a row to the sums of h x, h x^2 and v x, which lie side by side for each column. */
     void (*tally)(const bcd_line *x, double h, double v, double *out, const bcd_line *next);
@@ -64,7 +72,7 @@ typedef struct {
 } bcd_vectors;
 
 enum {
-    BCD_DENSE_F64, BCD_DENSE_F32, BCD_DENSE_I8, BCD_DENSE_I16,
+    BCD_DENSE_F64, BCD_DENSE_F32, BCD_DENSE_I8, BCD_DENSE_I16, BCD_PACKED,
     BCD_SPARSE_F64_I32, BCD_SPARSE_F64_I64, BCD_SPARSE_F32_I32, BCD_SPARSE_F32_I64,
     BCD_FORMATS
 };

@@ -8,8 +8,8 @@
     do {                                                                             \
         const int64_t n = lines->size, whole = n - n % (2 * WIDTH);                  \
         const VALUE *starts[BCD_BUNCH];                                              \
-        REAL centres[BCD_BUNCH];                                                     \
-        EACH_LINE(a) starts[a] = lines[a].values, centres[a] = lines[a].centre;      \
+        CENTRE centres[BCD_BUNCH];                                                   \
+        EACH_LINE(a) starts[a] = lines[a].values, centres[a] = CENTRE_OF(lines + a); \
         for (int64_t start = 0; start < whole; start += 2 * WIDTH)                   \
             EACH_VECTOR(l, 1) { ACROSS_TWO(STEP) }                                   \
         FOR_REST(LAST)                                                               \
@@ -38,6 +38,27 @@ static void NAMED(scan_columns)(const bcd_line *lines, const double *h, const do
     if (!all) MOMENTS(1, 0);
     else if (h) MOMENTS(AT(h), 1);
     else MOMENTS(1, 1);
+}
+#endif
+
+#ifdef PACKED /* to unpack costs as much as two products, so vectors share that */
+#define EACH_PRODUCT(count) EACH_LINE(a) UNROLLED for (int m = 0; m < count; m++)
+#define ADD_VECTORS(SUM, count) EACH_PRODUCT(count) SUM(a, m) += x[a] * AT(V + m * stride);
+#define VECTORS(count)                                                                \
+    do {                                                                              \
+        REAL lanes[BCD_BUNCH][count][WIDTH];                                          \
+        EACH_PRODUCT(count) ROLLED for (int k = 0; k < WIDTH; k++) lanes[a][m][k] = 0; \
+        FOR_ALL(ADD_VECTORS(IN_LANE, count), ADD_VECTORS(IN_OUT, count));             \
+        EACH_PRODUCT(count) out[a][m] += NAMED(fold)(lanes[a][m]);                    \
+    } while (0)
+
+static void NAMED(scan_vectors)(const bcd_line *lines, const double *V, int64_t stride, int count,
+                                double out[BCD_BUNCH][BCD_VECTORS]) {
+    if (count == 1) VECTORS(1);
+    else if (count == 2) VECTORS(2);
+    else if (count == 3) VECTORS(3);
+    else if (count == 4) VECTORS(4);
+    else VECTORS(BCD_VECTORS);
 }
 #endif
 

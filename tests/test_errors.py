@@ -43,7 +43,7 @@ def test_values_that_are_not_finite(value, storage, loss):
         (dict(X=np.ma.masked_equal(X, X[2, 1])), r"X\[2, 1\].*masked"),
         (dict(X=pd.DataFrame({"a": pd.array([1, None] * 4), "b": Y})), r"X\[1, 0\] is (<NA>|nan)"),
         (dict(X=pl.DataFrame({"a": [1, None] * 4, "b": Y})), r"X\[1, 0\] is nan"),
-        (dict(X=pd.DataFrame({"a": Y, "b": ["x"] * 8})), r"X\[0, 1\] is x"),
+        (dict(X=pd.DataFrame({"a": Y, "b": ["1,5"] * 8})), "column 'b' of X is text"),
         (dict(X=[[10**400]] * 8), "X .*too large"),
         (dict(y=Y[1:]), r"y must have one value or row per row of X \(8\)"),
         (dict(y=spoilt(Y, 3, NAN)), r"y\[3\] is nan"),

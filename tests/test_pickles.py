@@ -2,25 +2,38 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from oracle import sample
 
 import blockcd as bc
 
+FOLDER = Path(__file__).parent / "pickles"
+
 
 @pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the arrays")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_objects_load_and_mean_the_same(version):
-    penalty, stored = pickle.loads((Path(__file__).parent / "pickles" / f"core-{version}.pickle").read_bytes())
+    penalty, stored = pickle.loads((FOLDER / f"core-{version}.pickle").read_bytes())
     assert (penalty.l1, penalty.groups.tolist(), penalty.weights.flags.writeable) == (0.01, list("abab"), False)
     for problem, result, path in stored:
         fresh = bc.solve(problem.replace(penalty=penalty), tol=1e-10)
         assert result.converged and result.trace.objective[-1] == result.objective and path.alphas.tolist() == [4, 1]
         for old in (result, path[1]):
-            assert old.info.get("solver") == {1: None, 2: "primal"}[version] and bool(old.info) == (version > 1)
+            assert old.info.get("solver") == ("primal" if version > 1 else None) and bool(old.info) == (version > 1)
             assert old.objective == pytest.approx(fresh.objective, rel=1e-6)
             scores = [problem.X @ fit.coef.T + fit.intercept for fit in (old, fresh)]
             np.testing.assert_allclose(*scores, atol=1e-2)
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the arrays")
+def test_stored_fits_of_frames_keep_their_levels():
+    columns, problem, model, validated, stable = pickle.loads((FOLDER / "frames-3.pickle").read_bytes())
+    expected = bc.solve(problem, tol=1e-10).predict(frame := pd.DataFrame(columns))
+    assert problem.feature_names == stable.feature_names == ("x", "kind[a]", "kind[b]", "kind[<missing>]")
+    for stored in model, validated:
+        np.testing.assert_allclose(stored.predict(frame), expected, atol=1e-4)
+    assert 0 < validated.path.deviance_explained[0] < 1
 
 
 def test_newer_formats_are_refused():

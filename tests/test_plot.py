@@ -113,3 +113,20 @@ def test_a_missing_matplotlib_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.path(bc.solve_path(lasso(), 2))
+
+
+def test_names_of_levels_and_the_deviance_axis():
+    frame = pytest.importorskip("pandas").DataFrame({"_x": np.arange(40.0) % 7, "kind": list("abcd") * 10})
+    y = frame["_x"] + 3 * (frame["kind"] == "b") + np.sin(np.arange(40))
+    problem = bc.Problem(frame, y, penalty=bc.Penalty(1), fit_intercept=True)
+    validated = bc.cross_validate(problem, 10)
+    ax = plot.path(validated, n_labels=2, x="deviance")
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["kind[b]", "_x"]
+    for axes in ax, plot.cv(validated, x="deviance"):
+        np.testing.assert_array_equal(axes.lines[0].get_xdata(), validated.path.deviance_explained[::-1])
+        assert "deviance" in axes.get_xlabel() and axes.get_xscale() == "linear"
+    stable = bc.stability_selection(problem, 10, n_resamples=10)
+    shown = [text.get_text() for text in plot.stability(stable, false_positives=2).get_legend().get_texts()]
+    assert sorted(shown) == ["_x", "kind[b]"]
+    ax = plot.component(bc.SparseAdditiveRegressor().fit(frame, y), "kind")
+    assert list(ax.lines[-1].get_xdata()) == list("abcd") and ax.lines[-1].get_ydata().argmax() == 1

@@ -32,7 +32,7 @@ static void expect(const char *what, double found, double wanted, double toleran
 /* A 16-bit line has the table's own layout, so the table writes it and reads it back. x becomes what it holds. */
 static bcd_line round_line(const bcd_format *ops, const bcd_line *line) {
     static int16_t values[MOST];
-    const bcd_line rounded = {values, NULL, (size + BCD_GRAIN - 1) / BCD_GRAIN * BCD_GRAIN, 0};
+    const bcd_line rounded = {values, NULL, (size + BCD_GRAIN - 1) / BCD_GRAIN * BCD_GRAIN, 0, 0};
     float held[MOST] = {0};
     double peak = 0;
     step = ops->quantise(line, values, line);
@@ -47,13 +47,19 @@ static bcd_line round_line(const bcd_format *ops, const bcd_line *line) {
 }
 
 static bcd_line make_line(void) {
-    static union { double f64[MOST]; float f32[MOST]; int8_t i8[MOST]; } values;
+    static union { double f64[MOST]; float f32[MOST]; int8_t i8[MOST]; uint8_t codes[MOST]; } values;
     static union { int32_t i32[MOST]; int64_t i64[MOST]; } indices;
-    const bcd_line line = {&values, is_sparse() ? &indices : NULL, size, is_sparse() ? 0 : draw()};
+    const bcd_line line = {&values, is_sparse() ? &indices : NULL, size, is_sparse() ? 0 : draw(), draw()};
     for (int i = 0; i < size; i++) {
         const double value = 100 * draw();
         switch (format) {
         case BCD_DENSE_I8: x[i] = values.i8[i] = (int8_t)value; break;
+        case BCD_PACKED: {
+            const int code = rand() % 4;
+            values.codes[i / 4] = (uint8_t)((values.codes[i / 4] & ~(3 << 2 * (i % 4))) | code << 2 * (i % 4));
+            x[i] = code == 0 ? 2 : code == 1 ? line.fill : 3 - code;
+            break;
+        }
         case BCD_DENSE_F32:
         case BCD_SPARSE_F32_I32:
         case BCD_SPARSE_F32_I64: x[i] = values.f32[i] = (float)value; break;
@@ -148,6 +154,17 @@ static void check_panel(const bcd_format *ops, const bcd_line *line) {
     }
 }
 
+static void check_vectors(const bcd_format *ops, const bcd_line *line, int count) {
+    const bcd_line lines[BCD_BUNCH] = {*line, *line, *line, *line};
+    double found[BCD_BUNCH][BCD_VECTORS] = {{0}};
+    ops->scan_vectors(lines, v, ROWS, count, found);
+    for (int m = 0; m < BCD_VECTORS; m++) {
+        double wanted = 0;
+        for (int i = 0; i < size && m < count; i++) wanted += x[i] * v[m * ROWS + i];
+        for (int a = 0; a < BCD_BUNCH; a++) expect("scan_vectors", found[a][m], wanted, size * 1e-14);
+    }
+}
+
 static void check_format(const bcd_format *ops) {
     if (is_quantised() && size % BCD_GRAIN) return;
     const bcd_line line = make_line();
@@ -156,7 +173,8 @@ static void check_format(const bcd_format *ops) {
     for (int k = 0; ops->bunch_dot && k < 4; k++) check_bunch(ops, &line, k % 2, k / 2);
     if (is_quantised()) return;
     if (is_sparse()) check_tally(ops, &line), check_panel(ops, &line);
-    else round_line(ops, &line);
+    else if (ops->quantise) round_line(ops, &line);
+    for (int count = 1; ops->scan_vectors && count <= BCD_VECTORS; count++) check_vectors(ops, &line, count);
 }
 
 static void check_logistic(double scale) {

@@ -4,8 +4,8 @@
     python bench frames loo --data FOLDER
 
 `glum`: 10 numeric columns, and 20 of pandas' category type with 5,000 levels in all, some of them rare. Each solver
-gets the loosest tolerance at which its objective is within 1e-6 (relative) of the optimum. Its time is that of one whole
-fit from the frame, on one thread, in a new process. Memory is the most that the fit adds to that process.
+gets the loosest tolerance at which its objective is within 1e-6 (relative) of the optimum. Its time is that of one
+whole fit from the frame, on one thread, in a new process. Memory is the most that the fit adds to that process.
 
 `loo`: the time of cv="loo" over that of the path, and the true leave-one-out score of its choice over the best one.
 """
@@ -26,7 +26,8 @@ from threadpoolctl import threadpool_limits
 import blockcd as bc
 
 LEVELS = [5, 5, 10, 10, 20, 20, 30, 50, 50, 100, 100, 150, 200, 250, 300, 400, 500, 700, 900, 1200]
-PENALTIES = {"ridge": (1e-4, 0.0), "elastic net": (1e-4, 0.5), "lasso": (1e-4, 1.0)}  # alpha and the L1 ratio
+# alpha and the L1 ratio
+PENALTIES = {"ridge": (1e-4, 0.0), "elastic net": (1e-4, 0.5), "lasso": (1e-4, 1.0), "weak lasso": (1e-5, 1.0)}
 TOLERANCES = 1e-3, 1e-4, 1e-5, 1e-6, 1e-7
 
 

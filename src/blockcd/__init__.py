@@ -8,6 +8,7 @@ from .functions import sigmoid, soft_threshold
 from .losses import Cox, EpsilonInsensitive, Huber, Loss, NegativeBinomial, Quantile, Tweedie
 from .path import solve_path
 from .penalty import MCP, SCAD, SLOPE, Penalty
+from .plink import Genotypes, read_plink
 from .problem import Problem
 from .quadratic import QuadraticProblem
 from .result import ConvergenceWarning, Path, Result
@@ -40,6 +41,7 @@ __all__ = [
     "ElasticNetCV",
     "EpsilonInsensitive",
     "GammaRegressor",
+    "Genotypes",
     "GroupLasso",
     "GroupLassoCV",
     "GroupLassoClassifier",
@@ -81,6 +83,7 @@ __all__ = [
     "enet_path",
     "hstack",
     "lasso_path",
+    "read_plink",
     "sigmoid",
     "soft_threshold",
     "solve",

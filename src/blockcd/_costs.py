@@ -13,6 +13,7 @@ from ._types import Floats
 DENSE_SCAN = 0.35  # for each entry that a product with one vector reads from memory
 SPARSE_SCAN = 0.7
 CODE_SCAN = 0.4  # for each code of a categorical column
+SCATTERED, CACHED_ROWS = 6.0, 1e5  # for each entry of a sweep that misses the cache; and the rows beyond which it does
 LINE = 10.0  # for each sparse column of a scan; a dense row or column costs twice this
 DISK_BYTE = 2.0  # X outside memory is taken to come from a disk or a network
 COPY = 0.6  # for each entry that is transposed or quantised
@@ -23,6 +24,7 @@ EXPANSION = 1.5  # for each entry that is so expanded
 SPARSE_PRODUCT = 1.5  # for each pair of entries in a sparse line, in its outer product
 FRESH = 4.0  # for each entry of a large array that is made and passed over
 SWEPT_ENTRY = 0.2  # for each entry of a column that a sweep finds in cache
+PACKED_ENTRY = 0.06  # for each two-bit code, in a scan or a sweep
 SCORE = 10.0  # the loss and its derivatives at one score
 
 # The interpreter's share

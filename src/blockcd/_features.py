@@ -1,26 +1,33 @@
 """The names behind the columns of X. A fit keeps them, so that it can be read, and applied to other rows."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import add
 from typing import Any
 
 import numpy as np
 
 from . import _validation as check
-from ._types import Floats, Indices
+from ._types import Array, Floats, Indices
 
 Level = str | None  # None is the level of missing values
 
+UNSEEN_ALLELE = {"0", "."}
 SHOWN = 5  # names in a message
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The caller's `columns`. One that has `levels`, which go by its position, has a coefficient for each."""
+    """The caller's `columns`. One that has `levels`, which go by its position, has a coefficient for each.
+
+    `alleles` are the counted and the other allele of each column, which are empty where it is not a variant.
+    """
 
     columns: tuple[str, ...]
     levels: dict[int, tuple[Level, ...]] = field(default_factory=dict)
+    alleles: tuple[tuple[str, ...], ...] = ()
 
     @classmethod
     def unnamed(cls, count: int, first: int = 0) -> "Features":
@@ -28,7 +35,9 @@ class Features:
 
     def __add__(self, other: "Features") -> "Features":
         levels = {j + len(self.columns): own for j, own in other.levels.items()}
-        return Features(self.columns + other.columns, self.levels | levels)
+        own = [one.alleles or (("",) * len(one.columns),) * 2 for one in (self, other)]
+        alleles = tuple(map(add, *own)) if self.alleles or other.alleles else ()
+        return Features(self.columns + other.columns, self.levels | levels, alleles)
 
     @cached_property
     def starts(self) -> Indices:
@@ -56,7 +65,7 @@ class Features:
     @property
     def recodes(self) -> bool:
         """Whether other rows of the same columns may need other coefficients."""
-        return bool(self.levels)
+        return bool(self.levels or self.alleles)
 
     def spread(self, argument: str, value: Any, default: Any) -> Any:
         """One value per coefficient, from one per column or from a mapping by name. A level's own name goes first."""
@@ -82,30 +91,75 @@ class Features:
 
     def match(self, given: "Features") -> tuple[Indices, Floats, Floats]:
         """For each coefficient: its column in other rows, or -1; and the factor and the shift that recode that."""
-        self.require_columns(given.columns)
-        for j in self.levels.keys() ^ given.levels.keys():
-            then, now = ("categories", "numbers") if j in self.levels else ("numbers", "categories")
-            raise ValueError(f"column {self.columns[j]!r} of X holds {now}, but the fit saw {then}: convert it")
-        places, unseen = given.starts[self.sources], []
-        for j, levels in self.levels.items():
-            found = {level: given.starts[j] + k for k, level in enumerate(given.levels[j])}
-            places[self.starts[j] : self.starts[j + 1]] = [found.pop(level, -1) for level in levels]
-            unseen += [named(self.columns[j], level) for level in found]
+        count, twins = len(self.names), np.full(len(self.columns), -1)
+        mine, theirs = self.others, given.others if self.alleles else np.arange(len(given.columns))
+        Features(tuple(self.columns[j] for j in mine)).require_columns(tuple(given.columns[j] for j in theirs))
+        twins[mine], flipped = theirs, np.zeros(len(self.columns), bool)
+        if self.alleles and given.alleles:
+            self.match_variants(given, twins, flipped)
+        places, unseen = np.where(twins < 0, -1, given.starts[twins])[self.sources], []
+        for j, twin in zip(mine.tolist(), theirs.tolist(), strict=True):
+            if (j in self.levels) != (twin in given.levels):
+                then, now = ("categories", "numbers") if j in self.levels else ("numbers", "categories")
+                raise ValueError(f"column {self.columns[j]!r} of X holds {now}, but the fit saw {then}: convert it")
+            if j in self.levels:
+                found = {level: given.starts[twin] + k for k, level in enumerate(given.levels[twin])}
+                places[self.starts[j] : self.starts[j + 1]] = [found.pop(level, -1) for level in self.levels[j]]
+                unseen += [named(self.columns[j], level) for level in found]
         if unseen:
-            check.advise(
-                f"X has levels that are unseen in the fit. Each counts as none of its column's levels: {listed(unseen)}"
-            )
-        return places, np.ones(len(places)), np.zeros(len(places))
+            check.advise(f"X has levels that are unseen in the fit, and count as none of them: {listed(unseen)}")
+        shifts = np.zeros(count) + 2 * flipped[self.sources]
+        return places, 1 - shifts, shifts
+
+    @cached_property
+    def others(self) -> Indices:
+        """The columns that are not variants."""
+        return (
+            np.flatnonzero([not allele for allele in self.alleles[0]]) if self.alleles else np.arange(len(self.columns))
+        )
+
+    def match_variants(self, given: "Features", twins: Indices, flipped: Array) -> None:
+        """A variant has a twin if just one of its name has its alleles, in either order, or if all are in place."""
+        if self.columns == given.columns and self.alleles == given.alleles:
+            twins[:] = np.arange(len(twins))
+            return
+        namesakes: dict[str, list[Any]] = {}
+        for k, (name, *pair) in enumerate(zip(given.columns, *given.alleles, strict=True)):
+            namesakes.setdefault(name, []).append((k, *pair))
+        repeated = Counter(zip(self.columns, *self.alleles, strict=True))
+        for j, (name, a, b) in enumerate(zip(self.columns, *self.alleles, strict=True)):
+            ways = [
+                (k, flip)
+                for k, *pair in namesakes.get(name, ())
+                for flip in (0, 1)
+                if agree(a, b, *pair[:: 1 - 2 * flip])
+            ]
+            if a and len(ways) == 1 and repeated[name, a, b] == 1:
+                twins[j], flipped[j] = ways[0]
 
     def require_used(self, places: Indices, coefs: Floats) -> None:
-        """A level may be absent from other rows."""
+        """A level may be absent from other rows, and so may a variant that has no effect."""
+        lacking = np.setdiff1d(self.sources[(places < 0) & coefs.any(axis=0)], self.others)
+        if len(lacking):
+            names = [f"{self.columns[j]} ({self.alleles[0][j]}/{self.alleles[1][j]})" for j in lacking]
+            raise ValueError(
+                f"X lacks variants of the fit, or has them with other alleles, or more than once: {listed(names)}"
+            )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": 1, "arguments": {"columns": self.columns, "levels": self.levels}}
+        return {"format": 1, "arguments": {"columns": self.columns, "levels": self.levels, "alleles": self.alleles}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format("Features", state)
         Features.__init__(self, **state["arguments"])
+
+
+def agree(*alleles: str) -> bool:
+    """Two pairs. PLINK writes 0 for an allele that a file never shows."""
+    pairs = [(a.upper(), b.upper()) for a, b in zip(alleles[:2], alleles[2:], strict=True)]
+    return all(a == b or {a, b} & UNSEEN_ALLELE for a, b in pairs) and any(
+        a == b and a not in UNSEEN_ALLELE for a, b in pairs
+    )
 
 
 def named(column: str, level: Level) -> str:

@@ -123,11 +123,13 @@ def as_rows(name: str, rows: Any, n: int) -> Indices:
     return np.sort(rows.astype(np.intp) % n)
 
 
-def training_problem(problem: Problem, rows: Indices, copies: bool, downdates: bool) -> Problem:
+def training_problem(
+    problem: Problem, rows: Indices, options: Options, downdates: bool = False, copies: bool = True
+) -> Problem:
     """The problem on some rows. Where X must not be copied, or need not, the other rows get zero weight."""
     matrix, counts = problem._canonical.matrix, np.bincount(rows, minlength=problem.shape[0])
     downdates = downdates and counts.max() == 1 and float(problem._canonical.datafit.average(counts)) >= 0.5
-    if downdates or not copies or not matrix.has_rows:
+    if downdates or options.memory is not None or not copies or not matrix.has_rows:
         part = problem.replace(sample_weight=row_weights(problem) * counts)
         if downdates:
             part._canonical.downdate(problem._canonical, np.flatnonzero(counts == 0))
@@ -272,8 +274,11 @@ class Plan:
         whole = row_weights(problem) if self.weights is None else self.weights
         weights = whole if rows is None else whole * np.bincount(rows, minlength=len(whole))
         lacks_class = classes and class_count(problem.y, weights) < classes
-        copies = self.copies and self.options.memory is None
-        part = problem if rows is None or lacks_class else training_problem(problem, rows, copies, self.downdates)
+        part = (
+            problem
+            if rows is None or lacks_class
+            else training_problem(problem, rows, self.options, self.downdates, self.copies)
+        )
         part._canonical.shared.users = len(paths)
         for penalty, alphas in paths:
             options = copy(self.options)  # each fit draws from its own seed, whichever thread it runs on

@@ -1,31 +1,19 @@
 """Reads data frames, through narwhals: numbers stay where they are, and text becomes the codes of its levels."""
 
-import re
 from collections.abc import Sized
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from . import _validation as check
-from ._features import Features, Level, listed
+from ._features import Features, listed
 from ._matrix import Matrix
 from ._matrix.base import check_shape
 from ._matrix.categorical import Categorical, code_type
 from ._matrix.stacked import Stacked
+from ._text import NUMBER, in_order, is_number, not_usable, refusal, sorted_levels
 from ._types import Array
-
-NEARLY_ALL = 0.9  # of the values of a text column: so many differ in an identifier, and are numbers or dates in those
-FEWEST_IDENTIFIERS = 10  # fewer levels may each have a row to itself by chance
-EXAMINED = 1000  # levels, evenly spaced, that are read as numbers or dates
-BLANKS = {"na", "n/a", "#n/a", "nan", "null", "none", "missing", "?", ".", "-", "--"}  # written for a missing number
-NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?[-+]?(inf|[.,]?\d[\d.,'\u2019\s]*(e[-+]?\d+)?)\s?[%$€£)]?", re.IGNORECASE)
-DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[a-z]{3,9})\3(\d\d|\d{4}))([ t]\d.*)?", re.IGNORECASE)
-DISGUISED = (
-    (NUMBER, "numbers", "Convert it: check the decimal mark, thousands separator, padding and marks of missing values"),
-    (DATE, "dates", "Convert it to numbers, such as the days since a start"),
-)
-SEPARATORS = ";\t|,"
 
 
 class Encoded(NamedTuple):
@@ -42,7 +30,16 @@ class Encoded(NamedTuple):
 
 
 def is_frame(X: Any) -> bool:
-    return hasattr(type(X), "columns") and not (isinstance(X, Matrix) or hasattr(X, "__dask_graph__"))
+    return hasattr(type(X), "columns") and not isinstance(X, Matrix)
+
+
+def is_lazy_frame(X: Any) -> bool:
+    return hasattr(type(X), "to_dask_array")
+
+
+def as_lazy_array(value: Any) -> Any:
+    """A Dask frame or series becomes a Dask array, and all else stays."""
+    return value.to_dask_array(lengths=True) if is_lazy_frame(value) else value
 
 
 def column_labels(X: Any) -> tuple[Any, ...]:
@@ -80,7 +77,7 @@ def encode_like(X: Any, fitted: Features | None) -> Encoded:
     if isinstance(X, Encoded):
         return X
     if fitted and not isinstance(X, Matrix) and (column_names(X) or (fitted.levels and is_frame(X))):
-        fitted.require_columns(column_names(X) or Features.unnamed(X.shape[1]).columns)
+        fitted.require_columns(column_names(X) or Features.unnamed(len(X.columns)).columns)
     found = encoded(X, set(fitted.levels if fitted else ()), False)
     if fitted and found.features and not (fitted.recodes or found.features.recodes):
         fitted.require_columns(found.features.columns)
@@ -91,11 +88,63 @@ def encoded(X: Any, chosen: set[int], fitting: bool) -> Encoded:
     if type(X) is np.ndarray or isinstance(X, Matrix):
         return Encoded(X, getattr(X, "features", None))
     names = column_names(X)
+    if is_lazy_frame(X):
+        return by_partition(X, names, chosen, fitting)
     if not is_frame(X) or (not chosen and is_plain(X)) or (frame := wrapped(X)) is None:
         return Encoded(X, Features(names) if names else None)
     check_shape("X", frame.shape)
     found = read(frame, names or Features.unnamed(frame.shape[1]).columns, chosen, fitting)
     return found if names or isinstance(found.X, Stacked) else Encoded(found.X)
+
+
+def by_partition(X: Any, names: tuple[str, ...] | None, chosen: set[int], fitting: bool) -> Encoded:
+    """A Dask array. If the frame has text, one read finds the levels of all partitions, and the chunks are sparse."""
+    import dask
+    import dask.array as da
+
+    if X.ndim == 1:
+        return Encoded(as_lazy_array(X))
+    if not chosen and all(dtype.kind in "biuf" for dtype in X.dtypes):
+        plain = is_plain(X) or X.ndim == 1
+        return Encoded(
+            (X if plain else X.astype(np.float64)).to_dask_array(lengths=True), Features(names) if names else None
+        )
+    parts = X.to_delayed()
+    found = dask.compute(*(dask.delayed(partition_levels)(part, chosen, fitting) for part in parts))
+    filled = [(part, *one) for part, one in zip(parts, found, strict=True) if one[0]]
+    check_shape("X", (len(filled), len(X.columns)))
+    _, _, own, why = max(filled, key=lambda one: one[1])
+    if why:
+        raise ValueError(why)
+    levels = {
+        j: {level for one in filled for level in one[2].levels.get(j, ())} for one in filled for j in one[2].levels
+    }
+    numeric = {
+        j
+        for j in levels
+        if all(level is None or NUMBER.fullmatch(level) for level in levels[j]) and X.dtypes.iloc[j].kind in "iuf"
+    }
+    features = Features(own.columns, {j: in_order(levels[j], j in numeric) for j in sorted(levels)})
+    meta, d = sp.csr_array((0, 0)), len(features.names)
+    blocks = [da.from_delayed(dask.delayed(as_chunk)(part, features), (n, d), meta=meta) for part, n, *_ in filled]
+    return Encoded(da.concatenate(blocks), features if names or levels else None)
+
+
+def partition_levels(frame: Any, chosen: set[int], fitting: bool) -> tuple[int, Any, str]:
+    if not len(frame):
+        return 0, None, ""
+    text = {j for j, dtype in enumerate(frame.dtypes) if dtype.kind == "O" and frame.iloc[:, j].isna().all()}
+    X, features = encoded(frame, chosen | text, fitting)
+    return len(frame), features or Features.unnamed(frame.shape[1]), getattr(X, "refusal", "")
+
+
+def as_chunk(frame: Any, features: Features) -> Any:
+    X, own = encoded(frame, set(features.levels), False)
+    if not isinstance(X, Stacked) or own is None:
+        return sp.csr_array(np.asarray(X, np.float64))
+    rows, places = X.band(slice(None)), features.match(own)[0]
+    columns = np.flatnonzero(places >= 0)[np.argsort(places[places >= 0])]
+    return sp.csr_array((rows.data, columns[rows.indices], rows.indptr), (len(frame), len(places)))
 
 
 def positions(categorical: Any, labels: tuple[Any, ...]) -> set[int]:
@@ -162,17 +211,6 @@ def sparse_columns(native: Any) -> set[int]:
     return {j for j, dtype in enumerate(dtypes) if hasattr(dtype, "fill_value") and dtype.kind != "O"}
 
 
-def is_number(value: Any) -> bool:
-    return hasattr(value, "__float__") and not isinstance(value, str | bytes | complex | np.datetime64)
-
-
-def not_usable(name: str, what: str) -> ValueError:
-    return ValueError(
-        f"column {name!r} of X holds {what}. Convert it to numbers, such as the days since a start; or to text, such "
-        "as the month; or drop it"
-    )
-
-
 def block(frame: Any, columns: list[int], names: tuple[str, ...]) -> Any:
     """Some columns of numbers, checked, and where they lie if the frame holds them as one array."""
     native = frame.to_native()
@@ -223,44 +261,3 @@ def factorised(column: Any, name: str) -> tuple[Array, list[Any]]:
     values = column.drop_nulls().unique().to_list()
     codes = column.replace_strict(values, range(len(values)), default=-1, return_dtype=nw.Int32)
     return codes.fill_null(-1).to_numpy(), values
-
-
-def sorted_levels(codes: Array, values: list[Any], name: str) -> tuple[Array, tuple[Level, ...]]:
-    """A level is the text of a value, so that it matches however it is stored or padded. The missing one is last."""
-    texts = [level_of(value, name) for value in values] + [None] * bool((codes < 0).any())
-    levels: list[Level] = sorted(set(filter(None, texts)), key=float if all(map(is_number, values)) else str)  # type: ignore[arg-type]
-    levels += [None] * (None in texts)
-    places = {level: k for k, level in enumerate(levels)}
-    return np.array([places[text] for text in texts], code_type(len(levels)))[codes], tuple(levels)
-
-
-def level_of(value: Any, name: str) -> Level:
-    if isinstance(value, str):
-        return value.strip() or None
-    if isinstance(value, bool | np.bool_):
-        return str(value)
-    if hasattr(value, "isoformat") or isinstance(value, np.datetime64):
-        raise not_usable(name, "dates or times")
-    if isinstance(value, Real) or is_number(value):
-        return (
-            None if value != value else str(int(value)) if np.isfinite(float(value)) and value % 1 == 0 else str(value)
-        )
-    return str(value)
-
-
-def refusal(name: str, levels: tuple[Level, ...], codes: Array, is_text: bool) -> str:
-    """Why a column should not be taken for categories unasked, or nothing."""
-    found, why = [level for level in levels if level is not None], ""
-    present = len(codes) - np.count_nonzero(codes == len(found))
-    if len(found) >= max(NEARLY_ALL * present, FEWEST_IDENTIFIERS):
-        why = f"looks like an identifier: it has {len(found)} different values in {present} rows. Drop it"
-    examined = [level for level in found[:: len(found) // EXAMINED + 1] if level.lower() not in BLANKS]
-    for pattern, kind, remedy in DISGUISED if is_text else ():
-        like = [level for level in examined if pattern.fullmatch(level)]
-        if like and len(like) >= NEARLY_ALL * len(examined):
-            odd = [level for level in found if not re.fullmatch(r"-?\d+(\.\d+)?", level)] or like
-            why = f"is text, but its values look like {kind}, such as {like[0]!r} and {odd[-1]!r}. {remedy}"
-    for mark in SEPARATORS:
-        if name.count(mark) > 1 and examined and all(level.count(mark) > 1 for level in examined):
-            why = f"looks like several columns. Read the file with the separator {mark!r}"
-    return why and f"column {name!r} of X {why}. If its values are categories, name it in categorical="

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from . import _validation as check
 from ._features import Features
-from ._frames import Encoded, column_names, is_frame
+from ._frames import Encoded, column_names, is_frame, is_lazy_frame
 from ._matrix import Matrix, is_lazy
 from ._product import multiplier
 from ._types import Array, Floats
@@ -48,7 +48,7 @@ class LinearModel(BaseEstimator):
     def _check_columns(self, X: Any) -> None:
         """Names are compared here too, because older releases of scikit-learn cannot read those of polars."""
         names, fitted = column_names(X), tuple(getattr(self, "feature_names_in_", ()))
-        if names != fitted and not isinstance(X, Matrix):
+        if names != fitted and not (isinstance(X, Matrix) or is_lazy_frame(X)):
             validate_data(self, X, reset=False, skip_check_array=True)
             if names and fitted:
                 raise ValueError("X must have the columns that fit saw, feature_names_in_, in the same order")

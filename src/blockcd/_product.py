@@ -23,8 +23,10 @@ def multiplier(X: Any, fitted: Features | None) -> Callable[[Floats], Any]:
     if is_lazy(X):
         from ._matrix.chunked import lazy_product  # it imports Dask
 
-        return partial(lazy_product, X)
-    matrix = Sparse(well_formed("X", X)) if sp.issparse(X) else as_matrix(X)  # any sparse form will do
+        d, predict = X.shape[-1], partial(lazy_product, X)
+    else:
+        matrix = Sparse(well_formed("X", X)) if sp.issparse(X) else as_matrix(X)  # any sparse form will do
+        d, predict = matrix.shape[1], matrix.predict  # type: ignore[assignment]
     recoded = given and given is not fitted and (given.recodes or (fitted and fitted.recodes))
     if given and recoded and not fitted and given.levels:
         raise ValueError(f"column {given.columns[min(given.levels)]!r} of X holds categories, but the fit saw none")
@@ -35,12 +37,13 @@ def multiplier(X: Any, fitted: Features | None) -> Callable[[Floats], Any]:
         if fitted and match:
             (places, factors, constants), own = match, coefs
             fitted.require_used(places, own)
-            coefs, shifts = np.zeros((len(own), matrix.shape[1])), own @ constants
-            coefs[:, places[places >= 0]] = (own * factors)[:, places >= 0]
-        if coefs.shape[1] != matrix.shape[1]:
-            raise ValueError(f"X must have the {coefs.shape[1]} columns that the fit saw, but it has {matrix.shape[1]}")
+            coefs, shifts = np.zeros((len(own), d)), own @ constants
+            used = (places >= 0) & own.any(axis=0)
+            np.add.at(coefs.T, places[used], (own[:, used] * factors[used]).T)
+        if coefs.shape[1] != d and not is_lazy(X):
+            raise ValueError(f"X must have the {coefs.shape[1]} columns that the fit saw, but it has {d}")
         try:
-            scores = matrix.predict(coefs)
+            scores = predict(coefs)
         except ValueError:
             encoded.explain()
             raise

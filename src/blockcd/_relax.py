@@ -100,7 +100,7 @@ def relaxed(
         return [solutions] * len(shares)
     if not isinstance(problem, Problem):
         raise TypeError(f"relax needs a blockcd.Problem, which has columns to refit, not a {type(problem).__name__}")
-    problem = problem._under(options.memory)
+    problem = problem._gathered()._under(options.memory)
     pairs, paths = list(zip(solutions, refits(problem, solutions, options), strict=True)), []
     for share in shares.tolist():
         path = [mixed(one, refit, share) for one, refit in pairs] if share else solutions

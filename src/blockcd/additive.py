@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,19 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 from . import _validation as check
 from ._features import Features
-from ._frames import encode, encode_like, level_of
-from ._matrix import Matrix, resident
+from ._frames import column_names, encode, encode_like
+from ._matrix import Matrix, as_matrix, is_lazy, resident
+from ._matrix.budget import Budget
 from ._matrix.dense import report_column
+from ._matrix.mapped import Mapped
+from ._text import level_of
 from ._types import Floats, Indices
 from .problem import normalised
 
 __all__ = ["SplineBasis"]
 
 CLOSEST_KNOTS = 1e-7  # as a share of the range; a cubic through closer ones would magnify rounding noise
+TILE_ENTRIES, TALLEST_TILE = 2**19, 2**15  # of a part of the basis that is evaluated at a time
 RANK_TOLERANCE = 1e-8
 
 
@@ -101,19 +106,22 @@ class SplineBasis:
         extrapolation: str = "constant",
         sample_weight: ArrayLike | None = None,
         categorical: Any = None,
+        memory: float | None = None,
     ) -> None:
         self.df = check.integer("df", df, 1)
         self.extrapolation = check.choice("extrapolation", extrapolation, ("constant", "linear"))
         (encoded := encode(X, categorical)).explain()
         if isinstance(encoded.X, Matrix) and encoded.X.refusal:
             raise ValueError(encoded.X.refusal)
-        X, self._features = values_of(encoded.X), encoded.features
+        X, self._features = as_matrix(encoded.X), encoded.features
         self.feature_names = self._features and self._features.columns
         n = X.shape[0]
         shares = normalised(None if sample_weight is None else check.vector("sample_weight", sample_weight, n, "row"))
         shares = np.full(n, 1 / n) if shares is None else shares
         counted, curves = shares > 0, []
-        for j, (rows, stored) in enumerate(columns_of(X)):
+        for j, (rows, stored) in enumerate(
+            columns_within(X, None if memory is None else check.number("memory", memory))
+        ):
             x = np.zeros(n)
             x[rows] = stored
             values, which = np.unique(x[counted], return_inverse=True)
@@ -132,14 +140,28 @@ class SplineBasis:
 
     def transform(self, X: Any) -> Floats:
         """The dense matrix of every basis function at every row of X."""
-        X = self._matching(X)
-        check.room("the dense spline basis (see sparse_transform)", 8.0 * X.shape[0] * len(self.groups))
-        out = np.empty((X.shape[0], len(self.groups)), order="F")
-        for j, (rows, stored) in enumerate(columns_of(X)):
+        return self._dense(self._matching(X))
+
+    def _dense(self, X: Any, first: int = 0) -> Floats:
+        """Of some columns, from the `first` on."""
+        starts = self._starts[first : first + X.shape[1] + 1] - self._starts[first]
+        check.room("the dense spline basis (see sparse_transform)", 8.0 * X.shape[0] * starts[-1])
+        out = np.empty((X.shape[0], starts[-1]), order="F")
+        for j, (rows, stored) in enumerate(columns_of(X, first)):
             if len(stored) < len(out):
-                out[:, self._span(j)] = self._evaluate(j, np.zeros(1))
-            out[rows, self._span(j)] = self._evaluate(j, stored)
+                out[:, starts[j] : starts[j + 1]] = self._evaluate(first + j, np.zeros(1))
+            out[rows, starts[j] : starts[j + 1]] = self._evaluate(first + j, stored)
         return out
+
+    def _unevaluated(self, X: Any) -> Any:
+        """`transform(X)`, as an array that evaluates each part when it is read."""
+        if X.shape[1] != len(self._curves):
+            raise ValueError(f"X must have the {len(self._curves)} columns of the training data, not {X.shape[1]}")
+        if not is_lazy(X):
+            return Unevaluated(self, X)
+        lefts = np.cumsum([0, *X.chunks[1]])
+        chunks = X.chunks[0], tuple(np.diff(self._starts[lefts]).tolist())
+        return X.map_blocks(partial(on_chunk, self, lefts), chunks=chunks, meta=np.empty((0, 0)))
 
     def sparse_transform(self, X: Any) -> tuple[Any, Floats]:
         """A CSC array as sparse as X, and a row `shift`, whose sum is `transform(X)`.
@@ -196,6 +218,9 @@ class SplineBasis:
         return self._curves[j](x, self.extrapolation == "linear")
 
     def _matching(self, X: Any) -> Any:
+        if (names := column_names(X)) and self.feature_names and len(names) == len(self.feature_names):
+            same = np.equal(names, self.feature_names)
+            check.require("X.columns", same, "the columns must be those of the training data, in order", names)
         (encoded := encode_like(X, fitted := self._features)).explain()
         X, given = values_of(encoded.X), encoded.features
         if fitted and given and given is not fitted and (fitted.recodes or given.recodes):
@@ -216,14 +241,14 @@ class SplineBasis:
     def __getstate__(self) -> dict[str, Any]:
         settings = {name: getattr(self, name) for name in ("df", "extrapolation", "feature_names")}
         return {
-            "format": 2,
+            "format": 1,
             "settings": settings | {"_features": self._features},
             "curves": [astuple(one) for one in self._curves],
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check.stored_format("SplineBasis", state, 2)
-        names = state["settings"]["feature_names"]  # format 1 had only these
+        check.stored_format("SplineBasis", state)
+        names = state["settings"]["feature_names"]  # release 0.1.0 kept only these
         vars(self).update({"_features": names and Features(names)} | state["settings"])
         self._hold([Curves(*one) for one in state["curves"]])
 
@@ -231,12 +256,47 @@ class SplineBasis:
         return f"SplineBasis({len(self.ranges)} features, {len(self.groups)} functions, {self.extrapolation} outside)"
 
 
+def on_chunk(basis: SplineBasis, lefts: Indices, chunk: Any, block_id: Any = None) -> Floats:
+    return basis._dense(resident(chunk).X, lefts[block_id[1]])
+
+
+class Unevaluated:
+    dtype, ndim = np.dtype(np.float64), 2
+
+    def __init__(self, basis: SplineBasis, X: Any) -> None:
+        self.basis, self.source, self.shape = basis, as_matrix(X), (X.shape[0], len(basis.groups))
+        self.chunks = min(X.shape[0], TALLEST_TILE), min(self.shape[1], TILE_ENTRIES // min(X.shape[0], TALLEST_TILE))
+
+    def __getitem__(self, index: tuple[slice, slice]) -> Floats:
+        rows, (start, stop, _), basis = index[0], index[1].indices(self.shape[1]), self.basis
+        first, last = basis._columns[[start, stop - 1]].tolist()
+        values = basis._dense(values_of(self.source.X[rows, first : last + 1]), first)
+        if isinstance(self.source, Mapped):
+            self.source.release(rows, slice(first, last + 1))
+        return values[:, start - basis._starts[first] : stop - basis._starts[first]]
+
+
 def values_of(X: Any) -> Any:
     """An array or a CSC array."""
-    return resident(X.band(slice(None)) if isinstance(X, Matrix) else X).X
+    if isinstance(X, Matrix):
+        X = X.band(slice(None)) if X.has_rows else X.toarray()
+    return resident(X).X
 
 
-def columns_of(X: Any) -> Iterator[tuple[Any, Floats]]:
+def columns_within(X: Matrix, memory: float | None) -> Iterator[tuple[Any, Floats]]:
+    """`columns_of` a matrix, of which no more is held at a time than the budget allows."""
+    if X.in_memory:
+        yield from columns_of(values_of(X.X))
+        return
+    (n, d), store = X.shape, X.store(max(Budget.of(memory).total, 32.0 * X.shape[0]))
+    for first in range(0, d, width := max(store.capacity, 1)):
+        features = np.arange(first, min(first + width, d))
+        columns = store.fetch(features, np.ones(len(features)), 0 * features)
+        for k in range(len(features)):
+            yield from columns_of(columns.take(slice(k, k + 1)).dense(0, n).T, first + k)
+
+
+def columns_of(X: Any, first: int = 0) -> Iterator[tuple[Any, Floats]]:
     """The rows and the finite float64 values that each column of an array or a CSC array stores."""
     for j in range(X.shape[1]):
         if sp.issparse(X):
@@ -245,5 +305,5 @@ def columns_of(X: Any) -> Iterator[tuple[Any, Floats]]:
         else:
             rows, values = slice(None), X[:, j]
         if not np.isfinite(values).all():
-            report_column(j, values, np.arange(X.shape[0])[rows])
+            report_column(first + j, values, np.arange(X.shape[0])[rows])
         yield rows, values.astype(np.float64)

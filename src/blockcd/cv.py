@@ -184,7 +184,7 @@ def cross_validate(
 
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a blockcd.Problem, which has rows to hold out, not {type(problem).__name__}")
-    settings = as_options(options)
+    settings, problem = as_options(options), problem._gathered()
     y = problem.y if problem.y.size > len(problem.y) or problem.coef_shape[:-1] == (1,) else problem.y.ravel()
     folds = _folds.split(problem, cv, y, **({} if groups is None else {"groups": groups}))
     scorer = _scoring.scorer_of(problem, scoring, y, {"sample_weight": problem.sample_weight})

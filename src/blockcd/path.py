@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import _relax, _solver, _threads, solvers
 from . import _validation as check
+from ._canonical import Canonical
 from ._solver.certificate import Point
 from ._solver.grid import NULL_TOL, largest_alpha, largest_kinked_alpha, ridge_range
 from ._solver.options import Options
@@ -59,7 +60,7 @@ def solve_path(
     """
     settings, share = as_options(options), _relax.as_shares(check.number("relax", relax))
     with _threads.limit(settings.n_threads):
-        values, solutions = follow(problem, alphas, eps, settings, progress)
+        values, solutions = follow(problem, alphas, eps, settings, progress, keep=True)
         (solutions,) = _relax.relaxed(problem, values, solutions, share, settings)
         specification = with_null_loss(problem)
     solvers.warn(solutions, settings)
@@ -71,11 +72,17 @@ def with_null_loss(problem: Problem | QuadraticProblem) -> Specification:
     if not isinstance(problem, Problem):
         return problem._specification
     canonical, datafit = problem._canonical, problem._canonical.datafit
+    if not isinstance(canonical, Canonical):
+        empty = problem.replace(X=problem.y[:, None].map_blocks(np.zeros_like, float), penalty=Penalty(l1=1))
+        return problem._specification._replace(null_loss=null_loss(empty))
     loss, best = canonical.null_loss, datafit.quadratic or datafit.softmax or canonical.null_gradient is not None
     if datafit.offset is not None or (problem.fit_intercept and not best):
-        empty = problem.replace(X=np.zeros((problem.shape[0], 1)), penalty=Penalty(l1=1))
-        loss = next(solvers.solutions(empty, np.ones(1), Options(tol=NULL_TOL))).loss
+        loss = null_loss(problem.replace(X=np.zeros((problem.shape[0], 1)), penalty=Penalty(l1=1)))
     return problem._specification._replace(null_loss=loss)
+
+
+def null_loss(empty: Problem) -> float:
+    return next(solvers.solutions(empty, np.ones(1), Options(tol=NULL_TOL))).loss
 
 
 def as_options(options: dict[str, Any]) -> Options:
@@ -86,9 +93,14 @@ def as_options(options: dict[str, Any]) -> Options:
 
 
 def follow(
-    problem: Problem | QuadraticProblem, alphas: Any, eps: float | None, options: Options, progress: bool | None
+    problem: Problem | QuadraticProblem,
+    alphas: Any,
+    eps: float | None,
+    options: Options,
+    progress: bool | None,
+    keep: bool = False,
 ) -> tuple[Floats, list[Solution]]:
-    """The alphas and their solutions, with no warning."""
+    """The alphas and their solutions, with no warning. With `keep`, a MemoryError carries those that were finished."""
     solvers.check_problem(problem)
     check_eps(eps)
     known: list[Any] = []
@@ -99,8 +111,23 @@ def follow(
         check.not_huge("alphas times the penalty", float(values.max()) * max(penalty.l1, penalty.l2, penalty.group))
     order = np.argsort(-values, kind="stable")
     found = solvers.solutions(problem, values[order], options, *known)
-    solutions = list(with_progress(found, len(values), progress, "path"))
+    solutions: list[Solution] = []
+    try:
+        solutions.extend(with_progress(found, len(values), progress, "path"))
+    except MemoryError as error:
+        if keep:
+            attach(error, problem, values[order], solutions)
+        raise
     return values, [solutions[i] for i in np.argsort(order)]
+
+
+def attach(error: Any, problem: Problem | QuadraticProblem, alphas: Floats, solutions: list[Solution]) -> None:
+    error.path = ()
+    if solutions:
+        error.path = Path(
+            alphas[: len(solutions)], solutions, problem.coef_shape, _specification=with_null_loss(problem)
+        )
+    error.args = (f"{error}. This error's `path` has the {len(solutions)} points of {len(alphas)} that were finished",)
 
 
 def check_eps(eps: float | None) -> None:

@@ -58,15 +58,16 @@ def cv(result: Any, *, x: str = "alpha", ax: "Axes | None" = None) -> "Axes":
     result = getattr(result, "cv_result_", result)
     _expect("result", result, hasattr(result, "standard_errors"), "a CVResult or a fitted CV estimator")
     ax, order = _axes(ax), np.argsort(result.alphas)
-    along = _along(result.path, x)
+    along = result.alphas if x == "alpha" else _along(result.path, x)
     alphas, means, errors = (values[order] for values in (along, result.mean_scores, result.standard_errors))
     label = None if result.relax is None else f"relax {result.best_relax:g}, the best"
     ax.errorbar(alphas, means, errors, marker="o", markersize=3, ecolor="0.7", elinewidth=1, label=label)
     for share, scores in zip(result.relax, result.relax_scores, strict=True) if label else ():
         if share != result.best_relax:
             ax.plot(alphas, scores.mean(axis=0)[order], linewidth=1, label=f"relax {share:g}")
-    for name, index, style in ("best", result.best_index, "--"), ("one standard error", result.one_se_index, ":"):
-        ax.axvline(along[index], color="0.2", linestyle=style, label=f"{name}: {along[index]:.3g}")
+    for name, alpha, style in ("best", result.best_alpha, "--"), ("one standard error", result.one_se_alpha, ":"):
+        place = along[np.equal(result.alphas, alpha).argmax()]
+        ax.axvline(place, color="0.2", linestyle=style, label=f"{name}: {place:.3g}")
     ax.legend(fontsize="small")
     _label_axis(ax, alphas, x)
     ax.set_ylabel(f"{result.score_name}\n(higher is better)")

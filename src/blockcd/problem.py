@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _threads
+from . import _remote, _threads
 from . import _validation as check
 from ._canonical import Canonical, Shared
 from ._datafit import Datafit, general_form
 from ._features import Features
-from ._frames import Encoded, encode, is_frame
-from ._matrix import Matrix, as_matrix, unmapped
+from ._frames import Encoded, as_lazy_array, encode, is_frame
+from ._matrix import Matrix, as_matrix, is_lazy, unmapped
 from ._matrix.budget import Budget
+from ._matrix.sliced import is_sliced
+from ._regulariser import Layout, Regulariser
 from ._specification import Specification
 from ._types import EPS, Floats
 from .losses import Loss, as_datafit
@@ -71,13 +73,20 @@ class Problem:
     ) -> None:
         datafit, self._stated, encoded = as_datafit(loss), as_penalty(penalty), encode(X, categorical)
         ridge, self._features, self.categorical = not (penalty.l1 or penalty.group), encoded.features, categorical
+        y, sample_weight, offset = map(as_lazy_array, (y, sample_weight, offset))
+        self.loss, self.penalty = loss, penalty._resolved(encoded.features)
+        self.fit_intercept = check.flag("fit_intercept", fit_intercept)
+        self.standardize = check.flag("standardize", standardize)
+        if (
+            strata is None
+            and _remote.is_tall(encoded.X, y, datafit)
+            and self._pose_remote(encoded.X, datafit, y, offset, sample_weight)
+        ):
+            return
         matrix = as_matrix(encoded.X, by_rows=ridge and penalty.l2 > 0 and not datafit.smooth, keep_csr=ridge)
         if matrix.refusal:
             raise ValueError(matrix.refusal)
-        self.X, self.loss, self.penalty = matrix.X, loss, penalty._resolved(encoded.features)
-        self.fit_intercept = check.flag("fit_intercept", fit_intercept)
-        self.standardize = check.flag("standardize", standardize)
-        self.shape = matrix.shape
+        self.X, self.shape = matrix.X, matrix.shape
         try:
             self._pose(matrix, datafit, y, offset, sample_weight, strata)
         except ValueError:
@@ -101,6 +110,33 @@ class Problem:
             self._canonical = self._formulate(matrix, datafit)
         self.coef_shape = self._canonical.coef_shape
 
+    def _pose_remote(self, X: Any, datafit: Datafit, y: Any, offset: Any, sample_weight: Any) -> bool:
+        """Leave the vectors on the workers, unless the classes are so many that a Hessian is too large."""
+        rows = _remote.Rows(X, y, sample_weight, offset)
+        self.X, self.shape, (self.y, self.sample_weight, self.offset), self.strata = (
+            rows.X,
+            rows.shape,
+            rows.vectors,
+            None,
+        )
+        if datafit.quadratic:
+            points, targets = _remote.stand_in(rows)
+            small = {"X": points, "y": targets if y.ndim == 2 else targets[:, 0], "penalty": self.penalty}
+            self._canonical = self.replace(**small, sample_weight=None, offset=None)._canonical
+        else:
+            binding, sampled, mean, variance = _remote.pilot(rows, datafit, self.fit_intercept)
+            if (K := sampled.n_outputs) * self.shape[1] > _remote.MOST_COORDINATES:
+                return False
+            shape, null = (K, self.shape[1])[K == 1 :], null_point(sampled, self.fit_intercept)[:2]
+            parts = *self._regularise(sampled, mean, variance), shape, self.fit_intercept, mean, variance, *null
+            self._canonical = _remote.CanonicalRemote(rows, binding, sampled, *parts)  # type: ignore[assignment]
+        self.coef_shape = self._canonical.coef_shape
+        return True
+
+    def _gathered(self) -> "Problem":
+        """The problem with its vectors in this process, for all that is not a fit or a path by the fast method."""
+        return self.replace(y=np.asarray(self.y)) if is_lazy(self.y) else self
+
     @property
     def feature_names(self) -> tuple[str, ...] | None:
         return self._features.names if self._features else None
@@ -121,7 +157,7 @@ class Problem:
 
     def _formulate(self, matrix: Matrix, datafit: Datafit, like: Canonical | None = None) -> Canonical:
         """Measure X and the gradient at the null point in one read, unless a problem `like` this has measured X."""
-        d, n_outputs, penalty = matrix.shape[1], datafit.n_outputs, self.penalty
+        d, n_outputs = matrix.shape[1], datafit.n_outputs
         check.room("this number of outputs", 4 * 8.0 * n_outputs * d)
         # An intercept that changes nothing still lets the solver centre X.
         fit_intercept = self.fit_intercept or (datafit.shift_invariant and n_outputs == 1)
@@ -134,10 +170,16 @@ class Problem:
             gradient = product[None] if n_outputs == 1 and balanced else None
         else:
             mean, variance, gradient = like.mean, like.variance, like.null_gradient if datafit is like.datafit else None
-        size = float(max(np.sqrt(variance.max()), np.abs(mean).max()))
-        check.magnitude("X", size)
+        regulariser, layout = self._regularise(datafit, mean, variance)
+        shape = (n_outputs, d) if n_outputs > 1 or (self.y.ndim == 2 and datafit.quadratic) else (d,)
+        return Canonical(
+            matrix, datafit, regulariser, layout, shape, fit_intercept, mean, variance, intercept, null_loss,
+            gradient, Shared() if like is None else like.shared,
+        )  # fmt: skip
 
-        scale = None
+    def _regularise(self, datafit: Datafit, mean: Floats, variance: Floats) -> tuple[Regulariser, Layout]:
+        size, d, penalty, scale = float(max(np.sqrt(variance.max()), np.abs(mean).max())), len(mean), self.penalty, None
+        check.magnitude("X", size)
         if self.standardize:
             scale = np.where(variance > 0, np.sqrt(variance), 1)
         elif size and not 1 / LARGEST_UNIT < size < LARGEST_UNIT and penalty._regulariser.homogeneous:
@@ -146,14 +188,10 @@ class Problem:
             l1, l2, group = penalty.l1 / unit, penalty.l2 / unit**2, penalty.group / unit
             check.not_huge("l1, l2 or group beside X", max(l1, l2, group))
             penalty = replace(penalty, l1=l1, l2=l2, group=group)
-        regulariser, layout = expand(penalty, d, n_outputs, scale)
+        regulariser, layout = expand(penalty, d, datafit.n_outputs, scale)
         if not (datafit.smooth or (regulariser.convex and regulariser.separable)):
             raise ValueError(f"penalty: {type(penalty).__name__} needs a smooth loss, which {datafit.name} is not")
-        shape = (n_outputs, d) if n_outputs > 1 or (self.y.ndim == 2 and datafit.quadratic) else (d,)
-        return Canonical(
-            matrix, datafit, regulariser, layout, shape, fit_intercept, mean, variance, intercept, null_loss,
-            gradient, Shared() if like is None else like.shared,
-        )  # fmt: skip
+        return regulariser, layout
 
     def _sibling(self, penalty: Penalty, y: ArrayLike | None = None, offset: ArrayLike | None = None) -> "Problem":
         """The problem under another penalty, and perhaps with another y and offset, which does not read X again."""
@@ -173,8 +211,15 @@ class Problem:
 
         The first read cannot know the budget, so it takes any map a tile at a time.
         """
+        if is_lazy(self.y):
+            return self
         matrix = self._canonical.matrix
-        return self if matrix.in_memory or matrix.footprint > Budget.of(memory).total else self._in_memory
+        if matrix.fits(memory):
+            return self._in_memory
+        if memory is not None and not matrix.in_memory:
+            with _threads.limit(None) as count:
+                Budget(memory).require(self.shape, self._canonical.layout.n_outputs, matrix.overhead(count))
+        return self
 
     @cached_property
     def _in_memory(self) -> "Problem":
@@ -205,7 +250,9 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {"format": 2, "features": self._features, "arguments": self._arguments()}
-        return state | {"in_memory": self._canonical.matrix.in_memory}
+        if is_sliced(self.X) and not is_lazy(self.X):  # an open file cannot be stored
+            state["arguments"] = self._arguments() | {"X": self._canonical.matrix.loaded()}
+        return state | {"in_memory": not is_lazy(self.y) and self._canonical.matrix.in_memory}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format("Problem", state, 2)
@@ -220,7 +267,7 @@ class Problem:
         n, d = self.shape
         options = [name for name in ("fit_intercept", "standardize") if getattr(self, name)]
         options += [name for name in ("sample_weight", "offset", "strata") if getattr(self, name) is not None]
-        storage = "sparse" if self._canonical.matrix.sparse else "dense"
+        storage = "on Dask" if is_lazy(self.y) else "sparse" if self._canonical.matrix.sparse else "dense"
         parts = f"{n} x {d} {storage}", self._canonical.datafit.name, repr(self.penalty), *options
         return f"Problem({', '.join(parts)})"
 

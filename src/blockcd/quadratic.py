@@ -52,6 +52,9 @@ class QuadraticProblem:
     def _under(self, memory: float | None) -> "QuadraticProblem":
         return self
 
+    def _gathered(self) -> "QuadraticProblem":
+        return self
+
     def _arguments(self) -> dict[str, Any]:
         return {"H": self.H, "c": self.c, "penalty": self.penalty}
 

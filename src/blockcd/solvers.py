@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from . import _solver, _threads
 from . import _validation as check
-from ._canonical import Canonical
+from ._canonical import CanonicalQuadratic
 from ._levels import Shifts
 from ._solver.options import Options
 from ._textbook import methods
@@ -105,7 +105,7 @@ def solutions(problem: Problem | QuadraticProblem, alphas: Floats, options: Opti
     canonical, features = problem._under(options.memory)._canonical, problem._specification.features
     follow = _solver.solutions if canonical.regulariser.convex else _solver.descending
     found = follow(canonical, alphas, x0, options, *known)
-    if features and isinstance(canonical, Canonical) and Shifts.exist(canonical, features):
+    if features and not isinstance(canonical, CanonicalQuadratic) and Shifts.exist(canonical, features):
         return map(Shifts(canonical, features), found)
     return found
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _jobs, solvers
 from . import _validation as check
+from . import solvers
 from ._features import Features
 from ._solver import route
 from ._solver.options import as_seed
@@ -175,7 +175,7 @@ def stability_selection(
     >>> bc.stability_selection(bc.Problem(X, y, penalty=bc.Penalty(l1=1))).selected(false_positives=0.5)
     array([0, 1, 2])
     """
-    from . import _folds  # it imports scikit-learn
+    from . import _folds, _jobs  # they import scikit-learn and joblib
 
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a blockcd.Problem, which has rows to resample, not {type(problem).__name__}")
@@ -184,7 +184,7 @@ def stability_selection(
     if check.integer("n_resamples", n_resamples, 2) % 2:
         raise ValueError(f"n_resamples must be even, since halves come in pairs, not {n_resamples}")
     settings, seed = as_options(options), as_seed(random_state)
-    problem = problem._under(settings.memory)
+    problem = problem._gathered()._under(settings.memory)
     weights, matrix = _folds.row_weights(problem), problem._canonical.matrix
     if np.count_nonzero(weights) < 4:
         raise ValueError("problem must have at least 4 rows of positive weight, for each half to have two")

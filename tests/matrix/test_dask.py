@@ -16,8 +16,10 @@ import scipy.sparse as sp
 from oracle import Case, assert_certified, sample
 from test_inputs import assert_same, exact, usual
 from test_out_of_core import chunked, wide
+from test_plink import cohort
 
 import blockcd as bc
+from blockcd._matrix import genotypes
 
 CASE = usual("logistic", 90, 260)
 
@@ -104,6 +106,14 @@ def test_predict_is_lazy(client, convert):
     np.testing.assert_allclose(probabilities.compute(), model.predict_proba(CASE.X))
 
 
+def test_workers_scan_a_plink_file_and_not_the_caller(client, tmp_path, monkeypatch):
+    X, dense, z = cohort(tmp_path)
+    monkeypatch.setattr(genotypes, "TASK_BYTES", 1000)
+    monkeypatch.setattr(genotypes, "padded", lambda _: pytest.fail("the caller scanned"))
+    found, expected = (bc.Lasso(0.1, tol=1e-12).fit(one, z) for one in (X[:, ::-1].distributed(), dense[:, ::-1]))
+    np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-7)
+
+
 def test_zarr(client, tmp_path):
     pytest.importorskip("zarr")
     X, y = wide(100, 400)
@@ -146,7 +156,8 @@ def test_ctrl_c_cancels_the_outstanding_work(client, cluster, tmp_path):
     assert bc.solve(problem).converged
 
 
-def test_a_lost_worker_changes_nothing(client, tmp_path):
+@pytest.mark.parametrize("tall", [False, True])
+def test_a_lost_worker_changes_nothing(tall, client, tmp_path):
     def fatal(chunk):
         """Kills one worker, part of the way through a read of X."""
         try:
@@ -155,8 +166,10 @@ def test_a_lost_worker_changes_nothing(client, tmp_path):
             return chunk
         os._exit(1)
 
-    held = chunked(CASE.X).persist()
-    problem = CASE.problem(lambda X: held.map_blocks(fatal, meta=X[:0, :0]))
+    case = Case(*sample("logistic", 400, 8), "logistic", dict(l1=0.01), dict(fit_intercept=True)) if tall else CASE
+    held = chunked(case.X).persist()
+    problem = case.problem(lambda X: held.map_blocks(fatal, meta=X[:0, :0]))
+    problem = problem.replace(y=da.from_array(case.y, 90).persist()) if tall else problem
     expected, before = bc.solve(problem, callback=lambda _: None), set(client.run(os.getpid).values())
     found = bc.solve(problem, callback=lambda state: (tmp_path / "armed").touch() if state.n_passes == 1 else None)
     assert len(before - set(client.run(os.getpid).values())) == 1
@@ -164,7 +177,7 @@ def test_a_lost_worker_changes_nothing(client, tmp_path):
 
 
 @pytest.mark.parametrize("storage", [np.asarray, sp.csr_array])
-def test_additive_model_brings_the_chunks_into_memory(storage):
+def test_additive_model(storage):
     X, y = sample("squared", 90, 6)
     lazy = da.from_array(X, chunks=(30, 6)).map_blocks(storage)
     found, expected = (bc.SparseAdditiveRegressor(alpha=0.05, tol=1e-12).fit(one, y) for one in (lazy, X))

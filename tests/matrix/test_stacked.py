@@ -88,6 +88,30 @@ def test_routes(choice, kinds, n, tmp_path):
     np.testing.assert_allclose(found.coef, expected.coef, atol=1e-4)
 
 
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        PENALTIES["l1"],
+        PENALTIES["l2"],
+        bc.Penalty(0.01, 0, 0.02, groups=np.arange(26) % 7),
+        bc.Penalty(0.01, lower=-0.1, weights=[np.inf, *[1] * 25]),
+    ],
+)
+@pytest.mark.parametrize("most_steps", [80, 2])
+def test_gradient_steps_and_their_fall_back(loss, penalty, most_steps, tmp_path, monkeypatch):
+    monkeypatch.setattr("blockcd._solver.primal.gradient_steps.MOST_STEPS", most_steps)
+    stacked, X, z = stack("far codes", 300, tmp_path)
+    arguments = dict(
+        y=LOSSES[loss](z), loss=loss, penalty=penalty, fit_intercept=True, sample_weight=np.arange(300) % 3
+    )
+    with forced(gradient_steps=True, gram=False, direct=False, quasi_newton=False):
+        found = bc.solve_path(bc.Problem(stacked, **arguments), [1, 0.5, 0.1], tol=1e-9)
+    assert "gradient_steps" in found[0].info["shortcuts"]
+    expected = bc.solve_path(bc.Problem(X, **arguments), [1, 0.5, 0.1], tol=1e-9)
+    np.testing.assert_allclose(found.objectives, expected.objectives, rtol=2e-9)
+
+
 @pytest.mark.parametrize("kinds", ["rows csr codes", "map codes rows", "dask codes"])
 @pytest.mark.parametrize("options", [{}, {"memory": 2e4}, {"relax": 0.5, "scoring": "r2"}, {"cv": "loo"}])
 def test_cross_validation(kinds, options, tmp_path):

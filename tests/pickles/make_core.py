@@ -4,6 +4,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 import blockcd as bc
@@ -19,3 +20,9 @@ problems = [
 ]
 stored = [(problem, bc.solve(problem, tol=1e-10, trace=True), bc.solve_path(problem, [4, 1])) for problem in problems]
 Path(__file__).with_name(f"core-{bc.result.FORMAT}.pickle").write_bytes(pickle.dumps((penalty, stored), protocol=4))
+
+columns = {"x": X[:, 0].tolist(), "kind": ["a", "b", None] * 4}
+problem = bc.Problem(pd.DataFrame(columns), y, "squared", bc.Penalty(0.01, 0.01, weights={"x": 2}), fit_intercept=True)
+model = bc.ElasticNet(0.02, penalty_weights={"x": 2}).fit(pd.DataFrame(columns), y)
+stored = columns, problem, model, bc.cross_validate(problem, [1]), bc.stability_selection(problem, 2, n_resamples=2)
+Path(__file__).with_name(f"frames-{bc.result.FORMAT}.pickle").write_bytes(pickle.dumps(stored, protocol=4))

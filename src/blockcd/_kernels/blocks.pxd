@@ -7,7 +7,7 @@ cdef class Blocks:
     cdef Regulariser R
     cdef signed char[::1] kind
     cdef Py_ssize_t[::1] offset, coordinate
-    cdef long[::1] version
+    cdef Py_ssize_t[::1] version
     cdef double[::1] factor, workspace
     cdef double *g
     cdef double *x

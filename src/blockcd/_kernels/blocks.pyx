@@ -37,7 +37,7 @@ cdef class Blocks:
             else:
                 self.kind[b] = EXACT if R.is_isotropic(b) else ITERATED
             self.offset[b + 1] = self.offset[b] + (1 if self.kind[b] == DIAGONAL else size * (size + 1))
-        self.factor, self.version = np.empty(self.offset[R.n_blocks]), np.zeros(R.n_blocks, "l")
+        self.factor, self.version = np.empty(self.offset[R.n_blocks]), np.zeros(R.n_blocks, np.intp)
         self.coordinate = np.arange(R.size, dtype=np.intp)
 
         size = R.widest
@@ -87,9 +87,12 @@ cdef class Blocks:
             self.kind[block] = ITERATED
         if self.kind[block] == EXACT:
             dsyev(b"V", b"L", &size, matrix, &size, values, &self.workspace[0], &room, &info)
-            for i in range(size):
-                values[i] = max(values[i], 0) + noise * values[size - 1]
-            return
+            if info == 0:
+                for i in range(size):
+                    values[i] = max(values[i], 0) + noise * values[size - 1]
+                return
+            self.kind[block] = ITERATED  # which needs no eigenvectors, but the Hessian that LAPACK overwrote
+            self.model.fill_hessian(&self.coordinate[first], size, 0, size, matrix)
         for i in range(size):  # Gershgorin's bound on the Hessian scaled to a unit diagonal
             values[i] = 0
             for k in range(size):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._buffers cimport entries, first_byte
-from .costs cimport COLUMN_READ, DENSE_ENTRY, QUANTISED_ENTRY, SPARSE_ENTRY
+from .costs cimport COLUMN_READ, DENSE_ENTRY, PACKED_ENTRY, QUANTISED_ENTRY, SPARSE_ENTRY
 from .lines cimport Lines
 from .primitives cimport BCD_BUNCH
 
@@ -37,6 +37,7 @@ cdef class Columns:
 
         cdef bcd_line line
         cdef double per_entry = SPARSE_ENTRY if self.sparse else QUANTISED_ENTRY if self.quantised else DENSE_ENTRY
+        per_entry = PACKED_ENTRY if lines.value_bits == 2 else per_entry
         for j in range(self.count):
             line = lines.at(slots[j])
             self.at[j] = Column(

@@ -4,6 +4,7 @@ cdef extern from *:
     const double COLUMN_READ "20.0"  # to start on a column
     const double DENSE_ENTRY "0.25"
     const double QUANTISED_ENTRY "0.12"
+    const double PACKED_ENTRY "0.06"
     const double SPARSE_ENTRY "0.7"
     const double GRAM_READ "6.0"  # a gradient that a Gram matrix keeps up to date
     const double GROUP_UPDATE "30.0"  # for each coordinate of a group that moves

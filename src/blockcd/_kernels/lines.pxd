@@ -11,7 +11,7 @@ cdef class Lines:
     cdef const char *values
     cdef const char *indices
     cdef const int64_t[::1] starts
-    cdef const double[:] centre
+    cdef const double[:] centre, fill
     cdef Py_ssize_t stride
     cdef readonly Py_ssize_t count, length, span, value_bits, index_size
     cdef object arrays
@@ -21,10 +21,11 @@ cdef class Lines:
         if self.indices == NULL:
             line.values, line.indices = self.values + j * self.stride, NULL
             line.size, line.centre = self.span, self.centre[j]
+            line.fill = self.fill[j] if self.value_bits == 2 else 0
         else:
             line.values = self.values + self.starts[j] * self.stride
             line.indices = self.indices + self.starts[j] * self.index_size
-            line.size, line.centre = self.starts[j + 1] - self.starts[j], 0
+            line.size, line.centre, line.fill = self.starts[j + 1] - self.starts[j], 0, 0
         return line
 
     cdef inline Py_ssize_t place(self, const bcd_line *line, Py_ssize_t k) noexcept nogil:

@@ -5,7 +5,8 @@ import os
 import numpy as np
 
 from cpython.buffer cimport PyBUF_STRIDES
-from libc.stdint cimport int8_t, int16_t, int32_t, int64_t
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t
+from libc.string cimport memset
 
 from .._buffers cimport BCD_PREFETCH, first_byte
 from . cimport primitives as c
@@ -23,10 +24,13 @@ ctypedef fused index_t:
 
 cdef enum:
     BAND = 16  # rows that are transposed together: two cache lines of each column
+    GROUP = 64  # packed lines that meet one band of some vectors
+    CACHED = 32768  # numbers in that band
     AHEAD = 4  # rows between a prefetch and its use
 
 FORMATS = {
     ("d", 0): c.BCD_DENSE_F64, ("f", 0): c.BCD_DENSE_F32, ("b", 0): c.BCD_DENSE_I8, ("h", 0): c.BCD_DENSE_I16,
+    ("B", 0): c.BCD_PACKED,
     ("d", 4): c.BCD_SPARSE_F64_I32, ("d", 8): c.BCD_SPARSE_F64_I64,
     ("f", 4): c.BCD_SPARSE_F32_I32, ("f", 8): c.BCD_SPARSE_F32_I64,
 }
@@ -70,14 +74,17 @@ cdef class Lines:
     """The rows of a 2-D array, each contiguous and less its `centre`; or compressed sparse lines.
 
     16-bit lines have a `length` too: zeros fill each to its `span`, so that it has no odd entries or cache lines.
-    Sparse lines with `shared` values each read them from the first on.
+    Sparse lines with `shared` values each read them from the first on. Lines of bytes are packed, with four of
+    their `length` entries in each, and have a `fill` for missing ones.
     """
 
-    def __init__(self, values, centre=None, *, indices=None, starts=None, length=0, shared=False):
+    def __init__(self, values, centre=None, *, indices=None, starts=None, length=0, shared=False, fill=None):
         self.arrays = values, indices
         self.values, self.value_bits = first_byte(values, PyBUF_STRIDES), 8 * values.itemsize
         if indices is None:
             self.count, self.span = values.shape
+            if fill is not None:
+                self.span, self.value_bits, self.fill = length, 2, fill
             self.length, self.stride = length or self.span, values.strides[0]
             self.centre = constant(0, (self.count,)) if centre is None else centre
         else:
@@ -101,6 +108,37 @@ cdef class Lines:
             for i in range(count):
                 line, ahead = ahead, self.at(which[min(i + 1, count - 1)])
                 out[which[i]] = self.ops.dot(&line, NULL, &v[0], &ahead)
+
+    def products(self, const double[:, ::1] vectors, const Py_ssize_t[::1] which, double[:, :] out):
+        """out[m, i] += x_j . vectors[m] for each j = which[i], of packed lines.
+
+        A band of the vectors stays in cache while a group of lines meets it.
+        """
+        cdef Py_ssize_t group, band, first, i, k, m, top, count, size = which.shape[0]
+        cdef Py_ssize_t height = CACHED // min(vectors.shape[0], <Py_ssize_t>c.BCD_VECTORS) // GRAIN * GRAIN
+        cdef Py_ssize_t lots = (vectors.shape[0] + c.BCD_VECTORS - 1) // c.BCD_VECTORS
+        cdef double[c.BCD_BUNCH][c.BCD_VECTORS] sums
+        cdef Bunch bunch
+        with nogil:
+            for group in range((size + GROUP - 1) // GROUP):
+                for band in range((self.length + height - 1) // height):
+                    top = band * height
+                    for lot in range(lots):
+                        first = lot * vectors.shape[0] // lots
+                        count = (lot + 1) * vectors.shape[0] // lots - first
+                        for step in range(bunches(min(<Py_ssize_t>GROUP, size - group * GROUP))):
+                            i = group * GROUP + step * c.BCD_BUNCH
+                            memset(sums, 0, sizeof(sums))
+                            for k in range(c.BCD_BUNCH):
+                                bunch.lines[k] = self.at(which[min(i + k, size - 1)])
+                                bunch.lines[k].values = <const char *>bunch.lines[k].values + top // 4
+                                bunch.lines[k].size = min(height, self.length - top)
+                                for m in range(height // 256 if lot == 0 else 0):
+                                    BCD_PREFETCH(<const char *>bunch.lines[k].values + height // 4 + 64 * m)
+                            self.ops.scan_vectors(bunch.lines, &vectors[first, top], vectors.shape[1], count, sums)
+                            for k in range(min(<Py_ssize_t>c.BCD_BUNCH, size - i)):
+                                for m in range(count):
+                                    out[first + m, i + k] += sums[k][m]
 
     def panel_dots(self, const double[:, ::1] panel, const Py_ssize_t[::1] which, double[:, ::1] out):
         """out[k, j] = x_j . panel[:, k], for sparse lines and a panel of PANEL columns."""
@@ -178,6 +216,21 @@ cdef class Lines:
                 line, ahead = ahead, self.at(min(j + 1, stop - 1))
                 self.ops.moments(&line, weights, &v[0], sums, &ahead)
                 out[0, j], out[1, j], out[2, j] = sums[0], sums[1], sums[2]
+
+    def some_moments(self, const double[::1] h, const double[::1] v, const Py_ssize_t[::1] which, double[:, :] out):
+        """The same in out[:, i], for each dense line which[i]."""
+        cdef double[c.BCD_BUNCH][3] sums
+        cdef bcd_line[c.BCD_BUNCH] lines
+        cdef Py_ssize_t i, k, row, size = which.shape[0]
+        with nogil:
+            for step in range(bunches(size)):
+                i = step * c.BCD_BUNCH
+                for k in range(c.BCD_BUNCH):
+                    lines[k] = self.at(which[min(i + k, size - 1)])
+                self.ops.scan_columns(lines, &h[0], &v[0], True, sums)
+                for k in range(min(<Py_ssize_t>c.BCD_BUNCH, size - i)):
+                    for row in range(3):
+                        out[row, i + k] = sums[k][row]
 
     def tally(self, const double[::1] shift, const double[::1] h, const double[::1] v, double[:, ::1] out):
         """Add the same sums, of columns less `shift`, where lines are rows. Sparse ones take `out` transposed."""
@@ -283,6 +336,16 @@ def transpose(const value_t[:, :] X, const Py_ssize_t[::1] which, value_t[:, ::1
         for i in range(n - n % BAND, n):
             for j in range(which.shape[0]):
                 out[j, i] = X[i, which[j]]
+
+
+def take_codes(const uint8_t[:, :] lines, const Py_ssize_t[::1] rows, uint8_t[:, :] out):
+    """Pack some entries of each packed line anew."""
+    cdef Py_ssize_t i, j
+    with nogil:
+        for j in range(lines.shape[0]):
+            memset(&out[j, 0], 0, out.shape[1])
+            for i in range(rows.shape[0]):
+                out[j, i >> 2] |= (lines[j, rows[i] >> 2] >> 2 * (rows[i] & 3) & 3) << 2 * (i & 3)
 
 
 def weighted_rows(

@@ -17,7 +17,7 @@ cdef class Model:
     cdef readonly bint centred, is_gram
     cdef readonly Py_ssize_t n_outputs
     cdef readonly double unit
-    cdef readonly long version
+    cdef readonly Py_ssize_t version
 
     cdef Column *at
     cdef double *w

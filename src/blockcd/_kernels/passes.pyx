@@ -34,10 +34,10 @@ cdef void prox_block(Regulariser R, Py_ssize_t b, double alpha, const double *x,
             v[i] = v[i] if fabs(v[i]) < INFINITY and not group else x[i]
 
 
-def gradient_step(Regulariser R, double alpha, const double[::1] x, gradient, double eta):
-    """The proximal map of the penalty / eta at x - gradient / eta."""
+def gradient_step(Regulariser R, double alpha, const double[::1] x, gradient, eta):
+    """The proximal map of the penalty / eta at x - gradient / eta. eta may be one number for each coordinate."""
     out = eta * np.asarray(x) - gradient
-    cdef double[::1] v = out, c = np.full(R.size, eta)
+    cdef double[::1] v = out, c = np.full(R.size, eta, float)
     cdef Py_ssize_t block, first
     with nogil:
         for block in range(R.n_blocks):

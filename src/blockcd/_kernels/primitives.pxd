@@ -6,13 +6,14 @@ cdef extern from "primitives.h" nogil:
         const void *values
         const void *indices
         int64_t size
-        double centre
+        double centre, fill
 
     enum:
         BCD_BUNCH
         BCD_WITH_V
         BCD_WITH_ONE
         BCD_SUMS
+        BCD_VECTORS
 
     ctypedef struct bcd_format:
         double (*dot)(const bcd_line *, const void *, const void *, const bcd_line *) noexcept nogil
@@ -27,6 +28,7 @@ cdef extern from "primitives.h" nogil:
         double (*quantise)(const bcd_line *, int16_t *, const bcd_line *) noexcept nogil
         void (*scan_columns)(const bcd_line *, const double *, const double *, bint, double (*)[3]) noexcept nogil
         void (*scan_rows)(const bcd_line *, const void *, const double *, const double *, void *) noexcept nogil
+        void (*scan_vectors)(const bcd_line *, const double *, int64_t, int, double (*)[BCD_VECTORS]) noexcept nogil
         void (*tally)(const bcd_line *, double, double, double *, const bcd_line *) noexcept nogil
         void (*dot_panel)(const bcd_line *, const double *, double *) noexcept nogil
         void (*axpy_panel)(const bcd_line *, const double *, double *) noexcept nogil
@@ -39,6 +41,7 @@ cdef extern from "primitives.h" nogil:
         BCD_DENSE_F32
         BCD_DENSE_I8
         BCD_DENSE_I16
+        BCD_PACKED
         BCD_SPARSE_F64_I32
         BCD_SPARSE_F64_I64
         BCD_SPARSE_F32_I32

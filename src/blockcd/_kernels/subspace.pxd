@@ -21,7 +21,7 @@ cdef class Subspace:
     cdef double hessian[DEPTH][DEPTH]
     cdef double slopes[DEPTH]
     cdef Py_ssize_t size, count
-    cdef long version
+    cdef Py_ssize_t version
     cdef double cost
 
     cdef void forget(self) noexcept nogil

@@ -16,7 +16,7 @@ cdef enum:
 
 cdef double row_mean(const double *values, const double *others, const double *weights, Py_ssize_t n) noexcept nogil:
     """The mean of values * others over n rows. NULL stands for ones, or for equal weights."""
-    cdef bcd_line line = bcd_line(values, NULL, n, 0)
+    cdef bcd_line line = bcd_line(values, NULL, n, 0, 0)
     cdef double sums[3]
     if others == NULL:
         table().formats[<int>BCD_DENSE_F64].moments(&line, weights, values, sums, &line)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _costs, _threads
+from .. import _validation as check
 from .._features import Features
 from .._kernels import Columns, aligned
 from .._kernels.lines import GRAIN, Lines
@@ -46,6 +47,8 @@ class Matrix(ABC):
     in_memory = True  # if not, reads are dear, and fits keep to a budget
     has_rows = False  # whether `band`, `rows` and `take_rows` are written
     has_row_products = False
+    swept_entry = _costs.SWEPT_ENTRY  # what a sweep costs, for each entry of a column that is in cache
+    sweep_cost = 0.0  # what a sweep of all columns costs beyond two scans
     gram_cost = np.inf  # finite if `gram` is written
     dtype: Any = np.float64  # of its columns' copies
 
@@ -84,6 +87,14 @@ class Matrix(ABC):
         """The bytes that `loaded` would add, or inf if X must stay outside memory."""
         return 0 if self.in_memory else np.inf
 
+    def fits(self, memory: float | None) -> bool:
+        """Whether X lies outside memory, but a fit with this budget can take it for a matrix that lies within."""
+        return not self.in_memory and self.footprint <= Budget.of(memory).total
+
+    def overhead(self, n_threads: int) -> float:
+        """The bytes that a read of X outside memory takes in this process, whatever the budget."""
+        return 0.0
+
     def loaded(self) -> Any:
         """X as it passes for a matrix in memory."""
         return self.X
@@ -107,6 +118,24 @@ class Matrix(ABC):
     def predict(self, coefs: Floats) -> Any:
         """(outputs, columns) -> (rows, outputs), before `statistics`, and with every value of X checked."""
         return self.matvec(np.arange(self.shape[1]), coefs).T
+
+    def __matmul__(self, coefs: Any) -> Floats:
+        coefs = check.finite("the right side of @", coefs)
+        if coefs.ndim not in (1, 2) or len(coefs) != self.shape[1]:
+            raise ValueError(f"the right side of @ must have {self.shape[1]} rows, but its shape is {coefs.shape}")
+        return self.predict(np.atleast_2d(coefs.T)).reshape(-1, *coefs.shape[1:])
+
+    def toarray(self) -> Floats:
+        """All of its values.
+
+        Returns
+        -------
+        array
+            Dense, and in float64.
+        """
+        (n, d), every = self.shape, np.arange(self.shape[1])
+        check.room("X as a dense array", 8.0 * n * d)
+        return self.store(np.inf).fetch(every, np.ones(d), 0 * every).dense(0, n).T + self.centre
 
     def predict_rows(self, rows: Indices, features: Indices, coefs: Floats) -> Iterator[tuple[Indices, Floats]]:
         """Bands of some rising rows, each with the product (m, band) of some rising columns, not centred."""

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from .. import _validation as check
 
+ROW_VECTORS, COLUMN_VECTORS = 36, 24  # that a fit holds at once, of n and of d numbers for each output
+UNNOTICED = 2**22  # bytes: the interpreter's own use varies by as much, so no budget is refused for fewer
 SMALLEST_GRAM = 3e7  # bytes that a Gram matrix may take under any budget
 
 
@@ -16,6 +18,15 @@ class Budget:
         """No more than the machine has. The default is a quarter of that."""
         limit = min(check.memory_limit(), 2.0**40)
         return cls(limit / 4 if memory is None else min(memory, limit))
+
+    def require(self, shape: tuple[int, int], n_outputs: int, reading: float) -> None:
+        """Refuse a budget that the vectors of one path point, and the `reading` of X, would already exceed."""
+        least = 8.0 * n_outputs * (ROW_VECTORS * shape[0] + COLUMN_VECTORS * shape[1]) + reading
+        if least > max(self.total, UNNOTICED):
+            raise MemoryError(
+                f"memory={self.total:.3g} is below what any fit of this X takes, for its vectors and for the parts "
+                f"of X that its threads read. The least that would do is memory={1.01 * least:.3g}"
+            )
 
     def columns(self, sparse: bool) -> float:
         """Bytes of gathered columns. Half as much again may be on its way in; sparse ones are copied as they grow."""

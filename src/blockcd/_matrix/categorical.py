@@ -15,6 +15,8 @@ from .base import InPlace, Matrix, Statistics, Store
 from .dense import bands_of
 from .sparse import Sparse
 
+FEW_LEVELS = 8  # in a column, whose rows of one level then share their cache lines
+
 
 def code_type(levels: int) -> Any:
     return np.promote_types(np.min_scalar_type(levels - 1), np.uint8)
@@ -32,6 +34,9 @@ class Categorical(Matrix):
         self.codes, self.starts, (count, n) = codes, np.append(0, np.cumsum(sizes)), codes.shape
         super().__init__((n, d := int(self.starts[-1])))
         self.entries, self.scan_cost = codes.size, _costs.CODE_SCAN * codes.size + _costs.CALL
+        self.sweep_cost = (
+            _costs.SCATTERED * codes.size * (n > _costs.CACHED_ROWS) * (1 - min(FEW_LEVELS * count / d, 1))
+        )
         self.gram_cost = _costs.SPARSE_SCAN * codes.size * (count + 1) / 2 + _costs.FRESH * d * d
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 from uuid import uuid4
@@ -24,12 +24,7 @@ FAN_IN = 8  # results that one task adds up
 
 class Chunked(Tiled):
     def __init__(self, X: Any) -> None:
-        check_array(X)
-        if np.isnan(X.shape).any():
-            X = X.copy().compute_chunk_sizes()  # it works in place
-        check_shape("X", X.shape)
-        if 0 in X.chunks[0] + X.chunks[1]:
-            X = X.blocks[np.flatnonzero(X.chunks[0])].blocks[:, np.flatnonzero(X.chunks[1])]
+        X = with_known_chunks(X)
         super().__init__(X, X.chunks[0], X.chunks[1], CALL_COST + CHUNK_COST * X.npartitions)
 
     def results(self, task: Task, for_bands: Sequence[Any], for_strips: dict[int, Any]) -> Array:
@@ -53,6 +48,46 @@ class Chunked(Tiled):
         return compute([total(bands)])[0]
 
 
+def with_known_chunks(X: Any) -> Any:
+    """And with none that is empty."""
+    check_array(X)
+    if np.isnan(X.shape).any():
+        X = X.copy().compute_chunk_sizes()  # it works in place
+    check_shape("X", X.shape)
+    if 0 in X.chunks[0] + X.chunks[1]:
+        X = X.blocks[np.flatnonzero(X.chunks[0])].blocks[:, np.flatnonzero(X.chunks[1])]
+    return X
+
+
+def along_rows(name: str, value: Any, X: Any) -> Any:
+    """A vector or a matrix, in the blocks of the rows of X."""
+    if value is None:
+        return None
+    value = value if isinstance(value, da.Array) else da.from_array(check.numeric(name, value), name=False)
+    value = value.copy().compute_chunk_sizes() if np.isnan(value.shape).any() else value
+    if value.ndim not in (1, 2) or len(value) != len(X):
+        raise ValueError(f"{name} must have one value or row per row of X ({len(X)}), but its shape is {value.shape}")
+    return value.rechunk((X.chunks[0], *value.shape[1:]))
+
+
+def over_rows(task: Callable[..., Any], arrays: Sequence[Any], arguments: Any) -> Any:
+    """The sum of task(the first row, each array's block, *arguments). Dask fuses it with the reading of the blocks."""
+    tops, given = np.cumsum([0, *arrays[0].chunks[0][:-1]]).tolist(), [one is not None for one in arrays]
+    blocks = [item for k, one in enumerate(arrays) if one is not None for item in (one, ("i", f"j{k}")[: one.ndim])]
+    found = da.blockwise(
+        partial(on_rows, task, given), ("i",), boxed(tops), ("i",), boxed([arguments]), ("shared",), *blocks,
+        align_arrays=False, meta=np.empty(0, object), name=f"blockcd-rows-{uuid4().hex}",
+    )  # fmt: skip
+    return compute([total(found.to_delayed())])[0]
+
+
+def on_rows(task: Callable[..., Any], given: list[bool], top: Array, *lists: Any) -> Any:
+    """Dask hands over a list for an axis that is not in the result. To let it join that would copy the block."""
+    own = (one[0] if isinstance(one, list) else one for one in lists)
+    arguments = next(own)
+    return task(top[0], *(realigned(next(own)) if there else None for there in given), *realigned(arguments[0]))
+
+
 def check_array(X: Any) -> None:
     if X.ndim != 2:
         check_shape("X", X.shape)
@@ -72,6 +107,8 @@ def realigned(value: Any) -> Any:
     """An array from another process may lie at any byte of a message, and the kernels need whole words."""
     if isinstance(value, np.ndarray):
         return np.require(value, requirements="A")
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(map(realigned, value))
     return type(value)(map(realigned, value)) if type(value) in (list, tuple) else value
 
 
@@ -92,6 +129,16 @@ def compute(results: list[Any]) -> list[Any]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         return realigned(list(dask.compute(*results)))
+
+
+def for_each(task: Callable[[Any, Any], Any], arguments: Sequence[Any], shared: Any) -> list[Any]:
+    """A task for each argument, on the workers. What they share is sent once."""
+    shared, call = dask.delayed(shared, traverse=False), dask.delayed(partial(aligned_call, task))
+    return compute([call(dask.delayed(own, traverse=False), shared) for own in arguments])
+
+
+def aligned_call(task: Callable[..., Any], *arguments: Any) -> Any:
+    return task(*realigned(arguments))
 
 
 def lazy_product(X: Any, coefs: Floats) -> Any:

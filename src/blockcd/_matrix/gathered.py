@@ -27,7 +27,7 @@ class Gathered(Store):
         """`sizes` are the bytes of each column. `overflow` serves a request that the budget cannot."""
         self.gather, self.sizes, self.budget, self.overflow = gather, sizes, budget, overflow
         self.room = budget.columns(self.sparse)
-        self.capacity = int(min(self.room // sizes.max(), len(sizes)))  # columns that are sure to fit
+        self.capacity = int(min(self.room / sizes.max(), len(sizes)))  # columns that are sure to fit
         self.slots, self.last_used, self.clock = np.full(len(sizes), -1, np.intp), np.zeros(len(sizes), np.intp), 0
 
     @abstractmethod
@@ -89,6 +89,10 @@ class DenseColumns(Gathered):
 
     def admit(self, new: Indices) -> None:
         free = np.setdiff1d(np.arange(len(self.buffer)), self.slots[self.slots >= 0])[: len(new)]
+        self.write(new, free)
+        self.slots[new], self.slot_centre[free] = free, self.centre[new]
+
+    def write(self, new: Indices, free: Indices) -> None:
         left = 0
         for pieces in self.gather(new):
             top, slots = 0, free[left : left + pieces[0].shape[1]]
@@ -96,7 +100,6 @@ class DenseColumns(Gathered):
                 self.buffer[slots, top : top + piece.shape[0]] = (piece.toarray() if sp.issparse(piece) else piece).T
                 top += piece.shape[0]
             left += len(slots)
-        self.slots[new], self.slot_centre[free] = free, self.centre[new]
 
     def lines(self) -> Lines:
         return Lines(self.buffer, self.slot_centre)

@@ -3,9 +3,12 @@
 from copy import copy
 from typing import Any
 
+import numpy as np
+
 from .base import Matrix
 from .mapped import Mapped, is_mapped
 from .resident import resident
+from .sliced import Sliced, is_sliced
 
 
 def is_lazy(X: Any) -> bool:
@@ -23,4 +26,6 @@ def as_matrix(X: Any, by_rows: bool = False, keep_csr: bool = False) -> Matrix:
         from .chunked import Chunked  # it imports Dask
 
         return Chunked(X)
-    return Mapped(X) if is_mapped(X) and not by_rows else resident(X, keep_csr)
+    if is_mapped(X) and not by_rows:
+        return Mapped(X)
+    return Sliced(X) if type(X) is not np.ndarray and is_sliced(X) else resident(X, keep_csr)

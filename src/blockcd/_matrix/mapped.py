@@ -1,20 +1,18 @@
 """A memory-mapped matrix. Each tile's pages are handed back once it is read, so X never fills the process."""
 
 import mmap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import product
 from typing import Any
 
 import numpy as np
 
-from .. import _threads
 from .. import _validation as check
 from .._kernels import Lines
-from .._types import Array, Floats, Indices
-from . import dense, tile
+from .._types import Array, Floats
+from . import dense
 from .base import InPlace, Store, check_shape
-from .tiled import Task, Tiled
+from .sliced import Sliced
 
 TILE_BYTES, RUN_BYTES = 2**23, 2**15  # of a tile, and of its longest stretch of the file
 HUGE_PAGE = 2**21  # bytes of a cached file that one fault may map
@@ -50,11 +48,9 @@ def releasable(X: Array) -> mmap.mmap | None:
     return source if hasattr(mmap, "MADV_DONTNEED") and (shared or memoryview(source).readonly) else None
 
 
-def cut(length: int, step: int) -> list[int]:
-    return [min(step, length - start) for start in range(0, length, step)]
+class Mapped(Sliced):
+    tile_copies = 1
 
-
-class Mapped(Tiled):
     def __init__(self, X: Array) -> None:
         self.map, X = releasable(X), check.numeric("X", X)
         check_shape("X", X.shape)
@@ -64,18 +60,13 @@ class Mapped(Tiled):
         if self.column_major:  # a short stretch of each of many long columns could map most of the file
             across = min(across, max(TILE_BYTES // min(abs(X.strides[1]) or 1, HUGE_PAGE), 16))
         height, width = (along, across) if self.column_major else (across, along)
-        super().__init__(X, cut(X.shape[0], height), cut(X.shape[1], width), 0.0)
-
-    @property
-    def footprint(self) -> float:
-        """It counts in the type that it would be converted to, which may be wider than the file's."""
-        return self.entries * self.dtype.itemsize
+        super().__init__(X, (height, width))
 
     def loaded(self) -> Any:
         return unmapped(self.X)
 
     def visit(self, i: int, j: int, task: Callable[..., Any], *arguments: Any) -> Any:
-        result = task(self.X[self.bands[i], self.strips[j]], *arguments)
+        result = super().visit(i, j, task, *arguments)
         self.release(self.bands[i], self.strips[j])
         return result
 
@@ -95,42 +86,7 @@ class Mapped(Tiled):
         """The very sums of an array, so it needs no budget to choose by."""
         return dense.predict(self.X, coefs, self.release)
 
-    def sums(self, task: Task, for_bands: Sequence[Any], for_strips: dict[int, Any], kept_axis: int) -> list[Any]:
-        """Tiles are read in the order of the file."""
-        places = sorted(product(range(len(self.bands)), for_strips), key=lambda place: place[self.column_major])
-        results = in_turn(lambda i, j: self.visit(i, j, task, for_bands[i], for_strips[j]), places)
-        totals: dict[int, Any] = {}
-        for place, result in zip(places, results, strict=True):
-            key = place[kept_axis]
-            totals[key] = totals[key] + result if key in totals else result
-        return list(totals.values())
-
-    def by_strip(self, task: Task, for_bands: Sequence[Any], for_strips: dict[int, Any]) -> list[Any]:
-        return self.sums(task, for_bands, for_strips, 1)
-
-    def by_band(self, task: Task, for_bands: Sequence[Any], for_strips: dict[int, Any]) -> list[Any]:
-        return self.sums(task, for_bands, for_strips, 0)
-
-    def over_bands(self, task: Task, for_bands: Sequence[Any], which: dict[int, Indices], shared: Any) -> Any:
-        def band(i: int, argument: Any) -> Any:
-            return task([self.visit(i, j, tile.gather, None, which[j])[0] for j in which], argument, shared)
-
-        return sum(in_turn(band, list(enumerate(for_bands))))
-
     def in_place(self) -> Store | None:
         X = self.X
         readable = X.strides[0] == X.itemsize and X.dtype == self.dtype and X.flags.aligned
         return InPlace(Lines(X.T, self.centre)) if readable else None
-
-
-def in_turn(job: Callable[[Any, Any], Any], arguments: list[tuple[Any, Any]]) -> Iterator[Any]:
-    """A job's results in order, with one for each thread in memory."""
-
-    def alone(*pair: Any) -> Any:
-        with _threads.limit(1):
-            return job(*pair)
-
-    with _threads.limit(None) as width:
-        groups = [arguments[first : first + width] for first in range(0, len(arguments), width)]
-    for group in groups:
-        yield from _threads.each(alone, group)

@@ -41,6 +41,8 @@ class Stacked(Matrix):
             setattr(self, name, all(getattr(part, name) for part in parts))
         self.sparse, self.centre = any(part.sparse for part in parts), self.joined([part.centre for part in parts])
         self.entries, self.scan_cost = sum(part.entries for part in parts), sum(part.scan_cost for part in parts)
+        self.swept_entry = sum(part.swept_entry * part.shape[1] for part in parts) / d
+        self.sweep_cost = sum(part.sweep_cost for part in parts)
         across = sum(a.entries * b.entries for a, b in combinations(parts, 2)) / self.shape[0]
         across *= _costs.SPARSE_SCAN if self.sparse else _costs.MULTIPLY_ADD
         across += _costs.GATHER * self.entries + _costs.FRESH * d * d
@@ -69,12 +71,6 @@ class Stacked(Matrix):
                 raise IndexError("a stack of matrices can be indexed only by rows: choose columns before hstack")
             rows = rows[0]
         return self.take_rows(np.atleast_1d(np.arange(self.shape[0])[rows]))
-
-    def __matmul__(self, coefs: Any) -> Floats:
-        coefs = check.finite("the right side of @", coefs)
-        if coefs.ndim not in (1, 2) or len(coefs) != self.shape[1]:
-            raise ValueError(f"the right side of @ must have {self.shape[1]} rows, but its shape is {coefs.shape}")
-        return self.predict(np.atleast_2d(coefs.T)).reshape(-1, *coefs.shape[1:])
 
     def joined(self, values: Sequence[Array]) -> Array:
         """From each part's values along a last axis."""
@@ -182,6 +178,9 @@ class Stacked(Matrix):
     @property
     def footprint(self) -> float:
         return sum(part.footprint for part in self.parts)
+
+    def overhead(self, n_threads: int) -> float:
+        return max(part.overhead(n_threads) for part in self.parts)
 
     def loaded(self) -> "Stacked":
         return Stacked([part.loaded() for part in self.parts], self.places, self.features)

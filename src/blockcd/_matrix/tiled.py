@@ -27,18 +27,18 @@ class Tiled(Matrix):
 
     in_memory = False
 
-    def __init__(self, X: Any, heights: Sequence[int], widths: Sequence[int], overhead: float) -> None:
-        """`overhead` is what a scan costs before it reads anything."""
+    def __init__(self, X: Any, heights: Sequence[int], widths: Sequence[int], latency: float) -> None:
+        """`latency` is what a scan costs before it reads anything."""
         super().__init__(X.shape, X)
         self.bands, self.strips = spans(heights), spans(widths)
-        self.pivot, self.overhead = self.centre, overhead
+        self.pivot, self.latency = self.centre, latency
         self.describe(np.full(X.shape[1], X.shape[0]), False, tile.checked(np.zeros((1, 1), X.dtype)).dtype)
 
     def describe(self, counts: Array, sparse: bool, dtype: np.dtype) -> None:
         n, d = self.shape
         self.sparse, self.dtype, self.entries = sparse, dtype, int(counts.sum())
         self.sizes = 16 + 12 * counts if sparse else np.full(d, n * dtype.itemsize)  # bytes, once gathered
-        self.scan_cost = self.overhead + _costs.DENSE_SCAN * self.entries + _costs.DISK_BYTE * float(self.sizes.sum())
+        self.scan_cost = self.latency + _costs.DENSE_SCAN * self.entries + _costs.DISK_BYTE * float(self.sizes.sum())
         pairs = _costs.SPARSE_PRODUCT * self.entries / n if sparse else _costs.MULTIPLY_ADD / 2 * d
         self.gram_cost = self.scan_cost + self.entries * pairs
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._canonical import Canonical, CanonicalQuadratic
 from .._types import Floats
 from ..result import Solution, densify
 from . import route
@@ -23,11 +22,13 @@ from .options import Options
 from .path import PathSolver
 from .primal.on_hessian import OnGram, OnHessian
 from .primal.on_rows import OnRows
+from .primal.on_workers import OnWorkers
 from .primal.out_of_core import OutOfCore
 from .primal.smooth import Smooth
 from .quasi_newton.solver import QuasiNewtonSolver
 
 LONGEST_STEP, LADDER_POINTS = 0.85, 60  # the least factor between alphas that are not convex; and the most steps put in
+SAMPLE_TOL, SAMPLE_PASSES = 1e-3, 20  # of a fit that gives only a start
 OTHERS: dict[str, Any] = {
     "direct": DirectSolver,
     "row-space": RowSpaceSolver,
@@ -36,10 +37,10 @@ OTHERS: dict[str, Any] = {
     "multipliers": MultiplierSolver,
     "quasi-newton": QuasiNewtonSolver,
 }
-PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnHessian, OutOfCore)}
+PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnHessian, OutOfCore, OnWorkers)}
 
 
-def smooth_part(problem: Canonical | CanonicalQuadratic, points: int, options: Options) -> Smooth:
+def smooth_part(problem: Any, points: int, options: Options) -> Smooth:
     """For the first primal solver of a path of so many points."""
     return PRIMAL[route.primal_solvers(problem, points, options)[0]](problem, options)
 
@@ -75,6 +76,17 @@ def ladder(top: float, alphas: Floats) -> tuple[Floats, list[bool]]:
     return np.array(steps), wanted
 
 
+def from_sample(smooth: OnWorkers, alphas: Floats) -> Point | None:
+    """A start for data on Dask's workers, unless it is worse than none."""
+    if not (smooth.regulariser.convex and smooth.options.max_passes and (sample := smooth.problem.thinned())):
+        return None
+    options = Options(tol=SAMPLE_TOL, max_passes=SAMPLE_PASSES)
+    list(solver := PathSolver(OnWorkers(sample, options), alphas, None, Monitor(options, (), "")))
+    ws, coef = solver.start.ws, solver.start.coef
+    (start,) = smooth.evaluate(ws, [(coef, solver.start.intercept)], alphas)
+    return start if start.loss + ws.regulariser.value(coef, alphas[0]) <= smooth.problem.null_loss else None
+
+
 def solutions(
     problem: Any, alphas: Floats, x0: Any, options: Options, smooth: Smooth | None = None, start: Point | None = None
 ) -> Iterator[Solution]:
@@ -90,6 +102,8 @@ def solutions(
             kind = PRIMAL.get(name, OnGram)
             if not (smooth and smooth.name == kind.name):
                 smooth, start = kind(problem, options), None
+            if isinstance(smooth, OnWorkers) and x0 is None and start is None:
+                start = from_sample(smooth, alphas[:1])
             if name == "active-set" and isinstance(smooth, OnGram):
                 solver = ActiveSetSolver(smooth, alphas, x0, monitor)
             else:

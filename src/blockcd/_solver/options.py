@@ -18,6 +18,7 @@ SOLVER_CHOICES = "direct", "row_space", "dual", "interior_point", "quasi_newton"
 CHOICES = (
     *SOLVER_CHOICES,
     "gram_cache", "quantised", "hessian", "factorisation", "active_set", "refinement", "screening", "polish",
+    "gradient_steps",
 )  # fmt: skip
 
 _forced: ContextVar[dict[str, bool] | None] = ContextVar("forced", default=None)

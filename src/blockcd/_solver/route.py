@@ -10,6 +10,7 @@
     active-set      a small X'X               least squares on very few columns
     gram            X'X                       least squares on few columns
     quadratic       the Hessian that is given a `QuadraticProblem`
+    workers         Hessians from Dask        tall data whose y is a Dask array too
     primal          working sets of columns   all else in memory
     out-of-core     the same, within a budget all else
 
@@ -65,6 +66,7 @@ POLISH_BELOW = 1e-4  # a looser tolerance asks for a rough answer
 # What a fit is expected to take
 SCANS, SCANS_PER_POINT = 8, 0.8  # its work on X, in scans
 SWEEPS, SWEEPS_PER_POINT, MOST_SWEEPS = 20, 6, 150  # on one working set
+PASSES_PER_SWEEP = 2  # of a method on whole products, where columns are weakly correlated
 CG_SWEEPS, KEPT_CG_SWEEPS = 80, 10  # a round of conjugate gradients, in sweeps; and with an earlier factor
 REFINEMENT_SWEEPS = 8  # that a refined dual point saves
 QUASI_NEWTON_STEPS = 500  # for each output, after which sweeps take over
@@ -86,10 +88,10 @@ class Mode(IntEnum):
     SAFE = 2  # no shortcut at all
 
 
-def solvers(problem: Canonical | CanonicalQuadratic, alphas: Floats, options: Options) -> list[str]:
+def solvers(problem: Any, alphas: Floats, options: Options) -> list[str]:
     """The solver to run, and then its fall-backs."""
     primal = primal_solvers(problem, len(alphas), options)
-    if isinstance(problem, CanonicalQuadratic):
+    if not isinstance(problem, Canonical):
         return primal
     if not problem.datafit.smooth:
         dual = problem.has_dual and alphas.min() > 0 and options.forced.get("dual", True)
@@ -197,6 +199,8 @@ def quasi_newton_pays(problem: Canonical, condition: float, evenness: float, fre
         return False
     if problem.layout.n_outputs > 1 or problem.datafit.quadratic:
         return problem.layout.n_outputs > 1
+    if scans_pay(matrix):
+        return True
     if d > n and matrix.sparse:
         return problem.datafit.exponential_tail and condition > HARD_CONDITION and evenness > EVEN_COLUMNS
     if d > n:
@@ -204,6 +208,21 @@ def quasi_newton_pays(problem: Canonical, condition: float, evenness: float, fre
     sweeps = SWEEPS + 2 * np.sqrt(condition)
     cheap = SAMPLED_ROWS * d * d * costs.MULTIPLY_ADD < costs.SWEPT_ENTRY * n * sweeps
     return cheap and quasi_newton_space(problem, options) != "diagonal"
+
+
+def scans_pay(matrix: Matrix) -> bool:
+    """Whether a method that reads X only in whole products is worth its further passes."""
+    return matrix.sweep_cost > PASSES_PER_SWEEP * 2 * matrix.scan_cost
+
+
+def streams(problem: Canonical, options: Options) -> bool:
+    """Whether to start with the proximal gradient steps of `primal/gradient_steps.py`."""
+    R, datafit = problem.regulariser, problem.datafit
+    if not options.forced.get("gradient_steps", scans_pay(problem.matrix) and options.order == "auto"):
+        return False
+    smooth = datafit.smooth and datafit.separable and datafit.strictly_convex and datafit.n_outputs == 1
+    free = (R.lower < R.upper)[R.unpenalised()].any()  # the dual point would need their columns
+    return smooth and problem.matrix.in_memory and R.convex and R.separable and not free
 
 
 def quasi_newton_space(problem: Canonical, options: Options) -> str:
@@ -263,9 +282,9 @@ def decomposes(matrix: Matrix, options: Options, work: float = 4 * DIRECT_WORK) 
     return n * d <= room and SVD_PRODUCTS * costs.MULTIPLY_ADD / 2 * n * d * min(n, d) < work
 
 
-def primal_solvers(problem: Canonical | CanonicalQuadratic, points: int, options: Options) -> list[str]:
-    if isinstance(problem, CanonicalQuadratic):
-        return ["quadratic"]
+def primal_solvers(problem: Any, points: int, options: Options) -> list[str]:
+    if not isinstance(problem, Canonical):
+        return ["quadratic" if isinstance(problem, CanonicalQuadratic) else "workers"]
     matrix, (n, d) = problem.matrix, problem.matrix.shape
     plain = "primal" if matrix.in_memory else "out-of-core"
     if not problem.datafit.quadratic or matrix.gram_cost == np.inf:
@@ -311,10 +330,14 @@ def holds_hessian(matrix: Any, features: Indices, size: int, options: Options) -
     return options.forced.get("hessian", matrix.can_reduce(features, size, Budget.of(options.memory)))
 
 
-def caches_gram(n: int, held: int, new: int, size: int, points: int, options: Options) -> bool:
+def caches_gram(matrix: Matrix, held: int, new: int, size: int, points: int, options: Options) -> bool:
     """Whether to add `new` columns to the Gram matrix of `held`, and sweep `size` coordinates on that."""
-    total = held + new
-    saved = min(SWEEPS + SWEEPS_PER_POINT * points, MOST_SWEEPS) * size * costs.SWEPT_ENTRY * (n - total)
+    n, total = matrix.shape[0], held + new
+    saved = (
+        min(SWEEPS + SWEEPS_PER_POINT * points, MOST_SWEEPS)
+        * size
+        * (matrix.swept_entry * n - costs.SWEPT_ENTRY * total)
+    )
     cost = n * (costs.MULTIPLY_ADD / 2 * new * (2 * total - new) + (total if new else 0))
     return options.forced.get("gram_cache", saved > cost)
 

@@ -218,6 +218,7 @@ class OfData(Composite):
 
 
 def composite(problem: Problem | QuadraticProblem, memory: float | None = None) -> Composite:
+    problem = problem._gathered()
     if not (problem._canonical.regulariser.convex and problem._canonical.regulariser.separable):
         name = type(problem.penalty).__name__
         raise ValueError(f"the named methods and their theory need a convex sum over blocks, which {name} is not")

@@ -11,7 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
 from .._features import Features
-from .._frames import Encoded, is_frame
+from .._frames import Encoded, encode_like, is_frame
+from .._matrix import as_matrix
+from .._matrix.budget import Budget
+from .._matrix.stacked import Stacked
 from .._predict import LinearModel, familiar_errors
 from .._types import Floats
 from ..additive import SplineBasis
@@ -39,6 +42,8 @@ class Additive(FixedPenalty):
     lower: Any = field(default=None, init=False)
     upper: Any = field(default=None, init=False)
 
+    _keeps_lazy = False
+
     def _strengths(self, tasks: list[Task]) -> tuple[Sequence[float], float]:
         return [check.number("alpha", self.alpha)], 0.0
 
@@ -48,13 +53,15 @@ class Additive(FixedPenalty):
 
     def _problem(self, X: Encoded, task: Task, penalty: Penalty) -> Problem:
         with familiar_errors(X):
-            self.basis_ = SplineBasis(X, self.df, extrapolation=self.extrapolation, sample_weight=task.sample_weight)
+            self.basis_ = SplineBasis(
+                X, self.df, extrapolation=self.extrapolation, sample_weight=task.sample_weight, memory=self.memory
+            )
         weights, sizes = penalty.group_weights, np.bincount(self.basis_.groups)
         if weights is not None:
             if weights.shape not in ((), sizes.shape):
                 raise ValueError(f"penalty_weights must have one value per column ({len(sizes)}), not {len(weights)}")
             weights = weights * np.sqrt(sizes)
-        matrix, self._shift = self._expand(self.basis_._matching(X))
+        matrix, self._shift = self._expand(X)
         return super()._problem(
             Encoded(matrix), task, replace(penalty, groups=self.basis_.groups, group_weights=weights)
         )
@@ -63,11 +70,22 @@ class Additive(FixedPenalty):
     def coef_names_(self) -> Any:
         raise AttributeError("the coefficients are those of basis_, and have no names: see component")
 
-    def _expand(self, X: Any) -> tuple[Any, Floats]:
-        """A matrix stored as X is, and the row to add to it to get the basis."""
-        if sp.issparse(X):
-            return self.basis_.sparse_transform(X)
-        return self.basis_.transform(X), np.zeros(len(self.basis_.groups))
+    def _expand(self, X: Encoded) -> tuple[Any, Floats]:
+        """A matrix stored as X is, and the row to add to it to get the basis.
+
+        A dense basis that is beyond the budget is evaluated a tile at a time, whenever it is read.
+        """
+        basis, matrix = self.basis_, as_matrix(X.X) if not sp.issparse(X.X) else None
+        shift, recodes = (
+            np.zeros(len(basis.groups)),
+            X.features is not basis._features and X.features and X.features.recodes,
+        )
+        if matrix and not (matrix.sparse or recodes or isinstance(matrix, Stacked)):
+            room = np.inf if matrix.in_memory and self.memory is None else Budget.of(self.memory).columns(False)
+            if 8.0 * matrix.shape[0] * len(shift) > room:
+                return basis._unevaluated(matrix.X), shift
+        values = basis._matching(X)
+        return basis.sparse_transform(values) if sp.issparse(values) else (basis.transform(values), shift)
 
     def _store(self, results: Sequence[Result]) -> None:
         (result,), shift = results, self.__dict__.pop("_shift")
@@ -76,13 +94,16 @@ class Additive(FixedPenalty):
 
     def _scores(self, X: Any, offset: ArrayLike | None) -> Any:
         check_is_fitted(self, "coef_")
-        if is_frame(X) or np.ndim(X) == 2:
+        if named := is_frame(X) or getattr(X, "ndim", 0) == 2:
             self._check_columns(X)
         with familiar_errors(X):
-            converted = self.basis_._matching(X)
-        (matrix, shift), linear = self._expand(converted), LinearModel()
+            (encoded := encode_like(X, self._features)).explain()
+            if not named:
+                as_matrix(encoded.X)  # its errors come first
+                self._check_columns(X)
+            (matrix, shift), linear = self._expand(encoded), LinearModel()
         linear.coef_, linear.intercept_ = self.coef_, self.intercept_ + self.coef_ @ shift
-        return linear._scores(matrix, offset)
+        return np.asarray(linear._scores(matrix, offset))
 
     def component(self, feature: int | str, x: ArrayLike) -> Floats:
         """The function of one feature, by position or name, at `x`. More than two classes add a last axis."""

@@ -17,8 +17,8 @@ from .. import _validation as check
 from .._canonical import with_null_gradients
 from .._features import Features, as_mapping, by_name, group_labels, weights_by_label
 from .._folds import fit_present
-from .._frames import Encoded, column_names, encode
-from .._matrix import Matrix
+from .._frames import Encoded, as_lazy_array, column_names, encode, is_lazy_frame
+from .._matrix import Matrix, is_lazy
 from .._predict import LinearModel, familiar_errors
 from .._solver import route
 from .._solver.options import MOST_PASSES, Options
@@ -82,6 +82,7 @@ class Estimator(LinearModel):
 
     _choices: ClassVar[dict[str, tuple[str, ...]]] = {}
     _passes_per_iter: ClassVar[int] = 1
+    _keeps_lazy = False  # whether a y that is a Dask array, as X is, stays one
 
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
         raise NotImplementedError
@@ -119,6 +120,11 @@ class Estimator(LinearModel):
         with familiar_errors(X):
             encoded = encode(X, self.categorical)
             self._remember(X, y, encoded.features)
+            y, sample_weight, offset = vectors = list(map(as_lazy_array, (y, sample_weight, offset)))
+            if not (self._keeps_lazy and is_lazy(encoded.X) and is_lazy(y) and y.ndim == 1):
+                y, sample_weight, offset = (np.asarray(one) if is_lazy(one) else one for one in vectors)
+            elif np.isnan(y.shape[0]):
+                y = y.copy().compute_chunk_sizes()
             try:
                 return encoded, self._tasks(y, sample_weight, offset), options
             except ValueError:
@@ -130,6 +136,8 @@ class Estimator(LinearModel):
         if ((type(X) is np.ndarray and X.ndim == 2) or isinstance(X, Matrix)) and y is not None:
             self.n_features_in_ = len(features.columns) if features else X.shape[1]
             self.__dict__.pop("feature_names_in_", None)
+        elif is_lazy_frame(X):  # whose length is a computation
+            self.n_features_in_ = len(X.columns)
         else:  # it searches for every kind of frame
             validate_data(self, X, y, skip_check_array=True)
         if features and column_names(X):
@@ -185,6 +193,8 @@ class FixedPenalty(Estimator):
     _: KW_ONLY
     warm_start: bool = False
 
+    _keeps_lazy = True
+
     def _strengths(self, tasks: list[Task]) -> tuple[Sequence[float], float]:
         """For a penalty against the mean loss: each task's alpha, and the L1 ratio."""
         return [check.number("alpha", self.alpha)] * len(tasks), self.l1_ratio
@@ -207,6 +217,9 @@ class FixedPenalty(Estimator):
     ) -> list[Result]:
         """Tasks with the same weights share one read of X and one Gram matrix. Large ones run side by side."""
         first = self._problem(X, tasks[0], penalties[0])._under(options.memory)
+        if is_lazy(first.y):
+            problems = [first, *map(partial(self._problem, X), tasks[1:], penalties[1:])]
+            return [self._solve_one(problem, tasks, i, options) for i, problem in enumerate(problems)]
         alike = [task.weighs_like(tasks[0]) for task in tasks]
         first._canonical.shared.users = sum(alike)
 
@@ -216,14 +229,7 @@ class FixedPenalty(Estimator):
             return self._problem(Encoded(first.X, first._features), tasks[i], penalties[i]) if i else first
 
         def solve(i: int, posed: Problem | None = None) -> Result:
-            task, problem = tasks[i], posed or pose(i)
-            own = copy(options)  # each fit draws from its own seed, whichever thread it runs on
-            own.x0 = self._start(i, len(tasks), problem.coef_shape)
-            if task.lacks_class and task.sample_weight is not None:
-                (solution,) = fit_present(problem, task.sample_weight, np.ones(1), own)
-            else:
-                (solution,) = solvers.solutions(problem, np.ones(1), own)
-            return solution.expand(problem.coef_shape)
+            return self._solve_one(posed or pose(i), tasks, i, options)
 
         if len(tasks) == 1:
             return [solve(0)]
@@ -239,6 +245,15 @@ class FixedPenalty(Estimator):
         if workers == 1:
             return list(map(solve, range(len(tasks))))
         return list(_jobs.on_threads([partial(solve, i) for i in range(len(tasks))], workers, n_threads // workers))
+
+    def _solve_one(self, problem: Problem, tasks: list[Task], i: int, options: Options) -> Result:
+        task, own = tasks[i], copy(options)  # each fit draws from its own seed, whichever thread it runs on
+        own.x0 = self._start(i, len(tasks), problem.coef_shape)
+        if task.lacks_class and task.sample_weight is not None:
+            (solution,) = fit_present(problem, task.sample_weight, np.ones(1), own)
+        else:
+            (solution,) = solvers.solutions(problem, np.ones(1), own)
+        return solution.expand(problem.coef_shape)
 
     def _start(self, task: int, n_tasks: int, shape: tuple[int, ...]) -> Floats | None:
         """The last fit's coefficients, if asked for and of the right shape."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,12 +11,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
 from .._folds import class_count
+from .._matrix import is_lazy
 from .._predict import ABSENT, Classifier, LogisticClassifier
 from .._types import Floats, Indices
 from .._validation import advise
 from ..result import Result
 from .base import Estimator, FixedPenalty, Grouped, Task, parameters
-from .inputs import as_sample_weight, class_factors, encode, is_unset
+from .inputs import as_sample_weight, class_factors, class_totals, encode, is_unset
 
 __all__ = ["GroupLassoClassifier", "LinearSVC", "LogisticRegression"]
 
@@ -30,11 +32,13 @@ class Classification(Classifier, Estimator):
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
         self.classes_, codes = encode(y)
         weights = as_sample_weight(sample_weight, len(codes))
-        factors = class_factors(self.class_weight, self.classes_, codes, weights)
+        plain = weights is None and self.class_weight is None
+        totals = np.ones(len(self.classes_)) if plain else class_totals(codes, weights, len(self.classes_))
+        factors = class_factors(self.class_weight, self.classes_, totals)
+        if is_lazy(codes) and not (totals * factors).all():
+            return self._tasks(*(one if one is None else np.asarray(one) for one in (y, weights, offset)))
         tasks = self._class_tasks(codes, weights, factors, offset)
-        if weights is None and self.class_weight is None:
-            return tasks
-        present = self.classes_[np.bincount(codes, weights) * factors > 0].tolist()
+        present = self.classes_[totals * factors > 0].tolist()
         if len(present) == len(self.classes_):
             return tasks
         if len(present) == 1:
@@ -75,7 +79,8 @@ def reweighted(weights: Floats | None, factors: Floats, codes: Any) -> Floats | 
     """Each row's weight times its class's factor. None stands for ones."""
     if (factors == 1).all():
         return weights
-    return factors[codes] if weights is None else weights * factors[codes]
+    own = codes.map_blocks(partial(np.take, factors), meta=factors[:0]) if is_lazy(codes) else factors[codes]
+    return own if weights is None else own * weights
 
 
 def lacks_class(task: Task) -> bool:
@@ -195,7 +200,7 @@ class LinearSVC(Classification, FixedPenalty):
             return [Task(2 * codes - 1, self.loss, reweighted(weights, factors, codes), offset)]
         # As in scikit-learn, a class's weight counts only in its own fit against the rest.
         return [
-            Task(2 * rows - 1, self.loss, reweighted(weights, np.array([1, factor]), rows.view(np.int8)), shift)
+            Task(2 * rows - 1, self.loss, reweighted(weights, np.array([1, factor]), rows.astype(np.int8)), shift)
             for factor, (rows, shift) in zip(factors, self._against_the_rest(codes, offset), strict=True)
         ]
 

@@ -69,7 +69,7 @@ class Given(AnyPenalty, FixedPenalty):
         if self.adaptive and self.alpha:
             problems = (self._problem(X, task, self._penalty(1.0, 0.0, X.features)) for task in tasks)
             penalties = [
-                self.alpha * adapted(problem, task.sample_weight if task.lacks_class else None, options)
+                self.alpha * adapted(problem._gathered(), task.sample_weight if task.lacks_class else None, options)
                 for problem, task in zip(problems, tasks, strict=True)
             ]
         return super()._solve(X, tasks, penalties, options, n_threads)

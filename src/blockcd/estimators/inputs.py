@@ -1,6 +1,8 @@
 """Turns what scikit-learn's users pass (labels, class weights, column names) into what `Problem` takes."""
 
+import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from .. import _validation as check
+from .._matrix import is_lazy
 from .._types import Array, Floats, Indices
 from ..problem import normalised
 
@@ -26,6 +29,8 @@ def ratio(name: str, value: Any) -> float:
 def as_sample_weight(sample_weight: Any, n: int) -> Floats | None:
     if sample_weight is None:
         return None
+    if is_lazy(sample_weight):  # the workers check them
+        return sample_weight.copy().compute_chunk_sizes() if np.isnan(sample_weight.shape[0]) else sample_weight
     if np.isscalar(sample_weight):
         sample_weight = np.full(n, sample_weight)
     weights = check.vector("sample_weight", sample_weight, n, "row")
@@ -35,6 +40,11 @@ def as_sample_weight(sample_weight: Any, n: int) -> Floats | None:
 
 def encode(y: Any) -> tuple[Array, Indices]:
     """The sorted classes, and each row's place among them."""
+    if is_lazy(y):
+        classes = np.asarray(np.unique(y))
+        with warnings.catch_warnings(action="ignore"):  # that they are all different
+            classes = encode(classes)[0]
+        return classes, y.map_blocks(partial(np.searchsorted, classes), meta=np.zeros(0, np.intp))
     if type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf" and np.isfinite(y).all():
         if y.dtype.kind != "f" and len(y) and y.min() >= 0 and y.max() < len(y):  # counting beats sorting
             codes = y.astype(np.intp)
@@ -54,9 +64,17 @@ def encode(y: Any) -> tuple[Array, Indices]:
     return np.unique(y, return_inverse=True)
 
 
-def class_factors(class_weight: Any, classes: Array, codes: Indices, weights: Floats | None) -> Floats:
+def class_totals(codes: Any, weights: Any, count: int) -> Floats:
+    if not is_lazy(codes):
+        return np.bincount(codes, weights, count)  # type: ignore[return-value]
+    import dask.array as da
+
+    return da.bincount(codes, None if weights is None else da.asarray(weights).rechunk(codes.chunks), count).compute()
+
+
+def class_factors(class_weight: Any, classes: Array, totals: Floats) -> Floats:
     """What multiplies the weight of each class's rows."""
-    totals, labels = np.bincount(codes, weights, len(classes)), classes.tolist()
+    labels = classes.tolist()
     if len(classes) < 2:
         raise ValueError(f"y must have at least two classes, but it has {len(classes)} class: {labels}")
     if isinstance(class_weight, Mapping):

@@ -75,7 +75,7 @@ def enet_path(
     problem, options.x0 = model._problem(X, task, model._penalty(1.0, l1_ratio, X.features)), coef_init
     alphas, depth = requested_alphas(alphas, n_alphas), requested_eps(eps, problem)
     with _threads.limit(options.n_threads):
-        values, solutions = follow(problem, alphas, depth, options, bool(verbose) or None)
+        values, solutions = follow(problem, alphas, depth, options, bool(verbose) or None, keep=True)
     warn(solutions, options)
     path = Path(values, solutions, problem.coef_shape)
     found = values, path.coefs.T.toarray().reshape(*problem.coef_shape, -1), path.gaps

@@ -13,6 +13,7 @@ from .. import _validation as check
 from .. import solvers
 from .._canonical import with_null_gradients
 from .._frames import Encoded
+from .._matrix import is_lazy
 from .._solver import route
 from .._solver.least_squares import objectives
 from .._solver.options import Options
@@ -54,7 +55,7 @@ class Factorised(FixedPenalty):
     def _solve(
         self, X: Encoded, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
     ) -> list[Result]:
-        if len(tasks) > 1 and len(set(penalties)) == 1:
+        if len(tasks) > 1 and len(set(penalties)) == 1 and not is_lazy(tasks[0].y):
             problem = self._problem(X, joined(tasks), penalties[0])._under(options.memory)
             if results := jointly(problem, options):
                 return results
@@ -94,7 +95,7 @@ class Signs(Classification):
     """A target of -1 or 1 for each class, or for each label if y is a matrix of indicators."""
 
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
-        shape = np.shape(np.asarray(y := y.toarray() if sp.issparse(y) else y))
+        shape = y.shape if is_lazy(y) else np.shape(np.asarray(y := y.toarray() if sp.issparse(y) else y))
         self._multilabel = len(shape) == 2 and shape[1] > 1
         if not self._multilabel:
             return [task._replace(lacks_class=False) for task in super()._tasks(y, sample_weight, offset)]

@@ -37,7 +37,7 @@ class RidgeSearch(Search, Factorised):
     store_cv_results: bool = False
 
     _plain: ClassVar[type[BaseEstimator]]
-    alpha_per_target = False
+    alpha_per_target = _keeps_lazy = False
 
     def _scoring(self) -> Any:
         return self.scoring

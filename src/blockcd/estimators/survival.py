@@ -27,6 +27,8 @@ class Survival(Regression):
     ties: str = "efron"
     fit_intercept: ClassVar[bool] = False  # type: ignore[misc]
 
+    _keeps_lazy = False
+
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
         y = np.atleast_1d((loss := Cox(self.ties)).observe(y))
         return [Task(y, loss, as_sample_weight(sample_weight, len(y)), offset)]

@@ -12,6 +12,7 @@ from sklearn.utils.validation import column_or_1d
 
 from .. import _validation as check
 from .._features import Features
+from .._matrix import is_lazy
 from .._predict import Regressor
 from ..penalty import Penalty
 from ..result import Result
@@ -29,7 +30,7 @@ class Regression(Regressor, Estimator):
         return y if y.ndim == 1 else column_or_1d(y, warn=True)
 
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
-        y = self._targets(check.finite("y", y))
+        y = self._targets(y if is_lazy(y) else check.finite("y", y))
         if not len(y):
             raise ValueError("y must have at least one row")
         return [Task(y, self._loss(), as_sample_weight(sample_weight, len(y)), offset)]
@@ -49,7 +50,7 @@ class EachTarget(Regression):
     """Fits the columns of y one at a time, so that each gets its own certificate."""
 
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
-        y = check.finite("y", y)
+        y = y if is_lazy(y) else check.finite("y", y)
         self._y_is_matrix = y.ndim == 2 and y.size > 0
         if not self._y_is_matrix:
             return super()._tasks(y, sample_weight, offset)

@@ -30,8 +30,8 @@ class GramCache:
         return new if self.problem.layout.n_outputs == 1 else np.unique(new)
 
     def pays(self, ws: WorkingSet, points: int, options: Options) -> bool:
-        n, held, new = self.problem.matrix.shape[0], len(self.features), len(self.missing(ws))
-        return 0 < held + new <= self.capacity and route.caches_gram(n, held, new, len(ws.coords), points, options)
+        matrix, held, new = self.problem.matrix, len(self.features), len(self.missing(ws))
+        return 0 < held + new <= self.capacity and route.caches_gram(matrix, held, new, len(ws.coords), points, options)
 
     def columns(self, ws: WorkingSet) -> Columns:
         new = self.missing(ws)

@@ -6,7 +6,7 @@ copies, which measure only the change from an exact gradient. A point is always 
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -24,10 +24,12 @@ from ..route import Mode
 from . import dual_point
 from .dual_point import DualPoint, NewtonStep, refined
 from .exact_newton import HessianCache, NewtonOnHessian, exact_step, identified
+from .gradient_steps import GradientSteps
 from .gram_cache import GramCache
 from .newton import ORDERED, NewtonOnColumns, QuadraticModel
 from .screening import Screen
 from .smooth import SMALLEST_SET, Round, Smooth
+from .streamed import Stream
 from .subproblem import QuadraticSubproblem, Subproblem, Trial
 
 BATCH_NUMBERS, LARGEST_BATCH = 2 * 10**6, 24  # in a batch, so that they stay in cache; points that fill whole tiles
@@ -48,11 +50,12 @@ class OnRows(Smooth):
         self.scan_cost = self.matrix.scan_cost * (1 + (K - 1) / 6)  # further vectors share the read
         self.largest_batch = min(BATCH_NUMBERS // (K * (5 * n + d)), LARGEST_BATCH) or 1
         self.first_size = max(SMALLEST_SET, K * min(d * (SPARSE_SHARE if self.matrix.sparse else DENSE_SHARE), n))
-        self.store, self.screen, self.fit_intercept = (
-            self.matrix.store(options.memory),
+        self.screen, self.fit_intercept, self.streams = (
             Screen(problem),
             problem.fit_intercept,
+            route.streams(problem, options),
         )
+        self.open_store = cache(partial(self.matrix.store, options.memory))  # copies of this object share it
         self.base, self.centre, self.softmax = self.datafit.base, self.matrix.centre, self.datafit.softmax
         self.shift_invariant = self.datafit.shift_invariant
         self.hessian_cache = HessianCache()
@@ -65,6 +68,19 @@ class OnRows(Smooth):
         other.datafit = datafit
         other.problem = replace(self.problem, datafit=datafit, null_loss=null_loss, null_gradient=None)
         return other
+
+    @property
+    def store(self) -> Store:
+        return self.open_store()
+
+    def count_scan(self) -> None:
+        self.scans += 1
+
+    def stream(self, ws: WorkingSet, which: Indices | slice = slice(None)) -> Stream:
+        return Stream(self.problem, ws, which, self.count_scan)
+
+    def stop_streaming(self) -> None:
+        self.streams = False
 
     @cached_property
     def quantised_store(self) -> Store | None:
@@ -95,7 +111,7 @@ class OnRows(Smooth):
     def takes_all(self, wanted: float, points: int, mode: Mode) -> bool:
         """Unshrinking on a quantised copy costs a third of a scan, so the copy pays once it saves a few rounds."""
         n, size = self.datafit.n_rows, self.regulariser.size
-        if size <= SMALLEST_SET or size * n < route.SMALL_X:
+        if size <= SMALLEST_SET or size * n < route.SMALL_X or self.streams:
             return True
         many = points == 1 and MANY * size < wanted and size < WIDEST_WHOLE * n
         return many and self.quantised(size, self.problem.null_loss, mode) is not None
@@ -103,6 +119,9 @@ class OnRows(Smooth):
     def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: Mode) -> Subproblem:
         datafit, K = self.datafit, self.layout.n_outputs
         may_escape = start.escaping or mode < Mode.SAFE  # a loss may be tiny at its minimum, too
+        self.streams = self.streams and mode == Mode.FAST and ws.whole is self.problem.regulariser
+        if self.streams:
+            return GradientSteps(self.stream(ws), ws, start, self.options, may_escape, self.stop_streaming)
         if route.exact_hessian(self.problem, len(ws.coords), self.options):
             columns = self.columns(ws)
             return NewtonOnHessian(self.problem, ws, columns, start, self.options, may_escape, self.hessian_cache)
@@ -128,14 +147,14 @@ class OnRows(Smooth):
         return QuadraticSubproblem(model, ws.regulariser, self.criterion.null_loss, self.options, *shortcuts)
 
     def refines(self, ws: WorkingSet, subproblem: Subproblem) -> bool:
-        possible = self.matrix.in_memory and not len(self.free)
+        possible = self.matrix.in_memory and not (len(self.free) or self.streams)
         return possible and route.refines(self.problem, ws, subproblem.solver.model, self.options)
 
     # Evaluating against all of the data
 
     def matvec(self, ws: WorkingSet, coefs: Floats) -> Floats:
         """(points, coordinates) -> (points, outputs, rows). Columns that were swept quantised are not copied again."""
-        if self.layout.n_outputs > 1 or self.store.holds(ws.features):
+        if self.layout.n_outputs > 1 or (not self.streams and self.store.holds(ws.features)):
             return matvec(self.columns(ws), coefs, self.layout.n_outputs)
         return self.matrix.matvec(ws.features, coefs * ws.factors)[:, None]
 

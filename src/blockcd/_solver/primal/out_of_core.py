@@ -40,12 +40,6 @@ class OutOfCore(OnRows):
     def has_columns(self, ws: WorkingSet) -> bool:
         return self.store.fits(ws.features)
 
-    def count_scan(self) -> None:
-        self.scans += 1
-
-    def stream(self, ws: WorkingSet, which: Indices | slice = slice(None)) -> Stream:
-        return Stream(self.problem, ws, which, self.count_scan)
-
     def holds_hessian(self, stream: Stream) -> bool:
         return route.holds_hessian(self.matrix, stream.features, len(stream.places), self.options)
 
@@ -79,10 +73,10 @@ class OutOfCore(OnRows):
         def step(u: Floats, h: Floats) -> tuple[Floats, Floats]:
             curvature = Curvature(stream, z, h)
             product = curvature.matrix.__matmul__ if held else curvature.product
-            gradient, size = curvature.gradient(u, 0 * u), np.sqrt(self.datafit.average(u * u).sum()) * spread
+            gradient, size = curvature.gradient(u), np.sqrt(self.datafit.average(u * u).sum()) * spread
             accuracy = max(ACCURACY, GRADIENT_NOISE * size / (np.linalg.norm(gradient) or 1))
             steps = conjugate_gradients(product, gradient, curvature.diagonal(), accuracy)
             dz = stream.matvec(last(steps, len(loose))[None])[0]
-            return (dz := dz + curvature.shift(u, dz)), curvature.bend(dz)
+            return (dz := dz + curvature.shift(u + curvature.bend(dz))), curvature.bend(dz)
 
         return step

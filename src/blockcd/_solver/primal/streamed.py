@@ -47,7 +47,7 @@ class Stream:
     def rmatvec(self, vectors: Floats) -> Floats:
         """(m, outputs, rows) -> (m, coordinates), as a mean over the rows."""
         self.count()
-        products = self.matrix.rmatvec(np.vstack(list(vectors * self.shares)), self.features)
+        products = self.matrix.rmatvec((vectors * self.shares).reshape(-1, len(self.shares)), self.features)
         return products.reshape(*vectors.shape[:2], -1)[:, self.outputs, self.features[self.places]] * self.factors
 
     def gram(self, bends: Floats) -> Floats:
@@ -74,19 +74,24 @@ class Curvature:
         self.bend = (
             self.datafit.hessian(z) if self.datafit.has_hessian else partial(self.datafit.hessian_product, self.h)
         )
-        self.bends = self.datafit.hessian_product(self.h, np.eye(len(h))[:, :, None])
         self.inverse = self.datafit.intercept_inverse(self.h) * self.problem.fit_intercept
 
-    def shift(self, u: Floats, dz: Floats) -> Floats:
-        """The intercept's step, as a column, when derivatives u meet a change dz in the scores."""
-        return -(self.inverse @ self.datafit.average(u + self.bend(dz)))[:, None]
+    @property
+    def bends(self) -> Floats:
+        """Each row's Hessian in its scores."""
+        return self.datafit.hessian_product(self.h, np.eye(len(self.h))[:, :, None])
 
-    def gradient(self, u: Floats, dz: Floats) -> Floats:
-        return self.stream.rmatvec((u + self.bend(dz + self.shift(u, dz)))[None])[0]
+    def shift(self, u: Floats) -> Floats:
+        """The intercept's step for derivatives u, as a change in the scores."""
+        return np.broadcast_to(-(self.inverse @ self.datafit.average(u))[:, None], u.shape)
+
+    def gradient(self, u: Floats) -> Floats:
+        """With the intercept at its best."""
+        moved = u if self.datafit.has_hessian else u + self.bend(self.shift(u))  # that loss has no intercept
+        return self.stream.rmatvec(moved[None])[0]
 
     def product(self, v: Floats) -> Floats:
-        dz = self.stream.matvec(v[None])[0]
-        return self.gradient(0 * dz, dz)
+        return self.gradient(self.bend(self.stream.matvec(v[None])[0]))
 
     @cached_property
     def matrix(self) -> Floats:
@@ -123,15 +128,22 @@ class StreamedNewton(Newton):
         if self.curvature is None or not self.datafit.quadratic:
             self.curvature = Curvature(self.stream, self.at.scores, h)
         curvature, u, objective = self.curvature, self.at.u, self.at.loss + self.R.value(self.trial, alpha)
-        gradient = curvature.gradient(u, 0 * u)
+        gradient = curvature.gradient(u)
         if self.holds_hessian:
             gain = self.by_sweeps(curvature.matrix, gradient, alpha, goal.tol, monitor)
         else:
             gain = self.by_products(curvature, gradient, alpha, goal.tol * abs(objective), monitor)
-        gain -= 0.5 * float(self.datafit.average(u) @ curvature.shift(u, 0 * u)[:, 0])
+        return self.finish(curvature, gain, abs(objective))
+
+    def finish(self, curvature: Curvature, gain: float, objective: float, *errors: float) -> Step:
+        """The step to `trial`, with that of the intercept. Unless its `errors` are given, its gain stands for them."""
+        u = self.at.u
+        gain -= 0.5 * float(self.datafit.average(u) @ curvature.shift(u)[:, 0])
         dz = self.stream.matvec((self.trial - self.at.coef)[None])[0]
-        error = 0.0 if self.datafit.quadratic else gain / max(abs(objective), TINY)
-        return Step(dz, curvature.shift(u, dz)[:, 0], gain, abs(objective), error, error)
+        error = 0.0 if self.datafit.quadratic else gain / max(objective, TINY)
+        return Step(
+            dz, curvature.shift(u + curvature.bend(dz))[:, 0].copy(), gain, objective, *(errors or (error, error))
+        )
 
     def by_sweeps(self, H: Floats, gradient: Floats, alpha: float, tol: float, monitor: Monitor) -> float:
         """Move `trial`, and return the model's gain."""

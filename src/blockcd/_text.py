@@ -1,0 +1,80 @@
+"""The levels of a categorical column, and the signs that its text is something else."""
+
+import re
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ._features import Level
+from ._matrix.categorical import code_type
+from ._types import Array
+
+NEARLY_ALL = 0.9  # of the values of a text column: so many differ in an identifier, and are numbers or dates in those
+FEWEST_IDENTIFIERS = 10  # fewer levels may each have a row to itself by chance
+EXAMINED = 1000  # levels, evenly spaced, that are read as numbers or dates
+BLANKS = {"na", "n/a", "#n/a", "nan", "null", "none", "missing", "?", ".", "-", "--"}  # written for a missing number
+NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?[-+]?(inf|[.,]?\d[\d.,'\u2019\s]*(e[-+]?\d+)?)\s?[%$€£)]?", re.IGNORECASE)
+DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[a-z]{3,9})\3(\d\d|\d{4}))([ t]\d.*)?", re.IGNORECASE)
+DISGUISED = (
+    (NUMBER, "numbers", "Convert it: check the decimal mark, thousands separator, padding and marks of missing values"),
+    (DATE, "dates", "Convert it to numbers, such as the days since a start"),
+)
+SEPARATORS = ";\t|,"
+
+
+def is_number(value: Any) -> bool:
+    return hasattr(value, "__float__") and not isinstance(value, str | bytes | complex | np.datetime64)
+
+
+def not_usable(name: str, what: str) -> ValueError:
+    return ValueError(
+        f"column {name!r} of X holds {what}. Convert it to numbers, such as the days since a start; or to text, such "
+        "as the month; or drop it"
+    )
+
+
+def sorted_levels(codes: Array, values: list[Any], name: str) -> tuple[Array, tuple[Level, ...]]:
+    """A level is the text of a value, so that it matches however it is stored or padded. The missing one is last."""
+    texts = [level_of(value, name) for value in values] + [None] * bool((codes < 0).any())
+    levels = in_order(set(texts), all(map(is_number, values)))
+    places = {level: k for k, level in enumerate(levels)}
+    return np.array([places[text] for text in texts], code_type(len(levels)))[codes], levels
+
+
+def in_order(levels: set[Level], numeric: bool) -> tuple[Level, ...]:
+    present = [level for level in levels if level is not None]
+    as_numbers = numeric and not {"True", "False"} & levels
+    return (*sorted(present, key=float if as_numbers else str), *[None] * (None in levels))  # type: ignore[arg-type]
+
+
+def level_of(value: Any, name: str) -> Level:
+    if isinstance(value, str):
+        return value.strip() or None
+    if isinstance(value, bool | np.bool_):
+        return str(value)
+    if hasattr(value, "isoformat") or isinstance(value, np.datetime64):
+        raise not_usable(name, "dates or times")
+    if isinstance(value, Real) or is_number(value):
+        return (
+            None if value != value else str(int(value)) if np.isfinite(float(value)) and value % 1 == 0 else str(value)
+        )
+    return str(value)
+
+
+def refusal(name: str, levels: tuple[Level, ...], codes: Array, is_text: bool) -> str:
+    """Why a column should not be taken for categories unasked, or nothing."""
+    found, why = [level for level in levels if level is not None], ""
+    present = len(codes) - np.count_nonzero(codes == len(found))
+    if len(found) >= max(NEARLY_ALL * present, FEWEST_IDENTIFIERS):
+        why = f"looks like an identifier: it has {len(found)} different values in {present} rows. Drop it"
+    examined = [level for level in found[:: len(found) // EXAMINED + 1] if level.lower() not in BLANKS]
+    for pattern, kind, remedy in DISGUISED if is_text else ():
+        like = [level for level in examined if pattern.fullmatch(level)]
+        if like and len(like) >= NEARLY_ALL * len(examined):
+            odd = [level for level in found if not re.fullmatch(r"-?\d+(\.\d+)?", level)] or like
+            why = f"is text, but its values look like {kind}, such as {like[0]!r} and {odd[-1]!r}. {remedy}"
+    for mark in SEPARATORS:
+        if name.count(mark) > 1 and examined and all(level.count(mark) > 1 for level in examined):
+            why = f"looks like several columns. Read the file with the separator {mark!r}"
+    return why and f"column {name!r} of X {why}. If its values are categories, name it in categorical="

@@ -1,0 +1,172 @@
+"""Genotypes in PLINK 1 files."""
+
+import os
+from copy import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import _validation as check
+from ._features import Features
+from ._matrix.genotypes import Bed, Packed
+from ._types import Array, Floats, Indices
+
+__all__ = ["Genotypes", "read_plink"]
+
+FIELDS = 6  # on a line of either text file
+MOST_SAMPLES = 2**25  # beyond them, the sum that counts the missing calls of a variant would round
+
+
+def read_plink(prefix: str | os.PathLike[str]) -> "Genotypes":
+    """Map a PLINK 1 file set as a matrix of samples by variants, for use as X.
+
+    An entry is the count of the variant's first allele. A missing call stands at the variant's mean in the file, or at
+    0 if all are missing. The two-bit codes are read where they lie, and are never unpacked as a whole.
+
+    Parameters
+    ----------
+    prefix : str or path
+        That of the .bed, .bim and .fam files, or the name of one of them.
+
+    Returns
+    -------
+    Genotypes
+        The file must not change while it is in use.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, blockcd as bc
+    >>> prefix = pathlib.Path(tempfile.mkdtemp()) / "tiny"
+    >>> _ = prefix.with_suffix(".bed").write_bytes(bytes([0x6C, 0x1B, 1, 0b01_11_00]))
+    >>> _ = prefix.with_suffix(".bim").write_text("1 rs1 0 1000 A G")
+    >>> _ = prefix.with_suffix(".fam").write_text("f ann 0 0 2 1\\nf bo 0 0 1 2\\nf cy 0 0 1 1")
+    >>> bc.read_plink(prefix).toarray().ravel()
+    array([2., 0., 1.])
+    """
+    if not isinstance(prefix, str | os.PathLike):
+        raise TypeError(f"prefix must be a path, not {prefix!r}")
+    prefix = os.path.abspath(prefix)
+    if prefix.endswith((".bed", ".bim", ".fam")) and not os.path.exists(f"{prefix}.bed"):
+        prefix = prefix[:-4]
+    fam, bim = table(f"{prefix}.fam", (0, 1, 5)), table(f"{prefix}.bim", (0, 1, 3, 4, 5))
+    if len(fam[0]) > MOST_SAMPLES:
+        raise ValueError(f"{prefix}.fam has {len(fam[0])} samples, and at most {MOST_SAMPLES} can be read")
+    return Genotypes(Bed(f"{prefix}.bed", len(fam[0]), len(bim[0])), None, np.arange(len(bim[0])), fam, bim)
+
+
+def table(path: str, wanted: tuple[int, ...]) -> list[Array]:
+    """Some columns of a file whose fields are set apart by any spaces. Equal fields share one string."""
+    columns, seen = [list[str]() for _ in wanted], dict[str, str]()
+    with open(path, encoding="utf-8-sig", errors="replace") as file:
+        for number, line in enumerate(file, 1):
+            if (fields := line.split()) and len(fields) < FIELDS:
+                raise ValueError(f"{path}, line {number}, has {len(fields)} fields, and needs {FIELDS}: {line[:80]!r}")
+            for column, k in zip(columns, wanted, strict=True) if fields else ():
+                column.append(seen.setdefault(fields[k], fields[k]) if len(fields[k]) < 3 else fields[k])
+    if not columns[0]:
+        raise ValueError(f"{path} is empty")
+    return [np.array(column, object) for column in columns]
+
+
+class Genotypes(Packed):
+    """The matrix that `read_plink` returns.
+
+    `X[rows]` and `X[rows, variants]` choose by slices, masks, positions or names, and copy no genotypes. Each index
+    acts on its own axis. A pickle holds the path of the file.
+
+    Attributes
+    ----------
+    shape : tuple
+    samples, families : arrays of str
+        The two identifiers of each row in the .fam file.
+    phenotypes : array
+        Its last column, with NaN for -9 and for what is not a number. Cases are mostly 2, controls 1 and unknown 0.
+    variants, chromosomes : arrays of str
+    positions : array of int
+    alleles : array of shape (d, 2)
+        The allele that is counted, and the other.
+
+    Examples
+    --------
+    >>> X = bc.read_plink("cohort")  # doctest: +SKIP
+    >>> X[X.phenotypes > 0, X.chromosomes == "6"]  # doctest: +SKIP
+    """
+
+    def __init__(self, bed: Bed, rows: Indices | None, chosen: Indices, fam: list[Array], bim: list[Array]) -> None:
+        super().__init__(bed, rows, chosen)
+        self._fam, self._bim = fam, bim
+        (self.families, self.samples, _), (self.chromosomes, self.variants, *_) = fam, bim
+        self.features = Features(tuple(self.variants), alleles=(tuple(bim[3]), tuple(bim[4])))
+
+    @cached_property
+    def phenotypes(self) -> Floats:
+        values = np.array(list(map(number, self._fam[2])))
+        return np.where(values == -9, np.nan, values)
+
+    @cached_property
+    def positions(self) -> Array:
+        return np.nan_to_num(list(map(number, self._bim[2]))).astype(np.int64)
+
+    @property
+    def alleles(self) -> Array:
+        return np.column_stack(self._bim[3:])
+
+    def __getitem__(self, index: Any) -> "Genotypes":
+        index = index if isinstance(index, tuple) else (index, slice(None))
+        if len(index) != 2:
+            raise IndexError(f"genotypes have two axes, but the index has {len(index)}")
+        rows, columns = places("sample", index[0], self.samples), places("variant", index[1], self.variants)
+        file_rows = rows if self.file_rows is None else self.file_rows[rows]
+        whole = np.array_equal(file_rows, np.arange(self.bed.samples))
+        fam, bim = [column[rows] for column in self._fam], [column[columns] for column in self._bim]
+        other = Genotypes(self.bed, None if whole else file_rows, self.chosen[columns], fam, bim)
+        other.on_dask, other.in_memory = self.on_dask, self.in_memory
+        return other
+
+    def distributed(self) -> "Genotypes":
+        """The same matrix, scanned by Dask.
+
+        Returns
+        -------
+        Genotypes
+            Each worker of the current client maps the file itself, so all must see it at the same path.
+        """
+        other = copy(self)
+        other.X, other.on_dask, other.in_memory = other, True, False
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        arguments = self.bed.__reduce__()[1], self.file_rows, self.chosen, self._fam, self._bim
+        return {"format": 1, "arguments": arguments, "on_dask": self.on_dask}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check.stored_format("Genotypes", state)
+        Genotypes.__init__(self, Bed(*state["arguments"][0]), *state["arguments"][1:])
+        self.on_dask = state["on_dask"]
+
+    def __repr__(self) -> str:
+        return f"Genotypes({self.shape[0]} samples x {self.shape[1]} variants of {self.bed.path!r})"
+
+
+def number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan
+
+
+def places(what: str, index: Any, names: Array) -> Indices:
+    if not (isinstance(index, slice) or index is Ellipsis):
+        index = np.atleast_1d(np.asarray(index))
+        if index.size and index.dtype.kind in "OUT" and isinstance(index.flat[0], str):
+            known: dict[str, int] = {}
+            for k, name in enumerate(names):
+                known[name] = -1 if name in known else k
+            for name in (name for name in index.tolist() if known.get(name, -1) < 0):
+                raise KeyError(f"{'more than one' if name in known else 'no'} {what} has the name {name!r}")
+            index = [known[name] for name in index.tolist()]
+    found = np.arange(len(names))[index] if np.size(index) else np.arange(0)
+    if found.ndim != 1 or not len(found):
+        raise IndexError(f"the index must choose at least one {what}, along one axis")
+    return found
