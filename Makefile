@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 CYTHON := $(wildcard src/blockcd/*.pxd src/blockcd/*/*.pxd src/blockcd/*/*.pyx)
 SOURCES := pyproject.toml setup.py $(wildcard csrc/*) $(CYTHON)
 
-.PHONY: example test sanitize lint clean
+.PHONY: example test docs sanitize lint clean
 
 example: $(VENV)/built
 	$(BIN)/python examples/lasso_path.py
 
 test: $(VENV)/built $(VENV)/tools
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n 2
+
+docs: $(VENV)/built $(VENV)/sphinx
+	$(BIN)/python tools/build_docs.py
 
 # The suite on a separate build with bounds checks, ASan and UBSan. Needs GCC on Linux. TESTS narrows it.
 sanitize: $(VENV)/built $(VENV)/tools $(VENV)/builders
@@ -40,6 +43,10 @@ $(VENV)/built: $(SOURCES) | $(BIN)/python
 
 $(VENV)/tools: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --group test --group lint
+	touch $@
+
+$(VENV)/sphinx: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q --group docs
 	touch $@
 
 $(VENV)/builders: pyproject.toml | $(BIN)/python

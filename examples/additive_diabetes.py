@@ -1,11 +1,12 @@
-"""Find which measurements predict the progress of diabetes, and the shape of each effect.
+"""
+A sparse additive model
+=======================
 
-Give a file name, such as components.png, to draw the components. That needs matplotlib.
+Find which measurements predict the progress of diabetes, and the shape of each effect.
 """
 
-import sys
-
 import numpy as np
+from matplotlib import pyplot
 from sklearn.datasets import load_diabetes
 from sklearn.model_selection import GridSearchCV, train_test_split
 
@@ -23,12 +24,9 @@ for j in model.selected_features_:
     effects = model.component(j, np.percentile(X[:, j], [10, 50, 90]))
     print(f"{data.feature_names[j]:7}", *(f"{effect:+7.1f}" for effect in effects))
 
-if len(sys.argv) > 1:
-    from matplotlib import pyplot
-
-    count = len(model.selected_features_)
-    figure, axes = pyplot.subplots(1, count, sharey=True, figsize=(2 * count, 3), layout="constrained", squeeze=False)
-    for j, ax in zip(model.selected_features_, axes.flat, strict=True):
-        plot.component(model, j, ax=ax).set_xlabel(data.feature_names[j])
-        ax.label_outer()
-    figure.savefig(sys.argv[1])
+count = len(model.selected_features_)
+figure, axes = pyplot.subplots(1, count, sharey=True, figsize=(2 * count, 3), layout="constrained", squeeze=False)
+for j, ax in zip(model.selected_features_, axes.flat, strict=True):
+    plot.component(model, j, ax=ax).set_xlabel(data.feature_names[j])
+    ax.label_outer()
+pyplot.show()

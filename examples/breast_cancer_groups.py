@@ -1,16 +1,24 @@
-"""Select whole measurements in the breast cancer data: each has three columns, its mean, error and worst value."""
+"""
+Choosing whole groups
+=====================
+
+Each measurement in the breast cancer data has three columns: its mean, its error and its worst value.
+"""
 
 import numpy as np
+from matplotlib import pyplot
 from sklearn.datasets import load_breast_cancer
-from sklearn.model_selection import train_test_split
 
 import blockcd as bc
 
-data = load_breast_cancer()
-groups = np.tile([name.removeprefix("mean ") for name in data.feature_names[:10]], 3)
-X, X_test, y, y_test = train_test_split(data.data, data.target, random_state=0)
+X, y = load_breast_cancer(return_X_y=True, as_frame=True)
+groups = np.tile([name.removeprefix("mean ") for name in X.columns[:10]], 3)
+problem = bc.Problem(X, y, "logistic", bc.Penalty(group=1, groups=groups), fit_intercept=True, standardize=True)
 
-for alpha in (0.2, 0.05, 0.01):
-    model = bc.GroupLassoClassifier(alpha, groups=groups, standardize=True).fit(X, y)
-    chosen = ", ".join(np.unique(groups[model.coef_[0] != 0]))
-    print(f"alpha {alpha}: test accuracy {model.score(X_test, y_test):.3f} with {chosen}")
+validated = bc.cross_validate(problem, 30)
+print(validated.summary())
+for fit in validated.path[1:20:6]:
+    print(*np.unique(groups[fit.coef != 0]), sep=", ")
+
+bc.plot.cv(validated)
+pyplot.show()

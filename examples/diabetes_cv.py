@@ -1,12 +1,22 @@
-"""Choose a lasso for the diabetes data by cross-validation, and compare it with the one-standard-error model."""
+"""
+Cross-validation and stability
+==============================
 
+Choose a lasso for the diabetes data, and see which of its columns survive resampling.
+"""
+
+from matplotlib import pyplot
 from sklearn.datasets import load_diabetes
 
 import blockcd as bc
 
-data = load_diabetes(scaled=False)
-result = bc.LassoCV(standardize=True, cv=10).fit(data.data, data.target).cv_result_
-print(result)
-print(f"{'column':8}{'best':>9}{'one s.e.':>10}")
-for name, best, sparser in zip(data.feature_names, result.best.coef, result.one_se.coef, strict=True):
-    print(f"{name:8}{best:9.3f}{sparser:10.3f}")
+X, y = load_diabetes(return_X_y=True, as_frame=True)
+problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+
+validated, stable = bc.cross_validate(problem, cv="loo"), bc.stability_selection(problem)
+print(validated.summary(), validated.one_se.summary(), stable.summary(false_positives=2), sep="\n\n")
+
+figure, axes = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
+bc.plot.path(validated, x="deviance", ax=axes[0])
+bc.plot.stability(stable, false_positives=2, ax=axes[1])
+pyplot.show()

@@ -1,4 +1,9 @@
-"""Recover 10 true columns out of 20,000 from 500 rows, along a lasso path."""
+"""
+A wide lasso path
+=================
+
+Recover 10 true columns out of 20,000 from 500 rows.
+"""
 
 import time
 

@@ -1,6 +1,12 @@
-"""Ten true effects among 2,000 columns: what the lasso lets in, and what the others do better."""
+"""
+Selecting without the lasso's bias
+==================================
+
+Ten true effects among 2,000 columns: what the lasso lets in, and what the others do better.
+"""
 
 import numpy as np
+from matplotlib import pyplot
 
 import blockcd as bc
 
@@ -28,3 +34,8 @@ for seed in range(repeats):
 print(f"mean of {repeats} data sets    true    false    error")
 for name, rows in found.items():
     print(f"{name:20}", *(f"{value:8.2f}" for value in np.mean(rows, axis=0)))
+
+figure, ax = pyplot.subplots(figsize=(6, 3), layout="constrained")
+ax.barh(list(found), [np.mean(rows, axis=0)[1] for rows in found.values()])
+ax.set_xlabel("false columns chosen")
+pyplot.show()

@@ -14,6 +14,16 @@ def instruction_set(request):
     lines.use_instruction_set(before)
 
 
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """An empty working directory, and a pyplot that needs no screen."""
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    monkeypatch.chdir(tmp_path)
+    yield pyplot
+    pyplot.close("all")
+
+
 def pytest_configure():
     """A shell starts background jobs with Ctrl-C ignored, and the tests of Ctrl-C would then wait for ever."""
     signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -3,7 +3,6 @@
 import inspect
 import re
 import runpy
-import sys
 from pathlib import Path
 
 import pytest
@@ -12,11 +11,15 @@ import blockcd as bc
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-REFERENCE = ROOT / "docs" / "reference.md"
 
 
 def read(page):
     return page.read_text(encoding="utf-8")
+
+
+def words(text):
+    """Gaps at the level of rounding differ from one processor to the next."""
+    return re.sub(r"\d(\.\d)?e-\d\d|0\.0e\+00|(?<=gap )0\b", "tiny", text).split()
 
 
 def blocks(page, language):
@@ -26,52 +29,34 @@ def blocks(page, language):
     return ["\n" * text.count("\n", 0, match.start(1)) + match[1] for match in found]
 
 
-@pytest.fixture
-def scratch(tmp_path, monkeypatch):
-    """An empty working directory, and figures that need no screen."""
-    pyplot = pytest.importorskip("matplotlib.pyplot")
-    pyplot.switch_backend("agg")
-    monkeypatch.chdir(tmp_path)
-    yield tmp_path
-    pyplot.close("all")
-
-
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_code_runs_and_prints_what_it_says(page, scratch):
-    """A comment such as `# [0 1 2]` or `# (5, 3)` after a print is its output."""
+    """A comment such as `# [0 1 2]` after a print is its output, and so is a `text` block after the code."""
     printed = {}
 
-    def record(*values):
-        printed[inspect.currentframe().f_back.f_lineno] = " ".join(map(str, values))
+    def record(*values, sep=" "):
+        printed[inspect.currentframe().f_back.f_lineno] = sep.join(map(str, values))
 
     namespace = {"__name__": "__main__", "print": record}
+    shown = {len(text) - len(text.lstrip("\n")): text for text in blocks(page, "text")}
     for code in blocks(page, "python"):
+        before = len(printed)
         exec(compile(code, str(page), "exec"), namespace)
+        if text := shown.get(code.count("\n") + 3):
+            assert words("\n".join(list(printed.values())[before:])) == words(text)
     for number, line in enumerate(read(page).splitlines(), 1):
         if number in printed and (claim := re.search(r"  # ([\[(][-\d ,.]*[\])]|[-\d.]+)$", line)):
             assert printed[number] == claim[1], f"{page.name}:{number}"
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda example: example.name)
-def test_example_runs(example, scratch, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [example.name, "picture.png"])
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_example_runs(example, scratch, capsys):
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out
-    assert (scratch / "picture.png").exists() == ("savefig" in read(example))
+    assert bool(scratch.get_fignums()) == ("pyplot" in read(example))
 
 
-def test_reference_has_every_public_name():
-    named = set(re.findall(r"`(\w+)`", read(REFERENCE)))
-    assert {*bc.__all__, *bc.theory.__all__, *bc.datasets.__all__} - named == set()
-
-
-def test_reference_has_the_true_signatures():
-    signatures = re.findall(r"^(\w+)(\(.*?\))$", "".join(blocks(REFERENCE, "py")), re.MULTILINE | re.DOTALL)
-    assert signatures
-
-    def described(function):
-        return [(p.name, p.kind, repr(p.default)) for p in inspect.signature(function).parameters.values()]
-
-    for name, arguments in signatures:
-        documented = eval(f"(lambda {arguments[1:-1]}: None)", {"Penalty": bc.Penalty})
-        assert described(documented) == described(getattr(bc, name)), name
+def test_the_version_is_stated_alike():
+    assert f'version = "{bc.__version__}"' in read(ROOT / "pyproject.toml")
+    assert f"## {bc.__version__}" in read(ROOT / "CHANGELOG.md")

@@ -1,12 +1,18 @@
 """Checks an installed blockcd, with nothing but its own dependencies.
 
 Fits on every instruction set and storage reach each compiled module, and the BLAS and LAPACK routines that they
-take from SciPy. NumPy then checks the conditions for an optimum.
+take from SciPy. NumPy then checks the conditions for an optimum. Fits in eight threads at once must give the serial
+bits, and a free-threaded Python must stay so.
 """
 
 import sys
+import sysconfig
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from pkgutil import walk_packages
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,5 +46,35 @@ for name in lines.instruction_sets():
             for size in (1, 4):
                 check_fit(storage, loss, size)
 
+
+def fit(k):
+    """Fits that share a problem, and fits that start threads of their own."""
+    if k % 4 == 3:
+        return bc.cross_validate(problems[k % 3], 10, eps=0.1, cv=3).scores.tobytes()
+    return bc.solve(problems[k % len(problems)], n_threads=1 + k % 2).coef.tobytes()
+
+
+tall = rng.standard_normal((4000, 300))
+problems = [
+    bc.Problem(storage(A), y, loss, penalty, fit_intercept=True)
+    for A, scores in ((X, z), (tall, tall[:, :30].sum(axis=1)))
+    for storage in (np.asfortranarray, np.ascontiguousarray, sp.csc_array)
+    for y, loss, penalty in (
+        (scores, "squared", bc.Penalty(l1=0.1)),
+        (scores > 0, "logistic", bc.Penalty(l1=0.01)),
+        (scores > 0, "logistic", bc.Penalty(l2=0.1)),
+    )
+]
+with warnings.catch_warnings(action="ignore", category=UserWarning), ThreadPoolExecutor(8) as pool:
+    at_once = list(pool.map(fit, range(144)))
+    assert at_once == list(map(fit, range(144))), "eight threads changed an answer"
+
+for module in walk_packages(bc.__path__, "blockcd."):
+    if not module.name.endswith(".chunked"):  # it needs Dask
+        import_module(module.name)
+if free := sysconfig.get_config_var("Py_GIL_DISABLED"):
+    assert not sys._is_gil_enabled(), "an import turned the GIL on"
+
 versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn"))
-print(f"ok: Python {sys.version.split()[0]}, {versions}, {' and '.join(lines.instruction_sets())}")
+python = sys.version.split()[0] + (" with no GIL" if free else "")
+print(f"ok: Python {python}, {versions}, {' and '.join(lines.instruction_sets())}")

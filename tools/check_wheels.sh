@@ -6,12 +6,15 @@
 # The steps, all run by default:
 #     primitives       csrc against plain loops: gcc, clang, musl, and emulated arm64 and older x86 CPUs
 #     config           cibuildwheel's check of pyproject.toml, and the workflow against GitHub's schema
+#     cross            all the C, Cython's too, compiled for arm64 Linux, arm64 macOS and Windows; any warning fails
 #     sdist            the source archive
-#     3.11 3.12 3.13   a wheel from that archive, through auditwheel, run in a clean environment
+#     3.11 to 3.14     a wheel from that archive, through auditwheel, then the tests on it with the newest dependencies
+#     3.14t            the same with free threading
 #     git              an install of the last commit from a git URL
-#     oldest           the test suite, on the 3.11 wheel and the oldest supported NumPy, SciPy and scikit-learn
+#     oldest           the tests on the 3.11 wheel, with the oldest dependencies that pyproject.toml allows
+#     interop          the tests of other tools on the 3.13 wheel, with shap and ONNX
 #
-# It needs a package index, python3.11, python3.12 and python3.13 (on the path or in pyenv), and on Debian
+# It needs a package index, micromamba for conda-forge's Pythons, and on Debian
 #     apt-get install git gcc clang musl-tools gcc-aarch64-linux-gnu qemu-user
 # Files go to a temporary directory. Set WORK to one outside the checkout to keep them, or to run steps singly.
 set -euo pipefail
@@ -32,22 +35,19 @@ need() { for program; do command -v "$program" >/dev/null || fail "$program is m
 
 quietly() { "$@" >"$work/log" 2>&1 || { cat "$work/log" >&2; fail "failed: $*"; }; }
 
+# conda DIRECTORY ARGUMENT...
+conda() { need micromamba; [[ -d $1 ]] || quietly micromamba create -y -c conda-forge --no-pyc -p "$work/$1" "${@:2}"; }
+
 # environment DIRECTORY VERSION
 environment() {
-    local python
-    for python in "python$2" "$(pyenv root 2>/dev/null)/versions/$2".*/bin/python; do
-        if "$python" -c "" 2>/dev/null; then
-            "$python" -m venv --clear "$1"
-            return
-        fi
-    done
-    fail "Python $2 is missing: see the top of $0"
+    if [[ $2 == *t ]]; then conda "python-$2" "python-freethreading=${2%t}"; else conda "python-$2" "python=$2" python-gil; fi
+    "python-$2/bin/python" -m venv --clear "$1"
 }
 
 tool() {
     if [[ ! -x tools/bin/cibuildwheel ]]; then
         environment tools 3.13
-        quietly tools/bin/pip install build auditwheel patchelf cibuildwheel check-jsonschema
+        quietly tools/bin/pip install build auditwheel patchelf cibuildwheel check-jsonschema ziglang Cython scipy
     fi
     PATH="$work/tools/bin:$PATH" python -m "$@"
 }
@@ -66,6 +66,14 @@ exercise() {
     quietly bare "$1" "$root/examples/lasso_path.py"
     bare "$1" "$root/tools/check_install.py"
 }
+
+# install_group ENVIRONMENT GROUP ARGUMENT...
+install_group() {
+    quietly "$1/bin/pip" install "pip>=25.1"
+    quietly "$1/bin/pip" install --only-binary :all: --group "$root/pyproject.toml:$2" "${@:3}"
+}
+
+run_tests() { "$1/bin/python" -m pytest -q -n 2 -rfEs -p no:cacheprovider "${@:2}"; }
 
 # compile PROGRAM ARCHITECTURE COMPILER..., with the flags of setup.py
 compile() {
@@ -101,9 +109,38 @@ step_primitives() {
         # No AVX; AVX without AVX2; AVX2 whose registers the operating system does not save.
         for cpu in Nehalem SandyBridge Haswell,-xsave; do expect baseline qemu-x86_64 -cpu "$cpu" "./x86-$cc"; done
     done
+    # Without GNU C's vector types, as under MSVC.
+    compile plain-loops none clang -fgnuc-version=0
+    expect baseline ./plain-loops
     compile arm64-gcc arm64 aarch64-linux-gnu-gcc
     compile arm64-clang arm64 clang --target=aarch64-linux-gnu
     for cc in gcc clang; do expect baseline qemu-aarch64 -cpu cortex-a53 "./arm64-$cc"; done
+}
+
+# Each function that reads dense or packed lines must have NEON arithmetic, or pass its work to one that has.
+step_neon() {
+    need clang
+    clang --target=aarch64-linux-gnu -O3 -fno-math-errno -ffp-contract=fast -DBCD_ISA=baseline -S "$root/csrc/primitives.c" -o neon.s
+    awk '/^[a-z_0-9]+:/ { name = $1 } /\.(2d|4s)/ { vector[name] = 1 } /^.Lfunc_end/ && !vector[name] { print name }' neon.s
+}
+
+step_cross() {
+    local target file headers
+    tool Cython.Build.Cythonize --version >/dev/null 2>&1 || true
+    rm -rf generated && mkdir generated && cp -r "$root"/{src,csrc,setup.py,pyproject.toml,README.md,LICENSE} generated
+    (cd generated && tool setup --version >/dev/null)
+    for target in aarch64-linux-gnu:linux-aarch64 aarch64-macos:osx-arm64 x86_64-windows-gnu:win-64; do
+        conda "headers-${target#*:}" --platform "${target#*:}" --no-deps "python=3.14.*=*_cp314"
+        headers=$(dirname "$(find "headers-${target#*:}" -name Python.h)")
+        local cc=(tool ziglang cc -target "${target%:*}" -c -O2 -Wall -Werror -I"$root/csrc" -isystem "$headers" -o cross.o)
+        for file in "$root"/csrc/*.c $(find generated/build -name '*.c'); do quietly "${cc[@]}" -DBCD_ISA=baseline "$file"; done
+        if [[ $target == x86* ]]; then
+            quietly "${cc[@]}" -DBCD_X86 "$root/csrc/cpu.c"
+            quietly "${cc[@]}" -mcpu=x86_64_v3 -DBCD_ISA=avx2 "$root/csrc/primitives.c"
+            quietly "${cc[@]}" -mcpu=x86_64_v4 -DBCD_ISA=avx512 "$root/csrc/primitives.c"
+        fi
+        echo "ok: ${target%:*}"
+    done
 }
 
 step_config() {
@@ -143,11 +180,9 @@ step_wheel() {
     environment "env-$1" "$1"
     quietly bare "env-$1" -m pip install --only-binary :all: --no-compile "wheel-$1"/*.whl
     exercise "env-$1"
-
-    # BLAS and LAPACK come from SciPy at import, so a wheel must suit versions that it was not built on.
-    [[ $1 != 3.13 ]] || return 0 # the oldest have no wheels for this Python
-    install_oldest "env-$1" project dependencies
-    exercise "env-$1"
+    # Some of the tests' own dependencies have no free-threaded wheels, or turn the GIL on.
+    install_group "env-$1" test
+    run_tests "env-$1" "$root/tests"
 }
 
 step_git() {
@@ -161,19 +196,24 @@ step_oldest() {
     [[ -d wheel-3.11 ]] || step_wheel 3.11
     environment env-oldest 3.11
     install_oldest env-oldest project dependencies
-    quietly env-oldest/bin/pip install "pip>=25.1"
     # The test tools get the newest versions that suit those. Scikit-learn 1.6 is older than pandas 3.
-    quietly env-oldest/bin/pip install --only-binary :all: -c oldest.txt --group "$root/pyproject.toml:test" \
-        "pandas==2.2.*" wheel-3.11/*.whl
+    install_group env-oldest test -c oldest.txt "pandas==2.2.*" wheel-3.11/*.whl
     exercise env-oldest
-    env-oldest/bin/python -m pytest -q -p no:cacheprovider "$root/tests"
+    run_tests env-oldest "$root/tests"
 }
 
-(($#)) || set -- primitives config sdist 3.11 3.12 3.13 git oldest
+step_interop() {
+    [[ -d wheel-3.13 ]] || step_wheel 3.13
+    environment env-interop 3.13
+    install_group env-interop interop pytest-xdist wheel-3.13/*.whl
+    run_tests env-interop "$root/tests/estimators/test_other_tools.py"
+}
+
+(($#)) || set -- primitives config cross sdist 3.11 3.12 3.13 3.14 3.14t git oldest interop
 for step; do
     echo "== $step"
     case $step in
-    primitives | config | sdist | git | oldest) "step_$step" ;;
+    primitives | neon | config | cross | sdist | git | oldest | interop) "step_$step" ;;
     3.*) step_wheel "$step" ;;
     *) fail "there is no step '$step': see the top of $0" ;;
     esac

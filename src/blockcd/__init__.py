@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from . import theory as theory
     from .estimators import *  # noqa: F403
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # ruff: noqa: F405 (the estimators come from `__getattr__`)
 __all__ = [

@@ -52,11 +52,17 @@ def limited(task: Callable[[], T], n_threads: int | None) -> T:
 
 def on_threads(tasks: Sequence[Callable[[], T]], workers: int, n_threads: int) -> Iterator[T]:
     """The caller's thread only waits, so it sees Ctrl-C or a failure at once, and then stops the others."""
-    stop = threading.Event()
-    pool = ThreadPoolExecutor(workers, "blockcd-cv", _threads.cancelled.set, (stop,))
+    stop, started = threading.Event(), threading.Event()
+
+    def begin() -> None:
+        _threads.cancelled.set(stop)
+        started.wait()  # a pool that is interrupted as it starts a thread never joins that one
+
+    pool = ThreadPoolExecutor(workers, "blockcd-cv", begin)
     try:
         futures = [pool.submit(limited, task, n_threads) for task in tasks]
         pending = set(futures)
+        started.set()
         for future in futures:
             while not future.done():
                 # On Windows a wait with no timeout ignores Ctrl-C.
@@ -66,4 +72,5 @@ def on_threads(tasks: Sequence[Callable[[], T]], workers: int, n_threads: int) -
             yield future.result()
     finally:
         stop.set()
+        started.set()
         pool.shutdown(cancel_futures=True)

@@ -13,6 +13,7 @@ from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from . import _validation as check
+from ._docs import documented
 from ._features import Features
 from ._frames import Encoded, column_names, is_frame, is_lazy_frame
 from ._matrix import Matrix, is_lazy
@@ -21,6 +22,25 @@ from ._types import Array, Floats
 
 # The intercept of a class that a fit never saw. It stands for -inf, which scikit-learn's metrics and ensembles refuse.
 ABSENT = -1e30
+
+ROWS = """What methods that predict share.
+
+Parameters
+----------
+X : matrix or data frame
+    With the columns that `fit` saw. Levels match by value, and one that is unseen counts as none.
+offset : array
+    Added to each row's score.
+y : array
+    The true targets or labels.
+sample_weight : array of shape (n,)
+    The weight of each row.
+
+Returns
+-------
+float
+    Higher is better.
+"""
 
 
 @contextmanager
@@ -76,25 +96,35 @@ class LinearModel(BaseEstimator):
 
 
 class Regressor(RegressorMixin, LinearModel):
+    @documented(ROWS)
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The expected response of each row."""
+        """Give the expected response of each row.
+
+        Returns
+        -------
+        array of shape (n,) or (n, outputs)
+            It is a Dask array if X is.
+        """
         return self._scores(X, offset)
 
+    @documented(ROWS)
     def score(self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None) -> float:
-        """R^2, the share of the variance that is explained."""
+        """Compute R^2, the share of the variance that is explained."""
         return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
 
 class CountRegressor(Regressor):
     power: float = 1  # of the mean, in the variance. At 0 the link is the identity
 
+    @documented(Regressor.predict)
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The expected response of each row."""
+        """Give the expected response of each row."""
         scores = self._scores(X, offset)
         return np.exp(scores) if self.power else scores
 
+    @documented(ROWS)
     def score(self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None) -> float:
-        """D^2, the share of the deviance that is explained."""
+        """Compute D^2, the share of the deviance that is explained."""
         return d2_tweedie_score(y, self.predict(X, offset), sample_weight=sample_weight, power=self.power)
 
 
@@ -108,27 +138,49 @@ class ProportionRegressor(Regressor):
 class Classifier(ClassifierMixin, LinearModel):
     classes_: Array
 
+    @documented(ROWS)
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """One score per row and class; with two classes, the score of the second alone."""
+        """Give the score of each row and class.
+
+        Returns
+        -------
+        array of shape (n, classes) or (n,)
+            With two classes, the score of the second alone.
+        """
         scores = self._scores(X, offset)
         return scores[:, 0] if scores.shape[1:] == (1,) else scores
 
+    @documented(ROWS)
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The class of highest score."""
+        """Give the class of highest score.
+
+        Returns
+        -------
+        array of shape (n,)
+            Labels from `classes_`.
+        """
         scores = self.decision_function(X, offset)
         best = (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
         return best.map_blocks(self.classes_.take, meta=self.classes_[:0]) if is_lazy(best) else self.classes_[best]
 
+    @documented(ROWS)
     def score(self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None) -> float:
-        """The share of rows whose class is predicted."""
+        """Compute the share of rows whose class is predicted."""
         return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
 
 class LogisticClassifier(Classifier):
     _one_vs_rest = False
 
+    @documented(ROWS)
     def predict_log_proba(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The logarithm of `predict_proba`, finite at any score."""
+        """Give the logarithm of `predict_proba`, which is finite at any score.
+
+        Returns
+        -------
+        array of shape (n, classes)
+            In the order of `classes_`.
+        """
         scores = self.decision_function(X, offset)
         if scores.ndim == 1:
             return log_expit(np.stack([-scores, scores], axis=1))
@@ -136,6 +188,7 @@ class LogisticClassifier(Classifier):
         logs = logs - logs.max(axis=1, keepdims=True)
         return logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
 
+    @documented(predict_log_proba)
     def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The probability of each class, in the order of `classes_`."""
+        """Give the probability of each class."""
         return np.exp(self.predict_log_proba(X, offset))

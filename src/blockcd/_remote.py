@@ -242,8 +242,9 @@ def in_bands(task: Callable[..., Any], block: Block, *arguments: Any) -> Any:
     X = tile.checked(block.X)
     X, height = X.tocsr() if sp.issparse(X) else X, max(BAND * len(block.y) // max(X.size, 1), 4 * X.shape[1])
     bands = (slice(top, top + height) for top in range(0, len(block.y), height))
-    arrays: Any = X, *block[2:]
-    parts = (Block(block.top + rows.start, *(one if one is None else one[rows] for one in arrays)) for rows in bands)
+    arrays = X, *block[2:]
+    cuts: Any = ((rows.start, [one if one is None else one[rows] for one in arrays]) for rows in bands)
+    parts = (Block(block.top + top, *cut) for top, cut in cuts)
     return reduce(add, (task(part, *arguments) for part in parts))
 
 

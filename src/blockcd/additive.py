@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, make_interp_spline
 
 from . import _validation as check
+from ._docs import documented
 from ._features import Features
 from ._frames import column_names, encode, encode_like
 from ._matrix import Matrix, as_matrix, is_lazy, resident
@@ -70,32 +71,47 @@ class Curves:
         return values
 
 
+@documented()
 class SplineBasis:
     """Natural cubic splines of each column of X, centred and orthonormal under the sample weights.
 
-    The norm of a feature's coefficients is then the standard deviation of its component function, so
-    ``Problem(basis.transform(X), y, loss, Penalty(group=alpha, groups=basis.groups), fit_intercept=True)``
-    is a sparse additive model.
+    The norm of a feature's coefficients is then the standard deviation of its component function, so a group penalty on
+    `transform(X)`, with an intercept, is a sparse additive model.
 
     Parameters
     ----------
-    X : (n, d) array, data frame or SciPy sparse matrix
+    X : matrix or data frame of shape (n, d)
         The training rows. They are not kept.
     df : int
         Functions per feature; 1 is a straight line. The knots are quantiles of the distinct values. A feature
         with at most df + 1 values gets a free level at each, joined by straight lines.
-    extrapolation : "constant" or "linear"
+    extrapolation : {"constant", "linear"}
         How the functions continue beyond the training range.
-    sample_weight : (n,) array, optional
+    sample_weight : array of shape (n,)
         Rows of weight 0 are ignored.
+    categorical : str or list of str
+        More columns of a data frame to treat as categories, by name. Each level gets one function.
+    memory : float
+        Bytes of X to hold at a time, if it is in a file or on Dask.
 
     Attributes
     ----------
-    groups : array
+    groups : array of int
         The feature behind each column of `transform(X)`.
-    ranges : (d, 2) array
-        The least and the greatest training value of each feature.
-    feature_names : tuple of str, or None
+    ranges : array of shape (d, 2)
+        The least and the greatest training value of each feature; NaN for a categorical one.
+    feature_names : tuple of str or None
+        The names of the features.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> basis = bc.additive.SplineBasis(X, df=3)
+    >>> penalty = bc.Penalty(group=12, groups=basis.groups)
+    >>> print(basis.selected(bc.solve(bc.Problem(basis.transform(X), y, penalty=penalty, fit_intercept=True)).coef))
+    [2 3 8]
     """
 
     def __init__(
@@ -139,7 +155,18 @@ class SplineBasis:
         self.ranges[list(features.levels)] = np.nan
 
     def transform(self, X: Any) -> Floats:
-        """The dense matrix of every basis function at every row of X."""
+        """Evaluate every basis function at every row.
+
+        Parameters
+        ----------
+        X : matrix or data frame
+            With the columns of the training data.
+
+        Returns
+        -------
+        array of shape (n, functions)
+            It is dense.
+        """
         return self._dense(self._matching(X))
 
     def _dense(self, X: Any, first: int = 0) -> Floats:
@@ -163,10 +190,16 @@ class SplineBasis:
         chunks = X.chunks[0], tuple(np.diff(self._starts[lefts]).tolist())
         return X.map_blocks(partial(on_chunk, self, lefts), chunks=chunks, meta=np.empty((0, 0)))
 
+    @documented(transform)
     def sparse_transform(self, X: Any) -> tuple[Any, Floats]:
-        """A CSC array as sparse as X, and a row `shift`, whose sum is `transform(X)`.
+        """Split `transform(X)` into an array as sparse as X, and a row to add to it.
 
-        A fit on the array with an intercept has the same `coef`, and its intercept is greater by `coef @ shift`.
+        Returns
+        -------
+        matrix : CSC array
+            A fit on it with an intercept has the same `coef`, and an intercept greater by `coef @ shift`.
+        shift : array of shape (functions,)
+            The row.
         """
         X = sp.csc_array(self._matching(X))
         check.room("the sparse spline basis", 32.0 * np.diff(X.indptr)[self._columns].sum())
@@ -181,11 +214,36 @@ class SplineBasis:
         return sp.csc_array((np.concatenate(entries), np.concatenate(places), starts), (X.shape[0], len(shift))), shift
 
     def selected(self, coef: ArrayLike) -> Indices:
-        """The positions of the features whose component is not zero."""
+        """Find the features whose component is not zero.
+
+        Parameters
+        ----------
+        coef : array of shape (functions,) or (K, functions)
+            The coefficients of a fit on the basis.
+
+        Returns
+        -------
+        array of int
+            Their positions.
+        """
         return np.unique(self.groups[np.atleast_2d(self._coef(coef)).any(axis=0)])
 
+    @documented(selected)
     def component(self, coef: ArrayLike, feature: int | str, x: ArrayLike) -> Floats:
-        """The function of one feature, by position or name, at `x`. A (K, columns) `coef` adds a last axis of K."""
+        """Evaluate the function of one feature.
+
+        Parameters
+        ----------
+        feature : int or str
+            Its position or name.
+        x : array
+            Its values, or levels.
+
+        Returns
+        -------
+        array
+            Shaped like `x`. Several outputs add a last axis.
+        """
         first, levels, shape = self._firsts[self.index(feature)], self.levels(feature), np.shape(x)
         if levels is None:
             columns = [check.finite("x", x).ravel()]
@@ -196,12 +254,26 @@ class SplineBasis:
         values: Any = sum(self._evaluate(j, own) @ coef[..., self._span(j)].T for j, own in enumerate(columns, first))
         return values.reshape(shape + values.shape[1:])
 
+    @documented(component)
     def levels(self, feature: int | str) -> tuple[str | None, ...] | None:
-        """The levels of a categorical feature, of which None is the missing one; or None for a feature of numbers."""
+        """Give the levels of a categorical feature.
+
+        Returns
+        -------
+        tuple or None
+            The missing level is None. A feature of numbers has no tuple.
+        """
         return self._features.levels.get(self.index(feature)) if self._features else None
 
+    @documented(component)
     def index(self, feature: int | str) -> int:
-        """The position of a feature that is given by position or by name."""
+        """Give the position of a feature.
+
+        Returns
+        -------
+        int
+            Among the columns of the training data.
+        """
         if isinstance(feature, str):
             if feature not in (self.feature_names or ()):
                 known = "its columns had no names" if self.feature_names is None else "see feature_names"

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _threads, solvers
+from ._docs import documented
 from ._relax import as_shares
 from ._solver.options import Options
 from ._summary import Summary
 from ._types import Floats
 from ._validation import advise, choice
-from .path import as_alphas, as_options, check_eps, grid
+from .path import as_alphas, as_options, check_eps, grid, solve_path
 from .problem import Problem
 from .result import Path, Result, Stored, Tabular
 
@@ -27,18 +28,42 @@ NEARLY_EMPTY = 1e-2  # the share of the null loss that such a model gains
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CVResult(Stored, Tabular):
-    """Held-out scores along a path.
+    """Held-out scores along a path, as `cross_validate` returns them.
 
     Attributes
     ----------
-    scores : (folds, alphas) array
-        Higher is better.
-    score_name : str
+    alphas : array
+        The grid.
     path : Path
         The fits on all the rows.
+    scores : array of shape (folds, alphas)
+        Higher is better.
+    score_name : str
+        What they measure.
+    mean_scores : array
+        Over the folds, each counted equally.
+    standard_errors : array
+        Those of the means. They are 0 if there is one fold.
+    best_alpha, best_index, best : float, int and Result
+        Where the mean score is highest, and the fit there. A tie goes to the larger alpha.
+    one_se_alpha, one_se_index, one_se : float, int and Result
+        The same for the largest alpha whose mean score is within one standard error of the best.
     best_relax : float
         The share of relaxation that holds the highest mean score. All else is at this share.
-    relax, relax_scores : (shares,) and (shares, folds, alphas) arrays, or None if no fit was relaxed
+    relax : array or None
+        The shares, if any fit was relaxed.
+    relax_scores : array of shape (shares, folds, alphas) or None
+        The scores of each.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+    >>> result = bc.cross_validate(problem, 20)
+    >>> print(result.one_se.coef.nonzero()[0], result.predict(X, rule="one_se").shape)
+    [1 2 3 6 8 9] (442,)
     """
 
     scores: Floats
@@ -97,25 +122,19 @@ class CVResult(Stored, Tabular):
         """The fit on all the rows at `one_se_alpha`."""
         return self.path[self.one_se_index]
 
+    @documented(Result.predict)
     def predict(self, X: Any, *, offset: ArrayLike | None = None, kind: str = "response", rule: str = "best") -> Any:
         """Apply the chosen fit to some rows.
 
         Parameters
         ----------
-        X, offset, kind
-            As in `Result.predict`.
         rule : {"best", "one_se"}
             Which fit.
-
-        Returns
-        -------
-        array of shape (n,) or (n, K)
-            Classes have no last axis.
         """
         return getattr(self, choice("rule", rule, ("best", "one_se"))).predict(X, offset=offset, kind=kind)
 
     def summary(self) -> Summary:
-        """A row for the best alpha, and one for the largest within a standard error of it.
+        """List the best alpha, and the largest within a standard error of it.
 
         Returns
         -------
@@ -129,7 +148,7 @@ class CVResult(Stored, Tabular):
         }
         relax = "" if self.relax is None else f", at relax={self.best_relax:g}"
         title = f"Cross-validation of {len(self.alphas)} alphas on {len(self.scores)} folds{relax}: {self.score_name}"
-        return Summary(title, columns, path.formats | {"standard_error": ".2g"}, path.notes)
+        return Summary(title, columns, path.formats | {"standard_error": ".3g"}, path.notes)
 
     def __repr__(self) -> str:
         best, relax = self.best_index, "" if self.relax is None else f"best_relax={self.best_relax:g}, "
@@ -140,6 +159,7 @@ class CVResult(Stored, Tabular):
         )
 
 
+@documented(solve_path)
 def cross_validate(
     problem: Problem,
     alphas: int | ArrayLike = 100,
@@ -161,24 +181,37 @@ def cross_validate(
     Parameters
     ----------
     problem : Problem
-    alphas, eps, progress
-        As in `solve_path`.
-    cv : int, scikit-learn splitter, or iterable of (train, test) rows
-        A count gives consecutive folds, not shuffled, and stratified for a classification loss. For the Cox loss
-        it gives folds with like numbers of events.
-    scoring : str or callable, optional
-        A scikit-learn scorer. The default is minus the mean loss, scaled as scikit-learn's
-        neg_mean_squared_error, neg_log_loss or neg_mean_poisson_deviance where one applies. For the Cox loss it
+        Its penalty sets the proportions of the terms.
+    cv : int, splitter, (train, test) pairs, fold labels or "loo"
+        A count gives consecutive folds, not shuffled: stratified for a classification loss, and with like
+        numbers of events for the Cox loss. Labels name the fold of each row. "loo" is leave-one-out from the
+        fits on all rows: exact for ridge, and approximate for other smooth losses with L1, L2 or group terms.
+    scoring : str or callable
+        A scikit-learn scorer, which weighs test rows by `sample_weight`. None is minus the mean loss, scaled as
+        neg_mean_squared_error, neg_log_loss or minus the mean deviance where one applies. For the Cox loss it
         is "partial_likelihood", that of a fold's rows less that of its training rows, or else "concordance".
-    groups : one label per row, optional
-        For the splitter.
-    relax : float or list of floats
+    groups : array of shape (n,)
+        One label per row, for the splitter.
+    relax : float or list of float
         As in `solve_path`. The best is chosen together with alpha.
-    n_jobs : int, optional
-        How many folds run at once. The default is `n_threads`. Under `joblib.parallel_config(backend=...)`
-        they run on that back end.
-    **options
-        Those of `solve`, which apply to every fit.
+    n_jobs : int
+        How many folds run at once. None is `n_threads`. Under `joblib.parallel_config(backend=...)` they run on
+        that back end.
+
+    Returns
+    -------
+    CVResult
+        The scores, and the path on all rows.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+    >>> result = bc.cross_validate(problem, 20, cv="loo")
+    >>> print(f"{result.one_se_alpha:.1g}", result.score_name)
+    0.2 neg_mean_squared_error
     """
     from . import _folds, _scoring  # they import scikit-learn
 

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from . import _validation as check
+from ._docs import documented
 from ._solver.options import as_seed
 from ._types import Array, Floats
 from .functions import sigmoid
@@ -20,42 +21,94 @@ __all__ = ["elastic_net", "ridge_logistic", "tridiagonal"]
 SETTINGS = {"I": (0.0, 0.0), "II": (0.5, 0.0), "III": (0.75, 0.0), "IV": (0.0, 0.5)}
 
 
+@documented()
 def elastic_net(
     setting: str = "I", n: int = 10_000, d: int = 20_000, *, random_state: Any = 0, dtype: DTypeLike = np.float64
 ) -> tuple[Problem, Floats]:
-    """|y - Xw|^2 / (2n) + sqrt(1/n) |w|^2 + sqrt(log(d)/n) |w|_1, and the coefficients that made y.
+    """Make the elastic net of the paper's Figure 1.
 
-    A tenth of those are uniform on (-2, 2) and the rest are zero. y has unit Gaussian noise.
+    It is::
+
+        |y - Xw|^2 / (2n) + sqrt(1/n) |w|^2 + sqrt(log(d)/n) |w|_1
+
+    A tenth of the true coefficients are uniform on (-2, 2), and the rest are zero. y has unit Gaussian noise.
 
     Parameters
     ----------
-    setting : "I", "II", "III" or "IV"
-        Rows of X are Gaussian, with unit variances and covariances 0, 0.5, 0.75 or 0.5^|j - k|. Columns are then
-        scaled to norm sqrt(n).
-    n, d : int
-        The shape of X. The default is the paper's, which takes 1.6 GB in float64.
+    setting : {"I", "II", "III", "IV"}
+        Rows of X are Gaussian, with unit variances and covariances 0, 0.5, 0.75 or `0.5^|j - k|`. Columns are
+        then scaled to norm sqrt(n).
+    n : int
+        The number of rows. The default shape is the paper's, which takes 1.6 GB in float64.
+    d : int
+        The number of columns.
     random_state : int, NumPy generator or None
-    dtype : float64 or float32
+        Seeds the data.
+    dtype : {float64, float32}
         How X is stored. Solvers compute in float64 either way.
+
+    Returns
+    -------
+    problem : Problem
+        With its penalty.
+    coef : array of shape (d,)
+        The coefficients that made y.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> problem, coef = bc.datasets.elastic_net("II", n=100, d=200)
+    >>> problem.shape, len(coef.nonzero()[0])
+    ((100, 200), 20)
     """
     X, coef, scores, rng = _linear_model(setting, n, d, random_state, dtype)
     penalty = Penalty(l1=np.sqrt(np.log(d) / n), l2=2 / np.sqrt(n))
     return Problem(X, scores + rng.standard_normal(n), "squared", penalty), coef
 
 
+@documented(elastic_net)
 def ridge_logistic(
     setting: str = "I", n: int = 10_000, d: int = 20_000, *, random_state: Any = 0, dtype: DTypeLike = np.float64
 ) -> tuple[Problem, Floats]:
-    """The mean logistic loss + sqrt(1/n) |w|^2, and the coefficients that made its Bernoulli labels.
+    """Make the logistic regression of the paper's Figure 1.
 
-    The arguments, X and the coefficients are those of `elastic_net`.
+    It is the mean logistic loss of Bernoulli labels, plus `sqrt(1/n) |w|^2`. X and the true coefficients are those of
+    `elastic_net`.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> bc.datasets.ridge_logistic("IV", n=100, d=200)[0]
+    Problem(100 x 200 dense, logistic, Penalty(l2=0.2))
     """
     X, coef, scores, rng = _linear_model(setting, n, d, random_state, dtype)
     return Problem(X, rng.random(n) < sigmoid(scores), "logistic", Penalty(l2=2 / np.sqrt(n))), coef
 
 
 def tridiagonal(p: int) -> tuple[QuadraticProblem, Floats]:
-    """|Bx|^2 for the p x p matrix B with 3 on its diagonal and 1 beside it, and the start (1, 9/32, 7/8, 1, ..., 1)."""
+    """Make the problem of the paper's Appendix A.
+
+    It is `|Bx|^2`, for the matrix B with 3 on its diagonal and 1 beside it.
+
+    Parameters
+    ----------
+    p : int
+        The size of B, at least 3.
+
+    Returns
+    -------
+    problem : QuadraticProblem
+        With no penalty.
+    x0 : array of shape (p,)
+        The start (1, 9/32, 7/8, 1, ..., 1).
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> problem, x0 = bc.datasets.tridiagonal(4)
+    >>> x0.tolist()
+    [1.0, 0.28125, 0.875, 1.0]
+    """
     p = check.integer("p", p, 3)
     check.room("this p", 500.0 * p)
     B = sp.diags_array([1.0, 3.0, 1.0], offsets=[-1, 0, 1], shape=(p, p))

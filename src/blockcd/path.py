@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from . import _relax, _solver, _threads, solvers
 from . import _validation as check
 from ._canonical import Canonical
+from ._docs import documented
 from ._solver.certificate import Point
 from ._solver.grid import NULL_TOL, largest_alpha, largest_kinked_alpha, ridge_range
 from ._solver.options import Options
@@ -30,6 +31,7 @@ WIDE_EPS, TALL_EPS = 1e-2, 1e-3  # deeper than the first, a wide model would int
 LITTLE_L1 = 0.1  # of a penalty. Below it the L2 term still shrinks the fit where those grids end
 
 
+@documented()
 def solve_path(
     problem: Problem | QuadraticProblem,
     alphas: int | ArrayLike = 100,
@@ -41,22 +43,42 @@ def solve_path(
 ) -> Path:
     """Solve a problem with its whole penalty multiplied by each of some alphas.
 
+    Every point has its own certificate, and the path is never cut short.
+
     Parameters
     ----------
     problem : Problem or QuadraticProblem
+        Its penalty sets the proportions of the terms.
     alphas : int or array
         A count asks for a geometric grid, from the smallest alpha at which every penalised coefficient is zero
-        down to `eps` times that. Values are returned in the order given.
-    eps : float, optional
-        The default is 1e-2 if X has more columns than rows, and otherwise 1e-3. If over nine tenths of the penalty
-        is `l2`, the default grid runs from nearly the empty model to nearly the unpenalised one.
-    relax : float, from 0 to 1
-        The share in each point of the unpenalised fit on its columns. Where there is no such fit, because these are as
-        many as the rows or separate the classes, the point stays as it is, with one warning.
-    progress : bool, optional
-        The default shows a bar after two seconds, on a terminal or in a notebook.
+        down to `eps` times that. Values keep their order.
+    eps : float
+        The grid's last alpha over its first. None is 1e-2 if X has more columns than rows, and otherwise 1e-3;
+        but if over nine tenths of the penalty is `l2`, the grid then runs from nearly the empty model to nearly
+        the unpenalised one.
+    relax : float
+        The share in each point, from 0 to 1, of the unpenalised fit on its columns. Where there is no such fit,
+        because these are as many as the rows or separate the classes, the point stays as it is, with one
+        warning.
+    progress : bool
+        None shows a bar after two seconds, on a terminal or in a notebook.
     **options
-        Those of `solve`, which apply to each point. `x0` starts the first.
+        Those of `solve`, which apply to every fit. `x0` starts the largest alpha.
+
+    Returns
+    -------
+    Path
+        A result for each alpha.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+    >>> path = bc.solve_path(problem, [2, 1, 0.1])
+    >>> print([len(point.coef.nonzero()[0]) for point in path])
+    [2, 3, 7]
     """
     settings, share = as_options(options), _relax.as_shares(check.number("relax", relax))
     with _threads.limit(settings.n_threads):

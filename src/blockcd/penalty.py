@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from . import _validation as check
+from ._docs import documented
 from ._features import Features, by_name, group_labels, weights_by_label
 from ._regulariser import Concave, Layout, Regulariser, SortedL1, SparseGroup
 from ._types import Array, Floats
@@ -19,23 +20,45 @@ DEFAULTS = {"weights": 1.0, "lower": -np.inf, "upper": np.inf}  # of a column th
 LARGEST_BOUND = 1e140  # one that forces a larger coefficient would overflow its square
 
 
+@documented()
 @dataclass(frozen=True, eq=False, repr=False)
 class Penalty:
-    """sum_j weights_j (l1 |w_j| + l2/2 w_j^2) + group * sum_g group_weights_g |w_g|, for lower <= w <= upper.
+    """L1, L2 and group terms, and bounds.
+
+    For `lower <= w <= upper`, it is::
+
+        sum_j weights_j (l1 |w_j| + l2/2 w_j^2) + group * sum_g group_weights_g |w_g|
+
+    A penalty is immutable. `alpha * penalty` scales its three strengths. With a data frame, what is given for a
+    categorical column holds for all its levels, and what a dict leaves out keeps its default.
 
     Parameters
     ----------
-    l1, l2, group : float
-        The strengths of the three terms.
-    groups : one label per column, optional
-        Numbers or strings, in any order. Without it each column is a group. With several outputs a group
-        spans them all.
-    weights : one value per column, optional
-        0 frees a column of its L1 and L2 terms, and inf excludes it.
-    group_weights : one value per group in the sorted order of the labels, or a dict by label, optional
-        The default is the square root of the number of columns. 0 frees a group, and inf excludes it.
-    lower, upper : float or one value per column, optional
-        Bounds in the caller's units. Under a group term they can only be 0 or infinite.
+    l1 : float
+        The strength of the L1 term.
+    l2 : float
+        The strength of the L2 term.
+    group : float
+        The strength of the group term.
+    groups : array of shape (d,) or dict
+        One label per column, numbers or strings in any order; or `{column: label}` or `{label: columns}`. By
+        default each column is a group, and so are the levels of a categorical one. With several outputs a group
+        spans them all. They are also the blocks of the named methods.
+    weights : array of shape (d,) or dict
+        One per column, or some by name. 0 frees a column of its L1 and L2 terms, and inf excludes it.
+    group_weights : array or dict
+        One per group, in the sorted order of the labels, or by label. 0 frees a group, and inf excludes it. The
+        default is the square root of its number of columns.
+    lower : float, array of shape (d,) or dict
+        The least value of each coefficient, in the caller's units. Under a group term, only 0 or -inf.
+    upper : float, array of shape (d,) or dict
+        The greatest value, likewise.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> 0.1 * bc.Penalty(l1=0.9, l2=0.1, lower=0)
+    Penalty(l1=0.09, l2=0.01, lower=0)
     """
 
     l1: float = 0.0
@@ -127,13 +150,26 @@ class Folded(Penalty):
         return Concave if self.l1 or self.group else SparseGroup
 
 
+@documented(Penalty)
 @dataclass(frozen=True, eq=False, repr=False)
 class MCP(Folded):
-    """`Penalty`, with its L1 and group terms made concave, so that large coefficients are not shrunk.
+    """The minimax concave penalty, which does not shrink large coefficients.
 
-    With t for |w_j| and k for weights_j * l1, the term is k t - t^2 / (2 gamma) up to t = gamma k, and level beyond.
-    A group term is the same in |w_g|. `alpha * penalty` scales the strengths, and not `gamma`, which must exceed 1.
-    It is not convex: a fit is a stationary point, and has no gap.
+    It is `Penalty`, with its L1 and group terms made concave. With t for a coefficient's size and k for its weight
+    times `l1`, the term is k t - t^2 / (2 gamma) up to t = gamma k, and level beyond. A group term is the same in the
+    group's length. It is not convex: a fit is a stationary point, and has no gap.
+
+    Parameters
+    ----------
+    gamma : float
+        Above 1. A larger one is nearer to the lasso. `alpha * penalty` does not scale it.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> X, y = 2 * np.eye(4), [10, 4, 1, 0]
+    >>> print(bc.solve(bc.Problem(X, y, penalty=bc.MCP(l1=1))).coef.round(2))
+    [5.  1.5 0.  0. ]
     """
 
     _: KW_ONLY
@@ -142,9 +178,25 @@ class MCP(Folded):
     _knee: ClassVar[float] = 0.0
 
 
+@documented(Penalty)
 @dataclass(frozen=True, eq=False, repr=False)
 class SCAD(Folded):
-    """As `MCP`, but the slope stays at k up to t = k, and only then falls to 0 at gamma k. `gamma` must exceed 2."""
+    """The smoothly clipped absolute deviation.
+
+    It is as `MCP`, but the slope stays at k up to t = k, and only then falls, to 0 at gamma k.
+
+    Parameters
+    ----------
+    gamma : float
+        Above 2. A larger one is nearer to the lasso. `alpha * penalty` does not scale it.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> X, y = 2 * np.eye(4), [10, 4, 1, 0]
+    >>> print(bc.solve(bc.Problem(X, y, penalty=bc.SCAD(l1=1))).coef.round(2))
+    [5. 1. 0. 0.]
+    """
 
     _: KW_ONLY
     gamma: float = 3.7
@@ -152,11 +204,28 @@ class SCAD(Folded):
     _knee: ClassVar[float] = 1.0
 
 
+@documented(Penalty)
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class SLOPE(Penalty):
-    """sum_i strengths_i |w|_(i) + l2/2 |w|^2, where |w|_(1) is the largest magnitude.
+    """The sorted L1 norm.
 
-    `strengths` has one value per column. They must not be negative, and must not rise.
+    With `|w|_(1)` for the largest magnitude, it is::
+
+        sum_i strengths_i |w|_(i) + l2/2 |w|^2
+
+    It needs a smooth loss with one output.
+
+    Parameters
+    ----------
+    strengths : array of shape (d,)
+        They must not be negative, and must not rise.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> X, y = 2 * np.eye(4), [10, 4, 1, 0]
+    >>> print(bc.solve(bc.Problem(X, y, penalty=bc.SLOPE([2, 1, 1, 1]))).coef.round(2))
+    [3. 1. 0. 0.]
     """
 
     strengths: Any = None
@@ -178,10 +247,21 @@ class SLOPE(Penalty):
         vars(self).update(strengths=values, l2=check.number("l2", l2))
 
     @classmethod
+    @documented()
     def bh(cls, d: int, q: float = 0.1) -> "SLOPE":
-        """The Benjamini-Hochberg sequence: the normal quantiles at 1 - i q / (2 d).
+        """Make the Benjamini-Hochberg sequence: the normal quantiles at 1 - i q / (2 d).
 
-        Times sigma / sqrt(n), it holds the false discovery rate to q on orthogonal columns of unit variance.
+        Parameters
+        ----------
+        d : int
+            The number of columns.
+        q : float
+            The false discovery rate.
+
+        Returns
+        -------
+        SLOPE
+            Times sigma / sqrt(n), it holds that rate on orthogonal columns of unit variance.
         """
         if not 0 < check.number("q", q) < 1:
             raise ValueError(f"q must be above 0 and below 1, not {q!r}")

@@ -40,7 +40,7 @@ def read_plink(prefix: str | os.PathLike[str]) -> "Genotypes":
     >>> prefix = pathlib.Path(tempfile.mkdtemp()) / "tiny"
     >>> _ = prefix.with_suffix(".bed").write_bytes(bytes([0x6C, 0x1B, 1, 0b01_11_00]))
     >>> _ = prefix.with_suffix(".bim").write_text("1 rs1 0 1000 A G")
-    >>> _ = prefix.with_suffix(".fam").write_text("f ann 0 0 2 1\\nf bo 0 0 1 2\\nf cy 0 0 1 1")
+    >>> _ = prefix.with_suffix(".fam").write_text("f a 0 0 2 1\\nf b 0 0 1 2\\nf c 0 0 1 1")
     >>> bc.read_plink(prefix).toarray().ravel()
     array([2., 0., 1.])
     """
@@ -73,24 +73,34 @@ class Genotypes(Packed):
     """The matrix that `read_plink` returns.
 
     `X[rows]` and `X[rows, variants]` choose by slices, masks, positions or names, and copy no genotypes. Each index
-    acts on its own axis. A pickle holds the path of the file.
+    acts on its own axis. `X @ w` is a score, and `toarray` unpacks it. A pickle holds the path of the file.
 
     Attributes
     ----------
     shape : tuple
-    samples, families : arrays of str
+        Samples by variants.
+    samples, families : array of str
         The two identifiers of each row in the .fam file.
     phenotypes : array
-        Its last column, with NaN for -9 and for what is not a number. Cases are mostly 2, controls 1 and unknown 0.
-    variants, chromosomes : arrays of str
+        Its last column, with NaN for -9 and for what is not a number. Cases are mostly 2, controls 1 and
+        unknown 0.
+    variants, chromosomes : array of str
+        The name and the chromosome of each column in the .bim file.
     positions : array of int
+        Their base pairs.
     alleles : array of shape (d, 2)
         The allele that is counted, and the other.
 
     Examples
     --------
-    >>> X = bc.read_plink("cohort")  # doctest: +SKIP
-    >>> X[X.phenotypes > 0, X.chromosomes == "6"]  # doctest: +SKIP
+    >>> import pathlib, tempfile, blockcd as bc
+    >>> prefix = pathlib.Path(tempfile.mkdtemp()) / "tiny"
+    >>> _ = prefix.with_suffix(".bed").write_bytes(bytes([0x6C, 0x1B, 1, 0b11_00, 0b10_11]))
+    >>> _ = prefix.with_suffix(".bim").write_text("1 rs1 0 1000 A G\\n6 rs2 0 500 C T")
+    >>> _ = prefix.with_suffix(".fam").write_text("f a 0 0 2 1\\nf b 0 0 1 2")
+    >>> X = bc.read_plink(prefix)
+    >>> X[X.phenotypes == 2, X.chromosomes == "6"].toarray()
+    array([[1.]])
     """
 
     def __init__(self, bed: Bed, rows: Indices | None, chosen: Indices, fam: list[Array], bim: list[Array]) -> None:
@@ -125,7 +135,7 @@ class Genotypes(Packed):
         return other
 
     def distributed(self) -> "Genotypes":
-        """The same matrix, scanned by Dask.
+        """Make the same matrix, scanned by Dask.
 
         Returns
         -------

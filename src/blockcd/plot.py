@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _validation as check
+from ._docs import documented
 from ._features import shown
 from .result import Path, Result
 
@@ -16,9 +17,42 @@ __all__ = ["component", "convergence", "cv", "path", "stability"]
 
 LEGEND_ROWS = 16
 
+SHARED = """All of them.
 
+Parameters
+----------
+x : {"alpha", "deviance"}
+    What goes along the axis: alpha, or the share of the deviance that is explained.
+ax : matplotlib Axes
+    Where to draw. None is a new figure.
+
+Returns
+-------
+matplotlib Axes
+    What it drew on.
+"""
+
+
+@documented(SHARED)
 def path(path: Any, *, n_labels: int = 8, x: str = "alpha", ax: "Axes | None" = None) -> "Axes":
-    """Each coefficient against alpha. The `n_labels` that grow largest are coloured and named, and the rest grey."""
+    """Draw each coefficient along a path.
+
+    Parameters
+    ----------
+    path : Path, CVResult or fitted CV estimator
+        The fits.
+    n_labels : int
+        How many curves, of those that grow largest, are coloured and named. The rest are grey.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+    >>> bc.plot.path(bc.solve_path(problem, 20), x="deviance").get_ylabel()
+    'coefficient'
+    """
     path = getattr(getattr(path, "cv_result_", path), "path", path)
     _expect("path", path, isinstance(path, Path), "the result of solve_path")
     order, coefs = np.argsort(path.alphas), path.coefs
@@ -34,8 +68,26 @@ def path(path: Any, *, n_labels: int = 8, x: str = "alpha", ax: "Axes | None" = 
     return ax
 
 
+@documented(SHARED)
 def stability(result: Any, *, false_positives: float = 1.0, ax: "Axes | None" = None) -> "Axes":
-    """How often each column is chosen, against alpha. Those that are selected are coloured and named."""
+    """Draw how often each column is chosen, against alpha.
+
+    Parameters
+    ----------
+    result : StabilityResult
+        The frequencies.
+    false_positives : float
+        The columns that are selected under this bound are coloured and named.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+    >>> bc.plot.stability(bc.stability_selection(problem, 10, n_resamples=20), false_positives=2).get_ylabel()
+    'selection frequency'
+    """
     _expect("result", result, hasattr(result, "frequencies"), "the result of stability_selection")
     (index, threshold), order = result.cutoff(false_positives), np.argsort(result.alphas)
     columns, selected = np.flatnonzero(result.frequencies.any(axis=0)), result.selected(false_positives)
@@ -50,10 +102,23 @@ def stability(result: Any, *, false_positives: float = 1.0, ax: "Axes | None" = 
     return ax
 
 
+@documented(SHARED)
 def cv(result: Any, *, x: str = "alpha", ax: "Axes | None" = None) -> "Axes":
-    """The mean held-out score against alpha, with bars of one standard error, and the two chosen alphas.
+    """Draw the mean held-out score, with bars of one standard error and the two chosen alphas.
 
-    `result` is a `CVResult`, or a fitted estimator that has one. Each other share of `relax` gets a line.
+    Parameters
+    ----------
+    result : CVResult or fitted CV estimator
+        The scores. Each other share of `relax` gets a line.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+    >>> bc.plot.cv(bc.cross_validate(problem, 20)).get_xlabel()
+    'alpha'
     """
     result = getattr(result, "cv_result_", result)
     _expect("result", result, hasattr(result, "standard_errors"), "a CVResult or a fitted CV estimator")
@@ -74,13 +139,30 @@ def cv(result: Any, *, x: str = "alpha", ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+@documented(SHARED)
 def convergence(
     results: Result | Mapping[str, Result], *, x: str = "passes", optimum: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The objective less the optimum, on a log scale, for fits of one problem made with `trace=True`.
+    """Draw the objective less the optimum, on a log scale.
 
-    `results` is one result or a dict of them by label, and `x` is "passes" or "seconds". The default `optimum`
-    is the least objective in any trace. Points at or below the optimum are left out.
+    Parameters
+    ----------
+    results : Result or dict
+        Fits of one problem, made with `trace=True`: one, or several by label.
+    x : {"passes", "seconds"}
+        What goes along the axis.
+    optimum : float
+        None is the least objective in any trace. Points at or below it are left out.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+    >>> fits = {order: bc.solve(problem, method="bcm", order=order, trace=True) for order in ("cyclic", "random")}
+    >>> len(bc.plot.convergence(fits).lines)
+    2
     """
     check.choice("x", x, ("passes", "seconds"))
     named = results if isinstance(results, Mapping) else {"": results}
@@ -105,10 +187,25 @@ def convergence(
     return ax
 
 
+@documented(SHARED)
 def component(model: Any, feature: int | str, *, ax: "Axes | None" = None) -> "Axes":
-    """The function of one feature of an additive model, over its training range, with one line per output.
+    """Draw the function of one feature of an additive model, over its training range.
 
-    `model` is a fitted sparse additive estimator, or a pair of a `SplineBasis` and coefficients.
+    Parameters
+    ----------
+    model : estimator or tuple
+        A fitted sparse additive estimator, or a pair of a `SplineBasis` and coefficients. Each output gets a
+        line.
+    feature : int or str
+        Its position or name.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> bc.plot.component(bc.SparseAdditiveRegressor(alpha=1).fit(X, y), "bmi").get_xlabel()
+    'bmi'
     """
     from .additive import SplineBasis
 

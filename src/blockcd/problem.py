@@ -12,6 +12,7 @@ from . import _remote, _threads
 from . import _validation as check
 from ._canonical import Canonical, Shared
 from ._datafit import Datafit, general_form
+from ._docs import documented
 from ._features import Features
 from ._frames import Encoded, as_lazy_array, encode, is_frame
 from ._matrix import Matrix, as_matrix, is_lazy, unmapped
@@ -30,31 +31,61 @@ BALANCED = 500 * EPS  # slopes that sum to this share of their size are at the b
 OFFSET_ALLOWANCE = 100  # times the null loss without offsets: the most that they may add to the yardstick of "nearly 0"
 
 
+@documented()
 class Problem:
-    """Minimise sum_i s_i loss(y_i, X_i . w + b + offset_i) / sum_i s_i + penalty(w).
+    """A loss and a penalty on some data.
+
+    It minimises::
+
+        sum_i s_i loss(y_i, X_i . w + b + offset_i) / sum_i s_i + penalty(w)
+
+    Here s is `sample_weight`. The arguments are attributes too.
 
     Parameters
     ----------
-    X : (n, d) array, data frame or SciPy sparse matrix
-        It is never changed, and is read in place where possible, so do not change it while the problem is in use.
-    y : (n,) or (n, K) array
+    X : matrix or data frame of shape (n, d)
+        An array; a pandas, polars, Arrow or Dask frame; a SciPy sparse matrix; a memory map; a Dask, Zarr or
+        HDF5 array; or what `read_plink` or `hstack` returns. It is never changed, and is read in place where
+        possible, so do not change it while the problem is in use.
+    y : array of shape (n,) or (n, K)
+        The response, in the form that the loss takes.
     loss : str, Huber, Tweedie, NegativeBinomial, Quantile, EpsilonInsensitive, Cox or Loss
-        "squared" (y may have several columns), "logistic" (y from 0 to 1), "multinomial" (y in 0..K-1, or a column of
-        counts for each class), "poisson", "gamma", "cox", "huber", "hinge" or "squared_hinge" (y in {-1, 1}).
+        "squared" (y may have several columns), "logistic" (y from 0 to 1), "multinomial" (y from 0 to K - 1, or
+        a column of counts for each class), "poisson", "gamma", "cox", "huber", "hinge" or "squared_hinge" (y is
+        -1 or 1).
     penalty : Penalty
+        Or an `MCP`, `SCAD` or `SLOPE`.
     fit_intercept : bool
         Whether to fit b, which is never penalised.
-    sample_weight : (n,) array, optional
-    offset : (n,) or (n, K) array, optional
+    sample_weight : array of shape (n,)
+        At least 0. Only their ratios matter.
+    offset : array of shape (n,) or (n, K)
+        Added to the scores.
     standardize : bool
-        Apply the penalty to columns of unit weighted variance. Results stay in the caller's units.
-    strata : one label per row, optional
-        For the Cox loss: each stratum has its own baseline hazard.
+        Apply the penalty to columns of unit weighted variance. Results stay in the caller's units. Columns are
+        centred only by the intercept.
+    strata : array of shape (n,)
+        One label per row. Under the Cox loss, each stratum has its own baseline hazard.
+    categorical : str or list of str
+        More columns of a data frame to treat as categories, by name. Text columns always are.
 
     Attributes
     ----------
-    shape, coef_shape : tuple
-        That of X; and (d,), or (K, d) for several outputs.
+    shape : tuple
+        That of X, with a column for each level.
+    coef_shape : tuple
+        (d,), or (K, d) for several outputs.
+    feature_names : tuple of str or None
+        The name of each coefficient. That of a level is `column[level]`.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+    >>> problem
+    Problem(442 x 10 dense, squared, Penalty(l1=1), fit_intercept)
     """
 
     def __init__(
@@ -230,7 +261,7 @@ class Problem:
         return {name: getattr(self, name) for name in names} | {"penalty": self._stated}
 
     def replace(self, **changes: Any) -> "Problem":
-        """A new problem with some arguments changed.
+        """Make a new problem with some arguments changed.
 
         Parameters
         ----------

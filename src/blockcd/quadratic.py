@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from . import _validation as check
 from ._canonical import CanonicalQuadratic
+from ._docs import documented
 from ._kernels import Lines
 from ._lanczos import top_eigenvalue
 from ._matrix.dense import as_dense
@@ -21,16 +22,36 @@ __all__ = ["QuadraticProblem"]
 LARGEST_FACTORISED = 2000  # a larger H is checked for negative curvature only where the solver goes
 
 
+@documented()
 class QuadraticProblem:
-    """Minimise x'Hx/2 - c'x + penalty(x).
+    """A problem that is given by its Hessian, and has no rows.
+
+    It minimises::
+
+        x'Hx / 2 - c'x + penalty(x)
 
     Parameters
     ----------
-    H : (d, d) array or SciPy sparse matrix
+    H : array or SciPy sparse matrix of shape (d, d)
         Symmetric and positive semidefinite. Beyond d = 2,000, slight negative curvature is an error only once a
         solver meets it. H is read in place where possible, so do not change it while the problem is in use.
-    c : (d,) array
+    c : array of shape (d,)
+        The linear term.
     penalty : Penalty
+        Or an `MCP`, `SCAD` or `SLOPE`.
+
+    Attributes
+    ----------
+    shape : tuple
+        That of H.
+    coef_shape : tuple
+        That of c.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> print(bc.solve(bc.QuadraticProblem(np.eye(2), [3, 0.5], bc.Penalty(l1=1))).coef.round(3))
+    [2. 0.]
     """
 
     feature_names, _specification = None, Specification("quadratic", "value")
@@ -59,7 +80,18 @@ class QuadraticProblem:
         return {"H": self.H, "c": self.c, "penalty": self.penalty}
 
     def replace(self, **changes: Any) -> "QuadraticProblem":
-        """A new problem with some arguments changed."""
+        """Make a new problem with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `QuadraticProblem`.
+
+        Returns
+        -------
+        QuadraticProblem
+            It shares the data that did not change.
+        """
         return QuadraticProblem(**self._arguments() | changes)
 
     def __getstate__(self) -> dict[str, Any]:

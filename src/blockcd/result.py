@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from . import _validation as check
+from ._docs import documented
 from ._features import Features
 from ._specification import FORGOTTEN, Specification
 from ._summary import Summary
@@ -27,7 +28,18 @@ Status = Literal["converged", "max_passes", "stalled", "no_minimiser", "stopped"
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit ended before its certificate met the tolerance."""
+    """A fit ended before its certificate met the tolerance.
+
+    It says why, and what to change. The gap of that fit still holds.
+
+    Examples
+    --------
+    >>> import warnings, blockcd as bc
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     result = bc.solve(bc.Problem([[1, 2], [3, 4]], [0, 1], "logistic"))
+    >>> print(result.status, caught[0].category is bc.ConvergenceWarning)
+    no_minimiser True
+    """
 
 
 class Stored:
@@ -46,7 +58,7 @@ class Tabular:
         raise NotImplementedError
 
     def to_frame(self, backend: str | None = None) -> Any:
-        """The table of `summary`, as data.
+        """Give the table of `summary` as data.
 
         Parameters
         ----------
@@ -82,23 +94,48 @@ class Iterate:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Stored, Tabular):
-    """A fit and its certificate.
+    """A fit and its certificate, as `solve` returns them.
+
+    It holds no training rows.
 
     Attributes
     ----------
-    coef : (d,) or (K, d) array
-    intercept : float or (K,) array
+    coef : array of shape (d,) or (K, d)
+        The coefficients.
+    intercept : float or array of shape (K,)
+        It is 0 unless it was fitted.
     objective : float
+        The mean loss plus the penalty.
     gap : float
-        An upper bound on `objective` minus the optimum, or inf where no bound is known.
+        `objective` is proven to be at most this far above the optimum. It is inf where no bound is known.
     status : str
         "converged", "max_passes", "stalled" (at rounding level), "no_minimiser" or "stopped" (by the callback).
+    converged : bool
+        Whether the status is the first.
     n_passes : int
-    trace : Trace or None
+        The passes that it took.
+    feature_names : tuple of str or None
+        The name of each coefficient.
+    trace : object or None
+        If asked for, the arrays `objective`, `passes` and `seconds`. Entry 0 is the start, and each pass adds
+        one.
     info : read-only mapping
-        What ran: "solver", any "fallback", the "shortcuts" that it took, the options that it "ignored", its "rounds",
-        its "scans" of X and its largest "working_set"; under MCP or SCAD, the "residual" of stationarity.
-        It is empty in a result that release 0.1.0 stored.
+        What ran: the "solver"; those that fell short before it, as "fallback"; the "shortcuts" that it took;
+        the options that it "ignored"; its "rounds", which are subproblems; the coordinates of its largest
+        "working_set"; its "scans" of X, beside the one in `Problem` and its sweeps; and under MCP or SCAD, the
+        "residual" of stationarity. It is empty in a result that release 0.1.0 stored.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+    >>> result = bc.solve(problem)
+    >>> result.gap <= 1e-6 * result.objective
+    True
+    >>> result.to_frame("pandas")["feature"].tolist()
+    ['(intercept)', 'bmi', 'bp', 's5']
     """
 
     coef: Floats
@@ -144,7 +181,7 @@ class Result(Stored, Tabular):
         return self._specification.predict(X, [(self.coef[None], np.array([self.intercept]))], offset, kind)[0]
 
     def summary(self) -> Summary:
-        """The intercept and the coefficients that are not zero, by name.
+        """List the intercept and the coefficients that are not zero, by name.
 
         Returns
         -------
@@ -198,16 +235,44 @@ def densify(places: Array, values: Floats, intercept: Floats, shape: tuple[int, 
 
 
 class Path(Stored, Tabular, Sequence[Result]):
-    """A sequence of results, one for each of `alphas`, stored sparsely.
+    """A sequence of results, as `solve_path` returns it.
+
+    It is stored sparsely. An index gives a `Result`, and a slice a `Path`.
 
     Attributes
     ----------
-    alphas, objectives, gaps, converged, n_passes : arrays with one entry per point
-    intercepts : (points,) or (points, K) array
+    alphas : array
+        What multiplies the penalty at each point.
     coefs : SciPy CSR array
         One row per point, which is its `coef` flattened.
+    intercepts : array of shape (points,) or (points, K)
+        Their intercepts.
+    objectives : array
+        Their objectives.
+    gaps : array
+        Their duality gaps.
+    converged : array of bool
+        Whether each met `tol`.
+    n_passes : array of int
+        The passes that each took.
+    deviance_explained : array
+        One less the loss over that of the model with no columns.
     coef_shape : tuple
-    feature_names : tuple of str, or None
+        That of each `coef`.
+    feature_names : tuple of str or None
+        The name of each coefficient.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+    >>> path = bc.solve_path(problem, 20)
+    >>> path.coefs.shape, path.predict(X).shape
+    ((20, 10), (20, 442))
+    >>> print(path.deviance_explained[-1].round(2))
+    0.52
     """
 
     def __init__(
@@ -253,13 +318,9 @@ class Path(Stored, Tabular, Sequence[Result]):
         null = self._specification.null_loss
         return np.zeros(len(self)) if null == 0 else np.round(1 - self._losses / null, 14) + 0.0
 
+    @documented(Result.predict)
     def predict(self, X: Any, *, offset: ArrayLike | None = None, kind: str = "response") -> Any:
         """Apply every fit to some rows.
-
-        Parameters
-        ----------
-        X, offset, kind
-            As in `Result.predict`.
 
         Returns
         -------
@@ -275,7 +336,7 @@ class Path(Stored, Tabular, Sequence[Result]):
             yield coefs[points].toarray().reshape(-1, *self.coef_shape), self.intercepts[points]
 
     def summary(self) -> Summary:
-        """A row for each alpha: the non-zero coefficients, the deviance explained and the gap.
+        """List for each alpha the non-zero coefficients, the deviance explained and the gap.
 
         Returns
         -------

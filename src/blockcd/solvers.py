@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from . import _solver, _threads
 from . import _validation as check
 from ._canonical import CanonicalQuadratic
+from ._docs import documented
 from ._levels import Shifts
 from ._solver.options import Options
 from ._textbook import methods
@@ -33,6 +34,7 @@ NOT_RELAXED = (
 )
 
 
+@documented()
 def solve(
     problem: Problem | QuadraticProblem,
     *,
@@ -50,32 +52,56 @@ def solve(
 ) -> Result:
     """Minimise a problem, and prove how close the answer is.
 
+    A fit that falls short gives one `ConvergenceWarning`. `trace`, `callback` and `verbose` change neither the method
+    nor the answer.
+
     Parameters
     ----------
     problem : Problem or QuadraticProblem
-    method : "auto", "bcgd", "bcm", "gd" or "gd-backtracking"
+        What to minimise.
+    method : {"auto", "bcgd", "bcm", "gd", "gd-backtracking"}
         "auto" is the fast one. The others are textbook iterations, with no screening or acceleration.
-    order : "auto", "cyclic", "permuted" or "random"
+    order : {"auto", "cyclic", "permuted", "random"}
+        That of the updates. "auto" is permuted for the fast method, and cyclic for the named ones.
     tol : float
-        Stop once gap <= tol * objective.
+        Stop once `gap <= tol * objective`.
     max_passes : int
-        For "auto", a pass is a sweep of the active coordinates, or a conjugate-gradient or active-set step on them.
-    x0 : array shaped like `coef`, optional
-        The start. It is moved inside the bounds.
+        For "auto", a pass is a sweep of the active coordinates, or a conjugate-gradient or active-set step on
+        them.
+    x0 : array
+        The start, shaped like `coef`. It is moved inside the bounds. The fast method drops one that is worse
+        than zero, and its direct, row-space and dual solvers take none.
     random_state : int, NumPy generator or None
-    n_threads : int, optional
-        The default follows the usable cores, a container's CPU quota, OMP_NUM_THREADS, threadpoolctl and joblib.
-    memory : float, optional
-        Bytes that the solver may spend on copies of X. 0 turns off those that only buy speed. For a memory map or
-        a Dask array it is the budget of the fit, by default a quarter of the machine's memory. A map that fits
-        the budget is treated as an array.
+        Seeds the order. None is a fresh seed.
+    n_threads : int
+        None follows the usable cores, a container's CPU quota, OMP_NUM_THREADS, threadpoolctl and joblib.
+    memory : float
+        Bytes that the solver may spend on copies of X. 0 turns off those that only buy speed. For X in a file
+        or on Dask it is the budget of the fit, by default a quarter of the machine's memory. A memory map that
+        fits the budget is treated as an array.
     trace : bool
         Record the objective after each pass.
-    callback : callable, optional
-        Gets an object with `coef`, `intercept`, `objective` and `n_passes` after each pass. A true return
-        value stops the fit. Neither this nor `trace` changes the method or the answer.
+    callback : callable
+        Gets an object with `coef`, `intercept`, `objective` and `n_passes` after each pass. A true return value
+        stops the fit.
     verbose : bool
-        Log a line for each round, at level INFO, to the logger "blockcd".
+        Log a line for each round, at level INFO, to the logger "blockcd"; or to standard error if logging has
+        no handler.
+
+    Returns
+    -------
+    Result
+        The fit and its duality gap.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> problem = bc.Problem(X, y, "squared", bc.Penalty(l1=1), fit_intercept=True)
+    >>> result = bc.solve(problem)
+    >>> print(result.status, result.coef.nonzero()[0])
+    converged [2 3 8]
     """
     options = Options(method, order, tol, max_passes, x0, random_state, n_threads, memory, trace, callback, verbose)
     check_problem(problem)

@@ -32,10 +32,13 @@ class StabilityResult(Stored, Tabular):
     Attributes
     ----------
     alphas : array
+        The grid.
     frequencies : array of shape (alphas, d)
         The share of the halves in which a column's coefficient is not zero. A group counts as a whole.
     n_resamples : int
-    feature_names : tuple of str, or None
+        The number of halves.
+    feature_names : tuple of str or None
+        The name of each column.
 
     Examples
     --------
@@ -54,7 +57,7 @@ class StabilityResult(Stored, Tabular):
     _candidates: Indices  # each column's group, or -1 if the penalty has no say in it
 
     def cutoff(self, false_positives: float = 1.0) -> tuple[int | None, float]:
-        """The alpha and the frequency at which the bound is met.
+        """Find the alpha and the frequency at which the bound is met.
 
         If fits choose q of p candidates on average, no more than q^2 / ((2 t - 1) p) of those with no effect are
         expected to reach a frequency t. That holds if they are all as likely to be chosen, and no more so than by
@@ -81,7 +84,7 @@ class StabilityResult(Stored, Tabular):
         return (None, np.inf) if last < 0 else (int(order[last]), float(thresholds[last]))
 
     def selected(self, false_positives: float = 1.0) -> Indices:
-        """The columns that pass the `cutoff`. Those that the penalty leaves free are not among them.
+        """Give the columns that pass the `cutoff`. Those that the penalty leaves free are not among them.
 
         Parameters
         ----------
@@ -99,7 +102,7 @@ class StabilityResult(Stored, Tabular):
         return np.flatnonzero((self.frequencies[index or 0] > threshold) & (self._candidates >= 0))
 
     def summary(self, false_positives: float = 1.0) -> Summary:
-        """The selected columns by name, the most stable first.
+        """List the selected columns by name, the most stable first.
 
         Parameters
         ----------

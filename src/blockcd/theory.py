@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from . import _threads, solvers
 from . import _validation as check
+from ._docs import documented
 from ._solver.options import ORDERS, Options
 from ._textbook.composite import Composite, composite
 from ._types import Floats
@@ -21,23 +22,52 @@ from .quadratic import QuadraticProblem
 
 __all__ = ["Bound", "Constants", "Perturbed", "Report", "add_ridge", "constants", "pass_bound", "report"]
 
+SHARED = """The functions.
+
+Parameters
+----------
+problem : Problem or QuadraticProblem
+    What is minimised.
+eps : float
+    The error to reach in the objective.
+x0 : array
+    The start, shaped like `coef`. None is zero.
+order : {"cyclic", "permuted", "random"}
+    That of the blocks. The proofs do not cover the last.
+"""
+
 
 @dataclass(frozen=True, eq=False)
 class Constants:
-    """What the theorems ask of a problem.
+    """What the theorems ask of a problem, as `constants` returns it.
 
     Attributes
     ----------
     p, d, d_max : int
         The number of blocks, the number of coordinates, and the size of the largest block.
-    L, L_blocks : float and (p,) array
-        Lipschitz constants of the loss's gradient, overall and on each block, or inf if none is known.
-    mu_blocks : (p,) array
+    L : float
+        The Lipschitz constant of the loss's gradient, or inf if none is known.
+    L_blocks : array of shape (p,)
+        That on each block.
+    L_min, L_max : float
+        The least and the greatest of those.
+    mu_blocks : array of shape (p,)
         The strong convexity of the penalty on each block. The loss's own does not count.
-    beta_blocks : (p,) array
+    mu, L_mu : float
+        The least mu_j, and the least L_j + mu_j.
+    beta_blocks : array of shape (p,)
         The Lipschitz constant of the penalty's gradient on each block, or inf where it is not smooth.
+    beta : float
+        The greatest of those.
     quadratic : bool
         Whether the loss is.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> problem = bc.QuadraticProblem(np.diag([1.0, 4.0]), [1, 1], bc.Penalty(l2=0.5))
+    >>> bc.theory.constants(problem)
+    Constants(p=2, d=2, d_max=1, L=4, L_min=1, L_max=4, mu=0.5, L_mu=1.5, beta=0.5)
     """
 
     p: int
@@ -78,7 +108,28 @@ class Constants:
 
 
 class Bound(NamedTuple):
-    """`passes` = ceil(`factor` * log((F(x0) - F*) / eps)). Both are None if an assumption fails; `why` says which."""
+    """One result's bound on the passes, as a `Report` holds it.
+
+    Attributes
+    ----------
+    source : str
+        The theorem, or the earlier work.
+    method : str
+        The method that it is about.
+    factor : float or None
+        It is None if an assumption fails.
+    passes : int or None
+        The ceiling of `factor * log((F(x0) - F*) / eps)`.
+    why : str
+        Why it applies, or which assumption fails.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> problem = bc.QuadraticProblem(np.diag([1.0, 4.0]), [1, 1], bc.Penalty(l2=0.5))
+    >>> bc.theory.report(problem, 1e-6).best("bcm").source
+    'Theorem 8'
+    """
 
     source: str
     method: str
@@ -89,7 +140,28 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """Every bound for one problem. Print it. `error` bounds F(x0) - F*, or is None if no result applies."""
+    """Every bound for one problem, as `report` returns it.
+
+    Print it.
+
+    Attributes
+    ----------
+    constants : Constants
+        Those of the problem.
+    eps : float
+        The error to reach.
+    error : float or None
+        A bound on the error at the start, or None if no result applies.
+    bounds : tuple of Bound
+        One for each result.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> problem = bc.QuadraticProblem(np.diag([1.0, 4.0]), [1, 1], bc.Penalty(l2=0.5))
+    >>> len(bc.theory.report(problem, 1e-6).bounds)
+    7
+    """
 
     constants: Constants
     eps: float
@@ -97,7 +169,18 @@ class Report:
     bounds: tuple[Bound, ...]
 
     def best(self, method: str) -> Bound | None:
-        """The smallest of the theorems' bounds for a method, if any applies."""
+        """Find the smallest of the theorems' bounds for a method.
+
+        Parameters
+        ----------
+        method : {"bcgd", "bcm"}
+            The method.
+
+        Returns
+        -------
+        Bound or None
+            None if no theorem applies.
+        """
         proved = [b for b in self.bounds if b.method == method and b.source.startswith("Theorem") and b.factor]
         return min(proved, key=lambda bound: bound.factor or 0, default=None)
 
@@ -111,23 +194,49 @@ class Report:
         return "\n".join(lines)
 
 
+@documented(SHARED)
 def constants(problem: Problem | QuadraticProblem) -> Constants:
-    """L, each L_j, mu and the rest.
+    """Compute L, each L_j, mu and the rest.
 
     Eigenvalues of more than 200 columns come from Lanczos iteration, which forms no matrix. If that has not
     converged in 300 steps, its residual is added, so that the constant errs upwards.
+
+    Returns
+    -------
+    Constants
+        What the theorems ask.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> problem = bc.QuadraticProblem(np.diag([1.0, 4.0]), [1, 1], bc.Penalty(l2=0.5))
+    >>> print(round(bc.theory.constants(problem).L, 6))
+    4.0
     """
     solvers.check_problem(problem)
     with _threads.limit(None):
         return _constants(composite(problem))
 
 
+@documented(SHARED)
 def report(
     problem: Problem | QuadraticProblem, eps: float, x0: ArrayLike | None = None, *, order: str = "cyclic"
 ) -> Report:
-    """Every bound on the passes from x0 to F - F* <= eps, and why each applies or does not.
+    """List every bound on the passes from x0 to an error of eps, and why each applies or does not.
 
-    F* is bounded from below by solving the problem with the fast method.
+    The optimum is bounded from below by solving the problem with the fast method.
+
+    Returns
+    -------
+    Report
+        Print it.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> problem = bc.QuadraticProblem(np.diag([1.0, 4.0]), [1, 1], bc.Penalty(l2=0.5))
+    >>> bc.theory.report(problem, 1e-6).best("bcgd").passes
+    820
     """
     solvers.check_problem(problem)
     eps = check.number("eps", eps, positive=True)
@@ -150,12 +259,30 @@ def report(
     return Report(c, eps, error, tuple(bounds))
 
 
+@documented(SHARED)
 def pass_bound(
     problem: Problem | QuadraticProblem, method: str, eps: float, x0: ArrayLike | None = None, *, order: str = "cyclic"
 ) -> int:
-    """The passes of "bcgd" or "bcm" that are sure to reach F - F* <= eps, by the best of Theorems 3, 4, 7 and 8.
+    """Count the passes that are sure to reach an error of eps, by the best of Theorems 3, 4, 7 and 8.
 
     If none applies, a ValueError says which assumption fails.
+
+    Parameters
+    ----------
+    method : {"bcgd", "bcm"}
+        The method.
+
+    Returns
+    -------
+    int
+        The passes.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> problem = bc.QuadraticProblem(np.diag([1.0, 4.0]), [1, 1], bc.Penalty(l2=0.5))
+    >>> bc.theory.pass_bound(problem, "bcm", 1e-6)
+    1678
     """
     check.choice("method", method, ("bcgd", "bcm"))
     found = report(problem, eps, x0, order=order)
@@ -168,7 +295,28 @@ def pass_bound(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Perturbed:
-    """A `problem` whose l2 has been raised by `sigma`. Print it for what that guarantees."""
+    """A problem that `add_ridge` has made strongly convex.
+
+    Print it for what that guarantees.
+
+    Attributes
+    ----------
+    problem : Problem or QuadraticProblem
+        The new problem.
+    sigma : float
+        What was added to `l2`.
+    eps : float
+        The error to reach in the original.
+    radius : float
+        The bound on the norm of a minimiser.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> lasso = bc.Problem(np.eye(2), [3, 1], penalty=bc.Penalty(l1=1))
+    >>> bc.theory.add_ridge(lasso, 0.01, radius=2).sigma
+    0.0025
+    """
 
     problem: Problem | QuadraticProblem
     sigma: float
@@ -183,6 +331,7 @@ class Perturbed:
         )
 
 
+@documented(SHARED)
 def add_ridge(problem: Problem | QuadraticProblem, eps: float, radius: float | None = None) -> Perturbed:
     """Make the penalty strongly convex, at a cost of at most eps / 2 in the objective (section 3.4).
 
@@ -191,9 +340,21 @@ def add_ridge(problem: Problem | QuadraticProblem, eps: float, radius: float | N
 
     Parameters
     ----------
-    radius : float, optional
-        A bound on the Euclidean norm of some minimiser's coefficients, standardised if the problem is. The default
-        is the safe but loose bound that an L1 or group term on every column gives.
+    radius : float
+        A bound on the Euclidean norm of some minimiser's coefficients, standardised if the problem is. None is
+        the safe but loose bound that an L1 or group term on every column gives.
+
+    Returns
+    -------
+    Perturbed
+        The new problem, and what was added.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> lasso = bc.Problem(np.eye(2), [3, 1], penalty=bc.Penalty(l1=1))
+    >>> bc.theory.add_ridge(lasso, 0.01, radius=2).problem.penalty
+    Penalty(l1=1, l2=0.0025)
     """
     solvers.check_problem(problem)
     eps = check.number("eps", eps, positive=True)

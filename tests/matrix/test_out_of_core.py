@@ -260,7 +260,7 @@ def test_the_process_stays_far_smaller_than_the_map(order, shape, tmp_path):
     np.save(file, X)
     code = f"""
 import numpy as np, blockcd as bc
-from blockcd._predict import multiplier
+from blockcd._product import multiplier
 def peak():
     return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 X = np.load({str(file)!r}, "r")
@@ -268,7 +268,7 @@ y = np.random.default_rng(0).standard_normal(len(X)) * (len(X) / 5000) ** 0.5
 before = peak()
 for penalty in bc.Penalty(l1=0.03), bc.Penalty(l2=100):
     assert bc.solve(bc.Problem(X, y, "squared", penalty, fit_intercept=True), memory=4e7, n_threads=1).coef.any()
-assert multiplier(X)(np.ones((1, X.shape[1]))).any()
+assert multiplier(X, None)(np.ones((1, X.shape[1]))).any()
 print(peak() - before)
 """
     grown = int(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout)

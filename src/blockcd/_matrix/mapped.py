@@ -65,10 +65,13 @@ class Mapped(Sliced):
     def loaded(self) -> Any:
         return unmapped(self.X)
 
-    def visit(self, i: int, j: int, task: Callable[..., Any], *arguments: Any) -> Any:
-        result = super().visit(i, j, task, *arguments)
-        self.release(self.bands[i], self.strips[j])
+    def visit(self, rows: slice, j: int, task: Callable[..., Any], *arguments: Any) -> Any:
+        result = super().visit(rows, j, task, *arguments)
+        self.release(rows, self.strips[j])
         return result
+
+    def joined_height(self, width: int) -> int:
+        return max(TILE_BYTES // 2 // (width * self.dtype.itemsize), dense.SHORTEST_BAND)
 
     def release(self, rows: slice, features: slice) -> None:
         """Hand back the pages of a tile. A fault maps a page's neighbours too, so the whole stretch of file goes."""

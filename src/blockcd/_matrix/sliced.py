@@ -27,7 +27,7 @@ def cut(length: int, step: int) -> list[int]:
 
 
 class Sliced(Tiled):
-    column_major = False
+    column_major, tile_copies = False, TILE_COPIES
 
     def __init__(self, X: Any, tile_shape: tuple[int, int] | None = None) -> None:
         """By default a tile is some whole chunks, along the rows first."""
@@ -55,10 +55,8 @@ class Sliced(Tiled):
         largest = (self.bands[0].stop * self.strips[0].stop) * max(self.dtype.itemsize, self.X.dtype.itemsize)
         return min(n_threads, len(self.bands) * len(self.strips)) * self.tile_copies * largest
 
-    tile_copies = TILE_COPIES
-
-    def visit(self, i: int, j: int, task: Callable[..., Any], *arguments: Any) -> Any:
-        return task(self.X[self.bands[i], self.strips[j]], *arguments)
+    def visit(self, rows: slice, j: int, task: Callable[..., Any], *arguments: Any) -> Any:
+        return task(self.X[rows, self.strips[j]], *arguments)
 
     def predict(self, coefs: Floats) -> Floats:
         parts = {j: (strip.start, coefs[:, strip]) for j, strip in enumerate(self.strips)}
@@ -67,7 +65,7 @@ class Sliced(Tiled):
     def sums(self, task: Task, for_bands: Sequence[Any], for_strips: dict[int, Any], kept_axis: int) -> list[Any]:
         """Tiles are read in the order of the file."""
         places = sorted(product(range(len(self.bands)), for_strips), key=lambda place: place[self.column_major])
-        results = in_turn(lambda i, j: self.visit(i, j, task, for_bands[i], for_strips[j]), places)
+        results = in_turn(lambda i, j: self.visit(self.bands[i], j, task, for_bands[i], for_strips[j]), places)
         totals: dict[int, Any] = {}
         for place, result in zip(places, results, strict=True):
             key = place[kept_axis]
@@ -81,10 +79,20 @@ class Sliced(Tiled):
         return self.sums(task, for_bands, for_strips, 0)
 
     def over_bands(self, task: Task, for_bands: Sequence[Any], which: dict[int, Indices], shared: Any) -> Any:
-        def band(i: int, argument: Any) -> Any:
-            return task([self.visit(i, j, tile.gather, None, which[j])[0] for j in which], argument, shared)
+        def band(rows: slice, argument: Any) -> Any:
+            return task([self.visit(rows, j, tile.gather, None, which[j])[0] for j in which], argument, shared)
 
-        return sum(in_turn(band, list(enumerate(for_bands))))
+        height = self.joined_height(sum(map(len, which.values())))
+        parts = [
+            (slice(top, min(top + height, rows.stop)), argument[..., top - rows.start :][..., :height])
+            for rows, argument in zip(self.bands, for_bands, strict=True)
+            for top in range(rows.start, rows.stop, height)
+        ]
+        return sum(in_turn(band, parts))
+
+    def joined_height(self, width: int) -> int:
+        """The rows of which so many columns are held at once. Fewer than a band's would read a chunk twice."""
+        return self.shape[0]
 
 
 def in_turn(job: Callable[[Any, Any], Any], arguments: list[tuple[Any, Any]]) -> Iterator[Any]:

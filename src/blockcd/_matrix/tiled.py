@@ -52,7 +52,10 @@ class Tiled(Matrix):
 
     @abstractmethod
     def over_bands(self, task: Task, for_bands: Sequence[Any], which: dict[int, Indices], shared: Any) -> Any:
-        """The sum of a task over the bands. In place of a tile it gets some columns of each given strip."""
+        """The sum of a task over the bands. In place of a tile it gets some columns of each given strip.
+
+        A band may be cut into several, and its argument with it, along the last axis.
+        """
 
     def locate(self, features: Indices) -> Iterator[tuple[int, Indices, slice]]:
         """For rising features: each strip that holds some, their places in the strip, and their places among all."""

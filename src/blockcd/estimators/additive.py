@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
+from .._docs import documented
 from .._features import Features
 from .._frames import Encoded, encode_like, is_frame
 from .._matrix import as_matrix
@@ -23,9 +24,35 @@ from ..problem import Problem
 from ..result import Result
 from .base import FixedPenalty, Task, parameters
 from .classification import Logistic
+from .glossary import (
+    CLASSIFIER,
+    ESTIMATOR,
+    REGRESSOR,
+)
 from .targets import Regression
 
 __all__ = ["SparseAdditiveClassifier", "SparseAdditiveRegressor"]
+
+ADDITIVE = """Both.
+
+Parameters
+----------
+df : int
+    Functions per feature; 1 is a straight line.
+extrapolation : {"constant", "linear"}
+    How they continue beyond the training range.
+penalty_weights : array of shape (d,) or dict
+    A factor on the penalty of each feature, or of some by name: 0 frees it, and inf excludes it.
+memory : float
+    Bytes that the fit may spend. A basis beyond them is evaluated a tile at a time.
+
+Attributes
+----------
+basis_ : SplineBasis
+    The functions that `coef_` multiplies.
+selected_features_ : array of int
+    Each j whose f_j is not zero.
+"""
 
 
 @parameters
@@ -106,25 +133,62 @@ class Additive(FixedPenalty):
         return np.asarray(linear._scores(matrix, offset))
 
     def component(self, feature: int | str, x: ArrayLike) -> Floats:
-        """The function of one feature, by position or name, at `x`. More than two classes add a last axis."""
+        """Evaluate the function of one feature.
+
+        Parameters
+        ----------
+        feature : int or str
+            Its position or name.
+        x : array
+            Its values, or levels.
+
+        Returns
+        -------
+        array
+            Shaped like `x`. More than two classes add a last axis.
+        """
         check_is_fitted(self, "coef_")
         coef = np.atleast_2d(self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_)
         return self.basis_.component(coef[0] if len(coef) == 1 else coef, feature, x)
 
 
+@documented(ADDITIVE, REGRESSOR, ESTIMATOR)
 @parameters
 class SparseAdditiveRegressor(Additive, Regression):
-    """Minimise |y - b - sum_j f_j(x_j)|^2 / (2n) + alpha * sum_j penalty_weights_j sqrt(df_j) std(f_j).
+    """A smooth function of each feature, of which only some are kept.
 
-    Each f_j is a centred spline with df_j <= `df` coefficients; see `blockcd.additive.SplineBasis` for `df` and
-    `extrapolation`. `selected_features_` holds each j whose f_j is not zero, and `component` evaluates them.
-    `coef_` is in terms of `basis_`.
+    It minimises::
+
+        |y - b - sum_j f_j(x_j)|^2 / (2n) + alpha * sum_j penalty_weights_j sqrt(df_j) std(f_j)
+
+    Each f_j is a centred spline with at most `df` coefficients. `component` evaluates it.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> print(bc.SparseAdditiveRegressor(alpha=10).fit(X, y).selected_features_)
+    [2 3 8]
     """
 
 
+@documented(ADDITIVE, CLASSIFIER, ESTIMATOR)
 @parameters
 class SparseAdditiveClassifier(Additive, Logistic):
-    """Minimise the mean log loss of b + sum_j f_j(x_j), plus the penalty of `SparseAdditiveRegressor`.
+    """A sparse additive model of the log odds.
+
+    It minimises::
+
+        mean log loss of (b + sum_j f_j(x_j)) + alpha * sum_j penalty_weights_j sqrt(df_j) std(f_j)
 
     More than two classes get the multinomial loss, and a feature is then kept or dropped for all classes at once.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> print(bc.SparseAdditiveClassifier(alpha=0.1).fit(X, y).selected_features_)
+    [2 3]
     """

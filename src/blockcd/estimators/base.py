@@ -15,6 +15,7 @@ from sklearn.utils.validation import validate_data
 from .. import _jobs, _threads, result, solvers
 from .. import _validation as check
 from .._canonical import with_null_gradients
+from .._docs import documented
 from .._features import Features, as_mapping, by_name, group_labels, weights_by_label
 from .._folds import fit_present
 from .._frames import Encoded, as_lazy_array, column_names, encode, is_lazy_frame
@@ -27,6 +28,9 @@ from .._validation import advise
 from ..penalty import Penalty
 from ..problem import Problem
 from ..result import Result, Solution
+from .glossary import (
+    FIT,
+)
 from .inputs import ratio
 
 T = TypeVar("T")
@@ -199,8 +203,9 @@ class FixedPenalty(Estimator):
         """For a penalty against the mean loss: each task's alpha, and the L1 ratio."""
         return [check.number("alpha", self.alpha)] * len(tasks), self.l1_ratio
 
+    @documented(FIT)
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: ArrayLike | None = None) -> Self:
-        """Fit the model. `offset` is added to each row's score; pass the new rows' own to `predict`."""
+        """Fit the model."""
         return self._fit(*self._begin(X, y, sample_weight, offset))
 
     def _fit(self, X: Encoded, tasks: list[Task], options: Options) -> Self:

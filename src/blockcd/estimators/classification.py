@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
+from .._docs import documented
 from .._folds import class_count
 from .._matrix import is_lazy
 from .._predict import ABSENT, Classifier, LogisticClassifier
@@ -17,7 +18,11 @@ from .._types import Floats, Indices
 from .._validation import advise
 from ..result import Result
 from .base import Estimator, FixedPenalty, Grouped, Task, parameters
+from .glossary import (
+    CLASSIFICATION,
+)
 from .inputs import as_sample_weight, class_factors, class_totals, encode, is_unset
+from .twins import Twinned
 
 __all__ = ["GroupLassoClassifier", "LinearSVC", "LogisticRegression"]
 
@@ -64,13 +69,25 @@ class Classification(Classifier, Estimator):
         self.n_iter_: Any = self._iterations([one.n_passes for one in results])
 
     def sparsify(self) -> Self:
-        """Hold `coef_` as a CSR matrix."""
+        """Hold `coef_` as a CSR matrix.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
         check_is_fitted(self, "coef_")
         self.coef_ = sp.csr_matrix(self.coef_)
         return self
 
     def densify(self) -> Self:
-        """Hold `coef_` as an array."""
+        """Hold `coef_` as an array.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
         self.coef_ = self.sparsify().coef_.toarray()
         return self
 
@@ -101,7 +118,7 @@ class Logistic(LogisticClassifier, Classification):
 
 
 @parameters
-class LogisticSwitches(Logistic):
+class LogisticSwitches(Twinned, Logistic):
     """The switches of scikit-learn's logistic regressions. Most choose among its solvers, and do nothing here."""
 
     _: KW_ONLY
@@ -139,12 +156,35 @@ def l1_share(penalty: Any, l1_ratio: Any, name: str = "l1_ratio") -> Any:
     return share
 
 
+@documented(*CLASSIFICATION)
 @parameters
 class LogisticRegression(LogisticSwitches, FixedPenalty):
-    """Minimise C * (the summed log loss) + l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|^2.
+    """Logistic and multinomial regression with L1 and L2 penalties.
 
-    More than two classes get the multinomial loss. `penalty` "l1" or "l2" sets the ratio; None, like C=inf,
-    removes the penalty.
+    It minimises::
+
+        C * (the summed log loss) + l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|^2
+
+    More than two classes get the multinomial loss.
+
+    Parameters
+    ----------
+    penalty : {"auto", "l1", "l2", "elasticnet", None}
+        The older spelling. "l1" and "l2" overrule `l1_ratio`, and None removes the penalty.
+    solver : str
+        Any of scikit-learn's names is accepted. "liblinear" fits each class against the rest, and the others do
+        nothing.
+    multi_class : {"auto", "ovr", "multinomial"}
+        "ovr" fits each class against the rest.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> X, y = load_breast_cancer(return_X_y=True)
+    >>> model = bc.LogisticRegression(C=0.02, l1_ratio=1, standardize=True).fit(X, y)
+    >>> print(model.coef_[0].nonzero()[0], round(model.score(X, y), 2))
+    [ 7 20 21 27] 0.94
     """
 
     penalty: str | None = "auto"
@@ -168,21 +208,56 @@ class LogisticRegression(LogisticSwitches, FixedPenalty):
             self.coef_[present] -= self.coef_[present].mean(axis=0)
 
 
+@documented(*CLASSIFICATION)
 @parameters
 class GroupLassoClassifier(Logistic, Grouped, FixedPenalty):
-    """Minimise the mean log loss plus the penalty of `GroupLasso`.
+    """Logistic regression that keeps or drops whole groups of columns.
+
+    It minimises::
+
+        mean log loss + alpha * ((1 - l1_ratio) * sum_g group_weights_g |w_g| + l1_ratio * |w|_1)
 
     More than two classes get the multinomial loss, and a group then spans all classes.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> print(bc.GroupLassoClassifier(alpha=0.1, groups=["sepal", "sepal", "petal", "petal"]).fit(X, y).coef_.any(0))
+    [False False  True  True]
     """
 
     alpha: float = 0.01
 
 
+@documented(*CLASSIFICATION)
 @parameters
-class LinearSVC(Classification, FixedPenalty):
-    """Minimise C * (the summed hinge or squared hinge loss) + |w|^2 / 2, or + |w|_1 for penalty="l1".
+class LinearSVC(Twinned, Classification, FixedPenalty):
+    """A linear support vector machine.
+
+    It minimises::
+
+        C * (the summed hinge or squared hinge loss) + |w|^2 / 2
 
     More than two classes are fitted each against the rest. Unlike scikit-learn's, the intercept is not penalised.
+
+    Parameters
+    ----------
+    penalty : {"l2", "l1"}
+        "l1" puts the L1 norm in place of half the squared one.
+    loss : {"squared_hinge", "hinge"}
+        The loss of each row.
+    multi_class : {"ovr"}
+        The method of Crammer and Singer is not offered.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> print(round(bc.LinearSVC().fit(X, y).score(X, y), 2))
+    0.97
     """
 
     penalty: str = "l2"

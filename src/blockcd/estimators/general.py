@@ -13,6 +13,7 @@ from sklearn.utils.metaestimators import available_if
 
 from .. import _predict
 from .. import _validation as check
+from .._docs import documented
 from .._features import Features
 from .._folds import Plan, split
 from .._frames import Encoded
@@ -29,6 +30,13 @@ from ..result import Result
 from .adaptive import adapted
 from .base import Estimator, FixedPenalty, Task, parameters, warn
 from .classification import Classification, reweighted
+from .glossary import (
+    CHOSEN,
+    CLASSIFICATION,
+    FIT,
+    REGRESSION,
+    SEARCH,
+)
 from .search import Search
 from .targets import Regression
 
@@ -36,6 +44,19 @@ __all__ = ["Classifier", "ClassifierCV", "Regressor", "RegressorCV"]
 
 LOGISTIC, LASSO = ("logistic", "multinomial"), Penalty(l1=1)
 ADAPTIVE_EPS = 1e-4  # an effect then enters at an alpha that goes as its square, so the grid must be deeper
+
+TUNED = """The twins that choose alpha.
+
+Parameters
+----------
+penalty : Penalty
+    What alpha multiplies. None is the lasso.
+
+Attributes
+----------
+relax_ : float
+    The chosen share of the unpenalised refit.
+"""
 
 
 @parameters
@@ -88,11 +109,9 @@ class Tuned(AnyPenalty, Search):
     def _scoring(self) -> Any:
         return self.scoring
 
+    @documented(FIT)
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, **params: Any) -> Self:
-        """Keep the fit on all rows at the alpha of highest held-out score.
-
-        `params` are for the splitter, such as `groups`, one label per row, and for the scorer.
-        """
+        """Keep the fit on all rows at the alpha of highest held-out score."""
         return self._fit(*self._begin(X, y, sample_weight, offset), params)
 
     def _fit(self, X: Encoded, tasks: list[Task], options: Options, params: dict[str, Any]) -> Self:
@@ -147,8 +166,9 @@ class AnyRegression(Regression):
     def _targets(self, y: np.ndarray) -> np.ndarray:
         return y if y.size > len(y) else super()._targets(y)
 
+    @documented(Regression.predict)
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The expected response of each row, or its quantile."""
+        """Give the expected response of each row, or its quantile."""
         scores, response = self._scores(X, offset), as_datafit(self.loss).response
         return np.exp(scores) if response == "count" else expit(scores) if response == "probability" else scores
 
@@ -158,17 +178,49 @@ class AnyRegression(Regression):
         return tags
 
 
+@documented(*REGRESSION)
 @parameters
 class Regressor(AnyRegression, Given):
-    """Minimise the mean of a `loss` of `Problem`, plus alpha times a `Penalty`. By default there is none.
+    """Regression with any loss and any penalty.
 
-    The squared loss takes several targets, and the logistic loss proportions.
+    It minimises::
+
+        mean loss(y, Xw + b) + alpha * penalty(w)
+
+    Parameters
+    ----------
+    loss : str or loss
+        Any loss of `Problem` that is not of classes or survival. The squared loss takes several targets, and
+        the logistic loss proportions.
+    penalty : Penalty
+        What `alpha` multiplies: a `Penalty`, `MCP`, `SCAD` or `SLOPE`. None is no penalty. `penalty_weights`,
+        `lower` and `upper` replace its own.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = bc.Regressor(bc.Huber(50), bc.MCP(l1=10), standardize=True).fit(X, y)
+    >>> print(model.coef_.nonzero()[0], model.converged_)
+    [2 8] True
     """
 
 
+@documented(TUNED, SEARCH, CHOSEN, Regressor)
 @parameters
 class RegressorCV(AnyRegression, Tuned):
-    """`Regressor` with alpha chosen by cross-validation. The default penalty is the lasso."""
+    """`Regressor` with alpha chosen by cross-validation.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = bc.RegressorCV("gamma", alphas=20).fit(X, y)
+    >>> print(model.cv_result_.score_name, model.converged_)
+    neg_mean_gamma_deviance True
+    """
 
 
 def is_logistic(estimator: Any) -> bool:
@@ -197,14 +249,45 @@ class AnyClassification(Classification):
     predict_proba = available_if(is_logistic)(_predict.LogisticClassifier.predict_proba)
 
 
+@documented(*CLASSIFICATION)
 @parameters
 class Classifier(AnyClassification, Given):
-    """Minimise the mean "logistic", "hinge" or "squared_hinge" loss, plus alpha times a `Penalty`, by default none.
+    """Classification with any loss and any penalty.
 
-    More than two classes get the multinomial loss, or under the others are fitted each against the rest.
+    It minimises::
+
+        mean loss(y, Xw + b) + alpha * penalty(w)
+
+    Parameters
+    ----------
+    loss : {"logistic", "hinge", "squared_hinge"}
+        For more than two classes the first is multinomial, and the others fit each class against the rest.
+    penalty : Penalty
+        What `alpha` multiplies: a `Penalty`, `MCP`, `SCAD` or `SLOPE`. None is no penalty. `penalty_weights`,
+        `lower` and `upper` replace its own.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> X, y = load_breast_cancer(return_X_y=True)
+    >>> print(round(bc.Classifier("hinge", bc.Penalty(l1=0.01), standardize=True).fit(X, y).score(X, y), 2))
+    0.98
     """
 
 
+@documented(TUNED, SEARCH, CHOSEN, Classifier)
 @parameters
 class ClassifierCV(AnyClassification, Tuned):
-    """`Classifier` with alpha chosen by cross-validation. The default penalty is the lasso."""
+    """`Classifier` with alpha chosen by cross-validation.
+
+    Classes that are fitted against the rest share one alpha.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> X, y = load_breast_cancer(return_X_y=True)
+    >>> print(round(bc.ClassifierCV(alphas=10, standardize=True).fit(X, y).score(X, y), 2))
+    0.98
+    """

@@ -5,16 +5,21 @@ from typing import Any, ClassVar
 
 from sklearn.utils import Tags
 
+from .._docs import documented
 from .._predict import CountRegressor
 from ..losses import Tweedie
 from .base import FixedPenalty, parameters
-from .targets import Regression
+from .glossary import (
+    REGRESSION,
+)
+from .targets import NamedPenalty, Regression
+from .twins import Twinned
 
 __all__ = ["GammaRegressor", "PoissonRegressor", "TweedieRegressor"]
 
 
 @parameters
-class Deviance(CountRegressor, Regression, FixedPenalty):
+class Deviance(Twinned, NamedPenalty, CountRegressor, Regression, FixedPenalty):
     _: KW_ONLY
     alpha: float = 1.0
     l1_ratio: float = 0.0
@@ -29,18 +34,50 @@ class Deviance(CountRegressor, Regression, FixedPenalty):
         return tags
 
 
+@documented(*REGRESSION)
 class PoissonRegressor(Deviance):
-    """Minimise half the mean Poisson deviance of y from exp(Xw + b), plus the penalty of `ElasticNet`.
+    """A log-linear model of counts.
 
-    By default that is alpha / 2 * |w|^2. For rates, pass the logarithm of the exposure as `offset`.
+    It minimises::
+
+        mean deviance(y, exp(Xw + b)) / 2 + alpha * l1_ratio * |w|_1 + alpha * (1 - l1_ratio) / 2 * |w|^2
+
+    For rates, pass the logarithm of the exposure as `offset`.
+
+    Attributes
+    ----------
+    penalty : str
+        "l1", "l2" or "elasticnet", as `l1_ratio` has it. `SelectFromModel` reads it.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> print(round(bc.PoissonRegressor(alpha=0.01).fit(X, y).score(X, y), 2))
+    0.51
     """
 
     def _loss(self) -> Any:
         return "poisson"
 
 
+@documented(PoissonRegressor)
 class GammaRegressor(Deviance):
-    """As `PoissonRegressor`, with the gamma deviance, for y above 0."""
+    """A log-linear model of amounts above 0, with the gamma deviance.
+
+    It minimises::
+
+        mean deviance(y, exp(Xw + b)) / 2 + alpha * l1_ratio * |w|_1 + alpha * (1 - l1_ratio) / 2 * |w|^2
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> print(round(bc.GammaRegressor(alpha=1e-4).fit(X, y).score(X, y), 2))
+    0.47
+    """
 
     power = 2
 
@@ -48,11 +85,29 @@ class GammaRegressor(Deviance):
         return "gamma"
 
 
+@documented(PoissonRegressor)
 @parameters
 class TweedieRegressor(Deviance):
-    """As `PoissonRegressor`, with the deviance of a variance mu^power.
+    """A generalised linear model whose variance is a power of its mean.
 
-    A power of 0 is least squares, with the identity link. One from 1 to 2 takes the log link. No other is convex.
+    It minimises::
+
+        mean deviance(y, mean) / 2 + alpha * l1_ratio * |w|_1 + alpha * (1 - l1_ratio) / 2 * |w|^2
+
+    Parameters
+    ----------
+    power : float
+        0 is least squares, with the identity link. One from 1 to 2 takes the log link. No other is convex.
+    link : {"auto", "identity", "log"}
+        It must be the one that goes with `power`.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> print(round(bc.TweedieRegressor(power=1.5, alpha=1e-3).fit(X, y).score(X, y), 2))
+    0.49
     """
 
     _: KW_ONLY

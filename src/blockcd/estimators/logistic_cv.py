@@ -10,6 +10,7 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
 from .. import _validation as check
+from .._docs import documented
 from .._folds import Outcome, Plan, is_loo, split
 from .._predict import ABSENT, LogisticClassifier
 from .._scoring import Scorer, with_labels
@@ -19,7 +20,11 @@ from ..cv import CVResult, beyond_the_grid
 from ..problem import Problem
 from ..result import Result
 from .base import parameters, warn
-from .classification import LogisticSwitches, l1_share, strength
+from .classification import LogisticRegression, LogisticSwitches, l1_share, strength
+from .glossary import (
+    FIT,
+    SEARCH,
+)
 from .inputs import as_sample_weight, encode, is_unset
 from .search import Search
 
@@ -39,11 +44,52 @@ class Choice(NamedTuple):
     advice: str | None  # on a grid that ends too soon
 
 
+@documented(SEARCH, LogisticRegression)
 @parameters
 class LogisticRegressionCV(LogisticSwitches, Search):
-    """`LogisticRegression` with C, and the L1 ratio if `l1_ratios` has several, chosen by cross-validation.
+    """`LogisticRegression` with C chosen by cross-validation.
 
-    `Cs` is the values, or a count for a geometric grid from 1e-4 to 1e4. The default `scoring` is accuracy.
+    It keeps the fit on all rows at the highest held-out score.
+
+    Parameters
+    ----------
+    Cs : int or array
+        The values to choose from, or a count for a geometric grid from 1e-4 to 1e4.
+    l1_ratios : list of float
+        The L1 ratios to choose from. None is 0 alone.
+    penalty : {"auto", "l1", "l2", "elasticnet"}
+        The older spelling. "l1" and "l2" overrule `l1_ratios`.
+    scoring : str or callable
+        A scikit-learn scorer. None is accuracy.
+    refit : bool
+        If False, the fit is the mean of each fold's own best, and has no gap.
+    use_legacy_attributes : bool
+        Whether the attributes have the older layout of scikit-learn, with an entry for each class.
+
+    Attributes
+    ----------
+    C_ : array or float
+        The chosen C.
+    Cs_ : array
+        The grid.
+    l1_ratio_ : array or float
+        The chosen L1 ratio.
+    l1_ratios_ : array
+        Those that were tried.
+    scores_ : dict or array
+        Folds by Cs, by ratios if there are any, for each class. The newer layout is folds by ratios by Cs.
+    coefs_paths_ : dict or array
+        The folds' coefficients, each followed by its intercept, laid out likewise.
+    cv_result_ : CVResult
+        The scores and the path at the chosen ratio. Classes that are fitted against the rest have a list.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> X, y = load_breast_cancer(return_X_y=True)
+    >>> print(bc.LogisticRegressionCV(Cs=[0.01, 1, 100], scoring="neg_log_loss", standardize=True).fit(X, y).C_)
+    [1.]
     """
 
     _: KW_ONLY
@@ -57,11 +103,9 @@ class LogisticRegressionCV(LogisticSwitches, Search):
     def _scoring(self) -> Any:
         return None if is_unset(self.scoring) else self.scoring
 
+    @documented(FIT)
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, **params: Any) -> Self:
-        """Keep the fit on all rows at the penalty of highest held-out score.
-
-        `params` are for the splitter, such as `groups`, one label per row, and for the scorer.
-        """
+        """Keep the fit on all rows at the penalty of highest held-out score."""
         X, tasks, options = self._begin(X, y, sample_weight, offset)
         if len(tasks) > 1 and not self.use_legacy_attributes:
             raise ValueError("one class against the rest has a C for each class, so it needs use_legacy_attributes")
@@ -137,8 +181,15 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         self.coefs_paths_ = {label: choice.coefs[:, :, ratio, k] for label, (choice, k) in by_class.items()}
         self.n_iter_ = self._iterations([choice.passes[:, :, ratio] for choice in choices])
 
+    @documented(LogisticClassifier.score)
     def score(self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: Any = None, **params: Any) -> float:
-        """The score that `scoring` names."""
+        """Compute the score that `scoring` names.
+
+        Parameters
+        ----------
+        **params
+            For the scorer.
+        """
         if self._scoring() is None:
             return super().score(X, y, sample_weight, offset, **params)
         params |= {} if sample_weight is None else {"sample_weight": sample_weight}

@@ -6,11 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _threads
+from .._docs import documented
 from .._validation import advise
 from ..path import as_alphas, follow, mostly_ridge
 from ..problem import Problem
 from ..result import Path
 from .base import warn
+from .glossary import (
+    ESTIMATOR,
+    FIT,
+    SEARCH,
+)
 from .inputs import is_unset
 from .targets import MultiTask, Net
 
@@ -37,6 +43,7 @@ def requested_eps(eps: float, problem: Problem) -> float | None:
     return None if eps == DEFAULT_EPS and mostly_ridge(problem.penalty) else eps
 
 
+@documented(FIT, SEARCH, ESTIMATOR)
 def enet_path(
     X: Any,
     y: ArrayLike,
@@ -56,16 +63,48 @@ def enet_path(
     offset: ArrayLike | None = None,
     **params: Any,
 ) -> tuple[Any, ...]:
-    """The path of `ElasticNet`, or of `MultiTaskElasticNet` if y is a matrix, with no intercept.
+    """Compute the path of `ElasticNet`, with no intercept.
 
-    `params` are parameters of that estimator. `precompute`, `Xy` and `check_input` do nothing.
+    If y is a matrix it is that of `MultiTaskElasticNet`. This is scikit-learn's function; `solve_path` does more.
+
+    Parameters
+    ----------
+    l1_ratio : float
+        The share of the penalty that is the L1 norm, from 0 to 1.
+    eps : float
+        The grid's last alpha over its first.
+    Xy : array
+        Accepted as in scikit-learn, and does nothing.
+    coef_init : array
+        The start at the largest alpha.
+    return_n_iter : bool
+        Whether to return `n_iters`.
+    check_input : bool
+        Accepted as in scikit-learn. Input is always checked.
+    offset : array
+        Added to each row's score.
+    **params
+        Other parameters of that estimator.
 
     Returns
     -------
-    alphas : array, from the largest down
-    coefs : (columns, alphas) or (tasks, columns, alphas) array
+    alphas : array
+        From the largest down.
+    coefs : array of shape (d, alphas) or (tasks, d, alphas)
+        The coefficients.
     dual_gaps : array
-    n_iters : list, if `return_n_iter`
+        The gap of each point.
+    n_iters : list of int
+        Only if `return_n_iter`.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> alphas, coefs, gaps = bc.enet_path(X, y, alphas=20)
+    >>> coefs.shape
+    (10, 20)
     """
     for name in params.keys() & {"alpha", "fit_intercept"}:
         raise TypeError(f"unexpected option {name!r}: this path takes alphas, and has no intercept. See solve_path")
@@ -82,6 +121,22 @@ def enet_path(
     return (*found, model._iterations(path.n_passes).tolist()) if return_n_iter else found
 
 
+@documented(enet_path)
 def lasso_path(X: Any, y: ArrayLike, **options: Any) -> tuple[Any, ...]:
-    """`enet_path` with l1_ratio=1."""
+    """Compute the path of `Lasso`, with no intercept.
+
+    Parameters
+    ----------
+    **options
+        Those of `enet_path`, but for `l1_ratio`.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> alphas, coefs, gaps = bc.lasso_path(X, y, alphas=[2, 1, 0.1])
+    >>> print((coefs != 0).sum(axis=0))
+    [2 3 7]
+    """
     return enet_path(X, y, l1_ratio=1.0, **options)

@@ -1,8 +1,4 @@
-"""Regressors with a given penalty.
-
-Below, n is the sum of the sample weights, and sums over rows are weighted. docs/estimators.md describes the
-parameters and fitted attributes that all estimators share.
-"""
+"""Regressors with a given penalty."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
@@ -10,14 +6,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._docs import documented
 from ..losses import EpsilonInsensitive, Huber, Quantile
 from ..result import Result
 from .base import FixedPenalty, Grouped, Task, parameters
 from .classification import strength
 from .glm import PoissonRegressor as PoissonRegressor  # stored pickles name this module
+from .glossary import (
+    REGRESSION,
+)
 from .paths import enet_path, lasso_path
 from .ridge import Ridge as Ridge
-from .targets import MultiTask, Net, Regression
+from .targets import MultiTask, NamedPenalty, Net, Regression
+from .twins import Twinned
 
 __all__ = [
     "ElasticNet",
@@ -37,9 +38,27 @@ class OnlyL1:
     path = staticmethod(lasso_path)
 
 
+@documented(*REGRESSION)
 @parameters
 class ElasticNet(Net):
-    """Minimise |y - Xw - b|^2 / (2n) + alpha * l1_ratio * |w|_1 + alpha * (1 - l1_ratio) / 2 * |w|^2."""
+    """Least squares with L1 and L2 penalties.
+
+    It minimises::
+
+        |y - Xw - b|^2 / (2n) + alpha * l1_ratio * |w|_1 + alpha * (1 - l1_ratio) / 2 * |w|^2
+
+    Sums over rows are weighted by `sample_weight`, and n is the sum of the weights. Each column of y is fitted on
+    its own.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = bc.ElasticNet(alpha=1, l1_ratio=0.99).fit(X, y)
+    >>> print(model.coef_.nonzero()[0], model.converged_)
+    [2 3 6 7 8 9] True
+    """
 
     _: KW_ONLY
     l1_ratio: float = 0.5
@@ -47,13 +66,47 @@ class ElasticNet(Net):
     path = staticmethod(enet_path)
 
 
+@documented(*REGRESSION)
 class Lasso(OnlyL1, Net):
-    """Minimise |y - Xw - b|^2 / (2n) + alpha * |w|_1."""
+    """Least squares with an L1 penalty.
+
+    It minimises::
+
+        |y - Xw - b|^2 / (2n) + alpha * |w|_1
+
+    Sums over rows are weighted by `sample_weight`, and n is the sum of the weights. Each column of y is fitted on
+    its own.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = bc.Lasso(alpha=1).fit(X, y)
+    >>> print(model.coef_.nonzero()[0], model.converged_)
+    [2 3 8] True
+    """
 
 
+@documented(*REGRESSION)
 @parameters
 class MultiTaskElasticNet(MultiTask):
-    """Minimise |Y - XW' - b|^2 / (2n) + alpha * l1_ratio * sum_j |W[:, j]| + alpha * (1 - l1_ratio) / 2 * |W|^2."""
+    """The elastic net for several tasks that choose the same columns.
+
+    It minimises::
+
+        |Y - XW' - b|^2 / (2n) + alpha * l1_ratio * sum_j |W[:, j]| + alpha * (1 - l1_ratio) / 2 * |W|^2
+
+    Sums over rows are weighted by `sample_weight`, and n is the sum of the weights.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_linnerud
+    >>> X, y = load_linnerud(return_X_y=True)
+    >>> print(bc.MultiTaskElasticNet(alpha=100).fit(X, y).coef_.any(axis=0))
+    [False  True  True]
+    """
 
     _: KW_ONLY
     l1_ratio: float = 0.5
@@ -61,16 +114,46 @@ class MultiTaskElasticNet(MultiTask):
     path = staticmethod(enet_path)
 
 
+@documented(*REGRESSION)
 class MultiTaskLasso(OnlyL1, MultiTask):
-    """Minimise |Y - XW' - b|^2 / (2n) + alpha * sum_j |W[:, j]|, so that all tasks choose the same columns."""
+    """The lasso for several tasks that choose the same columns.
+
+    It minimises::
+
+        |Y - XW' - b|^2 / (2n) + alpha * sum_j |W[:, j]|
+
+    Sums over rows are weighted by `sample_weight`, and n is the sum of the weights.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_linnerud
+    >>> X, y = load_linnerud(return_X_y=True)
+    >>> print(bc.MultiTaskLasso(alpha=200).fit(X, y).coef_.any(axis=0))
+    [False  True False]
+    """
 
 
+@documented(*REGRESSION)
 @parameters
 class GroupLasso(Regression, Grouped, FixedPenalty):
-    """Minimise |y - Xw - b|^2 / (2n) + alpha * ((1 - l1_ratio) * sum_g group_weights_g |w_g| + l1_ratio * |w|_1).
+    """Least squares that keeps or drops whole groups of columns.
 
-    `groups` is one label per column, {column name: label} or {label: column names}. `group_weights` default to
-    the square root of each group's size.
+    It minimises::
+
+        |y - Xw - b|^2 / (2n) + alpha * ((1 - l1_ratio) * sum_g group_weights_g |w_g| + l1_ratio * |w|_1)
+
+    Sums over rows are weighted by `sample_weight`, and n is the sum of the weights. An `l1_ratio` above 0 thins the
+    groups that stay.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = bc.GroupLasso(alpha=1.3, groups=[0, 0, 1, 1, 2, 2, 2, 2, 2, 2]).fit(X, y)
+    >>> print(model.coef_.nonzero()[0], model.converged_)
+    [2 3] True
     """
 
     alpha: float = 1.0
@@ -78,11 +161,35 @@ class GroupLasso(Regression, Grouped, FixedPenalty):
     positive: bool = False
 
 
+@documented(*REGRESSION)
 @parameters
-class HuberElasticNet(Regression, FixedPenalty):
-    """Minimise the mean Huber loss of y - Xw - b, plus the penalty of `ElasticNet`.
+class HuberElasticNet(NamedPenalty, Regression, FixedPenalty):
+    """An elastic net that outliers in y cannot drag far.
 
-    The loss is r^2 / 2 up to |r| = delta, which is in the units of y, and linear beyond.
+    It minimises::
+
+        mean huber(y - Xw - b) + alpha * l1_ratio * |w|_1 + alpha * (1 - l1_ratio) / 2 * |w|^2
+
+    The loss of a residual r is r^2 / 2 up to a size of `delta`, and linear beyond.
+
+    Parameters
+    ----------
+    delta : float
+        The threshold, in the units of y.
+
+    Attributes
+    ----------
+    penalty : str
+        "l1", "l2" or "elasticnet", as `l1_ratio` has it. `SelectFromModel` reads it.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = bc.HuberElasticNet(alpha=0.5, l1_ratio=1, delta=50).fit(X, y)
+    >>> print(model.coef_.nonzero()[0], model.converged_)
+    [2 3 8] True
     """
 
     alpha: float = 0.01
@@ -95,11 +202,33 @@ class HuberElasticNet(Regression, FixedPenalty):
         return Huber(self.delta)
 
 
+@documented(*REGRESSION)
 @parameters
-class QuantileRegressor(Regression, FixedPenalty):
-    """Minimise the mean pinball loss of y - Xw - b at a quantile, plus the penalty of `ElasticNet`.
+class QuantileRegressor(Twinned, NamedPenalty, Regression, FixedPenalty):
+    """A linear model of a quantile of y.
 
-    By default that is alpha * |w|_1.
+    It minimises::
+
+        mean pinball(y - Xw - b) + alpha * l1_ratio * |w|_1 + alpha * (1 - l1_ratio) / 2 * |w|^2
+
+    Parameters
+    ----------
+    quantile : float
+        Above 0 and below 1.
+
+    Attributes
+    ----------
+    penalty : str
+        "l1", "l2" or "elasticnet", as `l1_ratio` has it. `SelectFromModel` reads it.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = bc.QuantileRegressor(quantile=0.9, alpha=0.001).fit(X, y)
+    >>> print((y < model.predict(X)).mean().round(1))
+    0.9
     """
 
     _: KW_ONLY
@@ -115,11 +244,31 @@ class QuantileRegressor(Regression, FixedPenalty):
         return Quantile(self.quantile)
 
 
+@documented(*REGRESSION)
 @parameters
-class LinearSVR(Regression, FixedPenalty):
-    """Minimise C * (the sum of max(|y - Xw - b| - epsilon, 0), or of its squares) + |w|^2 / 2.
+class LinearSVR(Twinned, Regression, FixedPenalty):
+    """Linear support vector regression.
+
+    It minimises::
+
+        C * sum_i max(|y_i - X_i w - b| - epsilon, 0) + |w|^2 / 2
 
     Unlike scikit-learn's, the intercept is not penalised.
+
+    Parameters
+    ----------
+    epsilon : float
+        The residual that costs nothing, in the units of y.
+    loss : {"epsilon_insensitive", "squared_epsilon_insensitive"}
+        The second squares each row's term.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> print(round(bc.LinearSVR(C=1000).fit(X, y).score(X, y), 2))
+    0.51
     """
 
     _: KW_ONLY

@@ -6,11 +6,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._docs import documented
 from .._folds import Plan, split
 from .._scoring import Scorer
 from .._validation import advise
 from ..cv import CVResult, beyond_the_grid, shared_grid
 from .base import Grouped, parameters, warn
+from .glossary import (
+    CHOSEN,
+    FIT,
+    LEAST_ERROR,
+    REGRESSION,
+    SEARCH,
+)
 from .paths import DEFAULT_EPS, enet_path, requested_alphas, requested_eps
 from .regression import OnlyL1
 from .search import Search
@@ -26,11 +34,9 @@ class RegressionSearch(Regression, Search):
     n_alphas: int | None = None
     eps: float = DEFAULT_EPS
 
+    @documented(FIT)
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, **params: Any) -> Self:
-        """Keep the fit on all rows at the penalty of least held-out squared error.
-
-        `params` are for the splitter, such as `groups`, one label per row.
-        """
+        """Keep the fit on all rows at the penalty of least held-out squared error."""
         X, (task,), options = self._begin(X, y, sample_weight, offset)
         for_splitter, for_scorer = self._route(task.sample_weight, params)
         ratios, alphas = np.atleast_1d(self.l1_ratio), requested_alphas(self.alphas, self.n_alphas)
@@ -64,29 +70,79 @@ class NetSearch(RegressionSearch, CoordinateDescent):
     path = staticmethod(enet_path)
 
 
+@documented(SEARCH, CHOSEN, LEAST_ERROR, *REGRESSION)
 @parameters
 class ElasticNetCV(NetSearch):
-    """`ElasticNet` with alpha, and l1_ratio if that is a list, chosen by cross-validation."""
+    """`ElasticNet` with alpha chosen by cross-validation.
+
+    It keeps the fit on all rows at the least held-out squared error. A list in `l1_ratio` is searched too.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> print(bc.ElasticNetCV(l1_ratio=[0.5, 1], alphas=20).fit(X, y).l1_ratio_)
+    1.0
+    """
 
     _: KW_ONLY
     l1_ratio: Any = 0.5
 
 
+@documented(SEARCH, CHOSEN, LEAST_ERROR, *REGRESSION)
 class LassoCV(OnlyL1, NetSearch):
-    """`Lasso` with alpha chosen by cross-validation."""
+    """`Lasso` with alpha chosen by cross-validation.
+
+    It keeps the fit on all rows at the least held-out squared error.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = bc.LassoCV(alphas=20).fit(X, y)
+    >>> print(f"{model.alpha_:.1g}", model.mse_path_.shape)
+    0.003 (20, 5)
+    """
 
 
+@documented(SEARCH, CHOSEN, LEAST_ERROR, *REGRESSION)
 @parameters
 class GroupLassoCV(RegressionSearch, Grouped):
-    """`GroupLasso` with alpha, and l1_ratio if that is a list, chosen by cross-validation."""
+    """`GroupLasso` with alpha chosen by cross-validation.
+
+    It keeps the fit on all rows at the least held-out squared error. A list in `l1_ratio` is searched too.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = bc.GroupLassoCV(groups=[0, 0, 1, 1, 2, 2, 2, 2, 2, 2], alphas=20).fit(X, y)
+    >>> print(f"{model.alpha_:.1g}", model.mse_path_.shape)
+    0.002 (20, 5)
+    """
 
     _: KW_ONLY
     positive: bool = False
 
 
+@documented(SEARCH, CHOSEN, LEAST_ERROR, *REGRESSION)
 @parameters
 class MultiTaskElasticNetCV(Tasks, RegressionSearch):
-    """`MultiTaskElasticNet` with alpha, and l1_ratio if that is a list, chosen by cross-validation."""
+    """`MultiTaskElasticNet` with alpha chosen by cross-validation.
+
+    It keeps the fit on all rows at the least held-out squared error. A list in `l1_ratio` is searched too.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_linnerud
+    >>> X, y = load_linnerud(return_X_y=True)
+    >>> print(bc.MultiTaskElasticNetCV(alphas=20).fit(X, y).coef_.shape)
+    (3, 3)
+    """
 
     _: KW_ONLY
     l1_ratio: Any = 0.5
@@ -94,6 +150,18 @@ class MultiTaskElasticNetCV(Tasks, RegressionSearch):
     path = staticmethod(enet_path)
 
 
+@documented(SEARCH, CHOSEN, LEAST_ERROR, *REGRESSION)
 @parameters
 class MultiTaskLassoCV(OnlyL1, Tasks, RegressionSearch):
-    """`MultiTaskLasso` with alpha chosen by cross-validation."""
+    """`MultiTaskLasso` with alpha chosen by cross-validation.
+
+    It keeps the fit on all rows at the least held-out squared error.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_linnerud
+    >>> X, y = load_linnerud(return_X_y=True)
+    >>> print(bc.MultiTaskLassoCV(alphas=20).fit(X, y).coef_.shape)
+    (3, 3)
+    """

@@ -12,6 +12,7 @@ from sklearn.utils import Tags, compute_sample_weight
 from .. import _validation as check
 from .. import solvers
 from .._canonical import with_null_gradients
+from .._docs import documented
 from .._frames import Encoded
 from .._matrix import is_lazy
 from .._solver import route
@@ -23,8 +24,13 @@ from ..problem import Problem
 from ..result import Result
 from .base import FixedPenalty, Task, parameters
 from .classification import Classification, reweighted
+from .glossary import (
+    CLASSIFICATION,
+    REGRESSION,
+)
 from .inputs import as_sample_weight
 from .targets import EachTarget
+from .twins import Twinned
 
 __all__ = ["LinearRegression", "Ridge", "RidgeClassifier"]
 
@@ -47,7 +53,7 @@ def jointly(problem: Problem, options: Options) -> list[Result] | None:
 
 
 @parameters
-class Factorised(FixedPenalty):
+class Factorised(Twinned, FixedPenalty):
     _: KW_ONLY
     positive: bool = False
     copy_X: bool = True
@@ -86,9 +92,35 @@ class GivenRidge(Factorised):
         self.solver_ = "blockcd" if self.solver == "auto" else self.solver
 
 
+@documented(*REGRESSION)
 @parameters
 class Ridge(GivenRidge, EachTarget):
-    """Minimise |y - Xw - b|^2 + alpha * |w|^2, where alpha is a number or one per target."""
+    """Least squares with an L2 penalty.
+
+    It minimises::
+
+        |y - Xw - b|^2 + alpha * |w|^2
+
+    Its targets may share one gap, which bounds them all.
+
+    Parameters
+    ----------
+    alpha : float or array
+        Multiplies the penalty. It may have one value per target.
+
+    Attributes
+    ----------
+    solver_ : str
+        "blockcd", or else the `solver` that was named, whatever ran.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> print(round(bc.Ridge(alpha=0.1).fit(X, y).score(X, y), 2))
+    0.51
+    """
 
 
 class Signs(Classification):
@@ -118,8 +150,9 @@ class Signs(Classification):
         super()._store(results)
         self.coef_ = self.coef_[0] if len(results) == 1 else self.coef_
 
+    @documented(Classification.predict)
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The class of highest score, or for several labels whether each is present."""
+        """Give the class of highest score, or for several labels whether each is present."""
         return 1 * (self.decision_function(X, offset) > 0) if self._multilabel else super().predict(X, offset)
 
     _multilabel = False
@@ -130,14 +163,52 @@ class Signs(Classification):
         return tags
 
 
+@documented(*CLASSIFICATION)
 @parameters
 class RidgeClassifier(GivenRidge, Signs):
-    """`Ridge` on a target of -1 or 1 for each class."""
+    """`Ridge` on a target of -1 or 1 for each class.
+
+    y may also be a matrix of 0 and 1, with a column for each of several labels.
+
+    Parameters
+    ----------
+    alpha : float or array
+        Multiplies the penalty. It may have one value per target.
+
+    Attributes
+    ----------
+    solver_ : str
+        "blockcd", or else the `solver` that was named, whatever ran.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> print(round(bc.RidgeClassifier().fit(X, y).score(X, y), 2))
+    0.85
+    """
 
 
+@documented(*REGRESSION)
 @parameters
 class LinearRegression(EachTarget, Factorised):
-    """Minimise |y - Xw - b|^2. Where many w do so and there are no bounds, it is the one of least norm."""
+    """Least squares with no penalty.
+
+    It minimises::
+
+        |y - Xw - b|^2
+
+    Where many w do so and there are no bounds, it gives the one of least norm.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> print(round(bc.LinearRegression().fit(X, y).score(X, y), 2))
+    0.52
+    """
 
     _: KW_ONLY
     n_jobs: int | None = None

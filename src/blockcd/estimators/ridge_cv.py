@@ -14,6 +14,7 @@ from sklearn.utils import check_scalar
 
 from .. import _predict, _threads
 from .. import _validation as check
+from .._docs import documented
 from .._folds import by_labels, is_loo
 from .._solver import leave_one_out
 from .._solver.least_squares import LeastSquares
@@ -21,12 +22,43 @@ from .._solver.options import Options
 from .._types import Floats
 from ..problem import Problem
 from .base import parameters, warn
+from .glossary import (
+    CLASSIFICATION,
+    FIT,
+    REGRESSION,
+    SEARCH,
+)
 from .inputs import as_sample_weight
 from .ridge import Factorised, Ridge, RidgeClassifier, Signs, joined, jointly
 from .search import Search
 from .targets import EachTarget
 
 __all__ = ["RidgeCV", "RidgeClassifierCV"]
+
+RIDGE_SEARCH = """Both.
+
+Parameters
+----------
+alphas : array
+    The values to choose from.
+cv : int, splitter, (train, test) pairs, fold labels or "loo"
+    None is exact leave-one-out.
+scoring : str or callable
+    A scikit-learn scorer. None is minus the squared error under leave-one-out, and `score` under folds.
+store_cv_results : bool
+    Whether to keep `cv_results_`. It needs leave-one-out.
+warm_start : bool
+    Start the final fit from the last `coef_`.
+
+Attributes
+----------
+alpha_ : float or array
+    The chosen alpha.
+best_score_ : float or array
+    Its score.
+cv_results_ : array of shape (n, alphas) or (n, targets, alphas)
+    If asked for, each row's held-out squared error, or under `scoring` its prediction.
+"""
 
 
 @parameters
@@ -42,11 +74,9 @@ class RidgeSearch(Search, Factorised):
     def _scoring(self) -> Any:
         return self.scoring
 
+    @documented(FIT)
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, **params: Any) -> Self:
-        """Keep the fit on all rows at the alpha of highest held-out score.
-
-        `params` are for the splitter, such as `groups`, one label per row, and for the scorer.
-        """
+        """Keep the fit on all rows at the alpha of highest held-out score."""
         encoded, tasks, options = self._begin(X, y, sample_weight, offset)
         by_rows = self.cv is None or is_loo(self.cv)
         bounds: dict[str, Any] = {"min_val": 0.0, "include_boundaries": "neither" if by_rows else "left"}
@@ -121,9 +151,26 @@ class RidgeSearch(Search, Factorised):
         self.alpha_, self.best_score_ = search.best_params_["alpha"], search.best_score_
 
 
+@documented(RIDGE_SEARCH, SEARCH, *REGRESSION)
 @parameters
 class RidgeCV(RidgeSearch, EachTarget):
-    """`Ridge` with alpha chosen among `alphas`: by the least leave-one-out squared error, unless `cv` gives folds."""
+    """`Ridge` with alpha chosen by exact leave-one-out, or by folds.
+
+    Parameters
+    ----------
+    gcv_mode : str
+        Accepted as in scikit-learn, and does nothing.
+    alpha_per_target : bool
+        Whether each target gets its own alpha. It needs leave-one-out.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> print(bc.RidgeCV([0.0001, 0.01, 1]).fit(X, y).alpha_)
+    0.01
+    """
 
     _: KW_ONLY
     gcv_mode: str | None = None
@@ -132,8 +179,18 @@ class RidgeCV(RidgeSearch, EachTarget):
     _plain = Ridge
 
 
+@documented(RIDGE_SEARCH, SEARCH, *CLASSIFICATION)
 @parameters
 class RidgeClassifierCV(RidgeSearch, Signs):
-    """`RidgeClassifier` with alpha chosen as in `RidgeCV`."""
+    """`RidgeClassifier` with alpha chosen by exact leave-one-out, or by folds.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> print(bc.RidgeClassifierCV([0.01, 1, 100]).fit(X, y).alpha_)
+    1.0
+    """
 
     _plain = RidgeClassifier

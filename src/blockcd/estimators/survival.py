@@ -8,16 +8,34 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from .. import _validation as check
+from .._docs import documented
 from .._product import multiplier
 from .._types import Floats, Indices
 from ..losses import Cox
 from ..problem import normalised
 from .base import Task, parameters
-from .general import Given, Tuned
+from .general import TUNED, Given, Regressor, Tuned
+from .glossary import (
+    CHOSEN,
+    FIT,
+    SEARCH,
+)
 from .inputs import as_sample_weight
 from .targets import Regression
 
 __all__ = ["CoxRegressor", "CoxRegressorCV"]
+
+SURVIVAL = """Its methods.
+
+Parameters
+----------
+y : array of shape (n, 2) or (n, 3)
+    The columns (time, event) or (start, stop, event), or scikit-survival's record array.
+strata : array of shape (n,)
+    One label per row. Each stratum has its own baseline hazard.
+times : array
+    None is `unique_times_`.
+"""
 
 
 @parameters
@@ -74,14 +92,22 @@ class Survival(Regression):
         check.require("strata", codes >= 0, "the fit saw no such stratum", labels)
         return codes
 
+    @documented(Regression.predict)
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Any:
-        """The risk score of each row: the logarithm of its hazard over the baseline's."""
+        """Give the risk score of each row: the logarithm of its hazard over the baseline's."""
         return self._scores(X, offset)
 
+    @documented(SURVIVAL, predict)
     def predict_cumulative_hazard_function(
         self, X: Any, times: ArrayLike | None = None, *, strata: Any = None, offset: ArrayLike | None = None
     ) -> Floats:
-        """An array of rows by times, which by default are `unique_times_`. It is level beyond the last event."""
+        """Give the cumulative hazard of each row at some times.
+
+        Returns
+        -------
+        array of shape (n, times)
+            It is level beyond the last event.
+        """
         z = np.asarray(self.predict(X, offset))
         times = self.unique_times_ if times is None else check.finite("times", times).ravel()
         used, codes = np.unique(self._codes(strata, len(z)), return_inverse=True)
@@ -89,16 +115,18 @@ class Survival(Regression):
         with np.errstate(over="ignore"):
             return np.exp(logs[codes] + z[:, None])
 
+    @documented(predict_cumulative_hazard_function)
     def predict_survival_function(
         self, X: Any, times: ArrayLike | None = None, *, strata: Any = None, offset: ArrayLike | None = None
     ) -> Floats:
-        """The chance of no event up to and at each time, as an array of rows by times."""
+        """Give the chance of no event up to and at some times."""
         return np.exp(-self.predict_cumulative_hazard_function(X, times, strata=strata, offset=offset))
 
+    @documented(SURVIVAL, Regression.score)
     def score(
         self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None, strata: Any = None
     ) -> float:
-        """Harrell's concordance, over the pairs within each stratum."""
+        """Compute Harrell's concordance, over the pairs within each stratum."""
         z = np.asarray(self.predict(X, offset))
         cox = self._bound(z, self._tasks(y, sample_weight, offset)[0]._replace(strata=strata))
         return cox.pairs(cox.shares)(z)
@@ -109,27 +137,72 @@ class Survival(Regression):
         return tags
 
 
+@documented(Regressor)
 @parameters
 class CoxRegressor(Survival, Given):
-    """Minimise the loss `Cox(ties)`, plus alpha times a `Penalty`. By default there is none."""
+    """Cox's model of proportional hazards, with any penalty.
 
+    It minimises::
+
+        -(log partial likelihood of Xw) / n + alpha * penalty(w)
+
+    There is no intercept.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow"}
+        How events at the same time count.
+
+    Attributes
+    ----------
+    unique_times_ : array
+        The distinct times of events.
+    strata_ : array or None
+        The labels of the strata, sorted.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((200, 10))
+    >>> y = np.column_stack([rng.exponential(np.exp(-X[:, 0])), rng.random(200) < 0.8])
+    >>> model = bc.CoxRegressor(bc.Penalty(l1=0.2)).fit(X, y)
+    >>> print(model.coef_.nonzero()[0], model.predict_survival_function(X, times=[0.5, 1]).shape)
+    [0] (200, 2)
+    """
+
+    @documented(SURVIVAL, FIT)
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, strata: Any = None) -> Self:
-        """y has the columns (time, event) or (start, stop, event), or is scikit-survival's record array."""
+        """Fit the model, and its baseline hazard."""
         return self._fit_strata(X, y, sample_weight, offset, strata)
 
 
+@documented(TUNED, SEARCH, CHOSEN, CoxRegressor)
 @parameters
 class CoxRegressorCV(Survival, Tuned):
-    """`CoxRegressor` with alpha chosen by cross-validation. The default penalty is the lasso.
+    """`CoxRegressor` with alpha chosen by cross-validation.
 
-    `scoring` is "partial_likelihood" by default, and may be "concordance".
+    Parameters
+    ----------
+    scoring : {"partial_likelihood", "concordance"} or callable
+        None is the first.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((200, 10))
+    >>> y = np.column_stack([rng.exponential(np.exp(-X[:, 0])), rng.random(200) < 0.8])
+    >>> print(round(bc.CoxRegressorCV(alphas=20).fit(X, y).score(X, y), 2))
+    0.7
     """
 
     def _scoring(self) -> Any:
         return None if isinstance(self.scoring, str) else self.scoring
 
+    @documented(SURVIVAL, FIT)
     def fit(
         self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, strata: Any = None, **params: Any
     ) -> Self:
-        """As for `CoxRegressor`. `params` are for the splitter, such as `groups`, one label per row."""
+        """Keep the fit on all rows at the alpha of highest held-out score."""
         return self._fit_strata(X, y, sample_weight, offset, strata, params)

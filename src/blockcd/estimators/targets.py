@@ -11,13 +11,18 @@ from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import column_or_1d
 
 from .. import _validation as check
+from .._docs import documented
 from .._features import Features
 from .._matrix import is_lazy
 from .._predict import Regressor
 from ..penalty import Penalty
 from ..result import Result
 from .base import Estimator, FixedPenalty, Task, parameters
+from .glossary import (
+    FIT,
+)
 from .inputs import as_sample_weight, ratio
+from .twins import Twinned
 
 
 class Regression(Regressor, Estimator):
@@ -44,6 +49,16 @@ class Regression(Regressor, Estimator):
     def sparse_coef_(self) -> Any:
         """`coef_` as a CSR matrix."""
         return sp.csr_matrix(self.coef_)
+
+
+class NamedPenalty:
+    """`SelectFromModel` keeps every non-zero coefficient only if it knows the class, or finds a `penalty` of "l1"."""
+
+    l1_ratio: Any
+
+    @property
+    def penalty(self) -> str:
+        return {0: "l2", 1: "l1"}.get(self.l1_ratio, "elasticnet")
 
 
 class EachTarget(Regression):
@@ -73,7 +88,7 @@ class EachTarget(Regression):
 
 
 @parameters
-class CoordinateDescent(Estimator):
+class CoordinateDescent(Twinned, Estimator):
     """Switches of scikit-learn's coordinate descent that change no optimum, and so do nothing here."""
 
     _: KW_ONLY
@@ -92,10 +107,17 @@ class Net(EachTarget, CoordinateDescent, FixedPenalty):
 
     __metadata_request__fit: ClassVar = {"check_input": metadata_routing.UNUSED}
 
+    @documented(FIT)
     def fit(
         self, X: Any, y: ArrayLike, sample_weight: Any = None, check_input: bool = True, *, offset: Any = None
     ) -> Self:
-        """Fit the model. `offset` is added to each row's prediction. Input is checked whatever `check_input` says."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        check_input : bool
+            Accepted as in scikit-learn. Input is always checked.
+        """
         return super().fit(X, y, sample_weight, offset=offset)
 
 
