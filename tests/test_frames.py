@@ -182,6 +182,7 @@ BAD = {
     "thousands": ([f"1,23{i % 5}" for i in range(N)], "'bad' .* look like numbers.*categorical="),
     "padded": ([f"3.{i % 5} " for i in range(N)], "'bad' .* look like numbers"),
     "marker": ([str(i % 3) if i else "n/a" for i in range(N)], "'bad' .* look like numbers.*n/a"),
+    "stray cell": ([str(i % 2) if i else "#DIV/0!" for i in range(N)], "'bad' .* look like numbers.*DIV"),
     "identifier": ([f"id{max(i, 3)}" for i in range(N)], "'bad' .* identifier.* Drop it"),
 }
 
@@ -199,6 +200,15 @@ def test_columns_that_cannot_be_meant_are_named(library, others, kind):
         fit(library(others | {"bad": np.arange(N)})).predict(frame)
     if kind in ("padded", "identifier", "missing number"):
         assert fit(frame, categorical=["bad"]).converged
+
+
+def test_an_accent_is_one_level_however_it_is_encoded():
+    assert bc.Problem(pd.DataFrame({"a": ["\u00e9", "e\u0301", "e"]}), [1, 2, 3]).feature_names == ("a[e]", "a[\u00e9]")
+
+
+def test_a_response_that_was_read_as_text_says_so():
+    with pytest.raises(ValueError, match=r"y must hold real numbers, but it has text: .*padding"):
+        bc.Problem(np.eye(2), pl.Series([" 1", " 2"]))
 
 
 def test_other_columns_are_refused_at_prediction():

@@ -1,6 +1,7 @@
 """The levels of a categorical column, and the signs that its text is something else."""
 
 import re
+import unicodedata
 from numbers import Real
 from typing import Any
 
@@ -50,7 +51,7 @@ def in_order(levels: set[Level], numeric: bool) -> tuple[Level, ...]:
 
 def level_of(value: Any, name: str) -> Level:
     if isinstance(value, str):
-        return value.strip() or None
+        return unicodedata.normalize("NFC", value).strip() or None
     if isinstance(value, bool | np.bool_):
         return str(value)
     if hasattr(value, "isoformat") or isinstance(value, np.datetime64):
@@ -69,9 +70,14 @@ def refusal(name: str, levels: tuple[Level, ...], codes: Array, is_text: bool) -
     if len(found) >= max(NEARLY_ALL * present, FEWEST_IDENTIFIERS):
         why = f"looks like an identifier: it has {len(found)} different values in {present} rows. Drop it"
     examined = [level for level in found[:: len(found) // EXAMINED + 1] if level.lower() not in BLANKS]
+
+    def holding(some: list[str]) -> int:
+        """The rows, since one stray cell is a large share of few levels."""
+        return int(np.count_nonzero(np.array(list(map(set(some).__contains__, levels)))[codes]))
+
     for pattern, kind, remedy in DISGUISED if is_text else ():
         like = [level for level in examined if pattern.fullmatch(level)]
-        if like and len(like) >= NEARLY_ALL * len(examined):
+        if like and (len(like) >= NEARLY_ALL * len(examined) or holding(like) >= NEARLY_ALL * present):
             odd = [level for level in found if not re.fullmatch(r"-?\d+(\.\d+)?", level)] or like
             why = f"is text, but its values look like {kind}, such as {like[0]!r} and {odd[-1]!r}. {remedy}"
     for mark in SEPARATORS:

@@ -41,7 +41,8 @@ def numeric(name: str, value: Any) -> Array:
     if array.dtype.kind == "O":
         return _from_objects(name, array)
     if array.dtype.kind not in "biuf":
-        kind = "complex values" if array.dtype.kind == "c" else f"values of type {array.dtype}"
+        kinds = {"c": "complex values", "U": "text: check its decimal marks, padding and missing values"}
+        kind = kinds.get(array.dtype.kind, f"values of type {array.dtype}")
         raise ValueError(f"{name} must hold real numbers, but it has {kind}")
     return array
 
