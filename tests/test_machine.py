@@ -185,3 +185,9 @@ def test_joblib_configures_the_folds(config, n_jobs, workers, eight_cores):
     with joblib.parallel_config(**config):
         shares = list(_jobs.run([default_count] * 8, n_jobs, None, large=True, in_turn=False))
     assert shares == [8 // workers] * 8
+
+
+def test_a_scipy_with_wide_blas_integers_is_refused():
+    config = {"Build Dependencies": {"blas": {"cython blas ilp64": True}}}
+    code = f"import scipy; scipy.show_config = lambda mode: {config}; import blockcd"
+    assert "this one is ILP64" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr

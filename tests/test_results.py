@@ -136,7 +136,9 @@ def test_old_results_say_what_they_cannot_know(version):
         for old in result, path, path[0]:
             assert "did not keep the loss" in str(old.summary())
             with pytest.raises(ValueError, match="did not keep the loss"):
-                old.predict(problem.X)
+                old.predict(problem.X, kind="class")
+            with pytest.warns(UserWarning, match="did not keep the loss, so these are its scores"):
+                np.testing.assert_array_equal(old.predict(problem.X), old.predict(problem.X, kind="link"))
         assert path.to_frame()["deviance_explained"].isna().all()
 
 

@@ -47,7 +47,7 @@ environment() {
 tool() {
     if [[ ! -x tools/bin/cibuildwheel ]]; then
         environment tools 3.13
-        quietly tools/bin/pip install build auditwheel patchelf cibuildwheel check-jsonschema ziglang Cython scipy
+        quietly tools/bin/pip install build auditwheel patchelf cibuildwheel check-jsonschema ziglang setuptools Cython scipy
     fi
     PATH="$work/tools/bin:$PATH" python -m "$@"
 }
@@ -126,9 +126,9 @@ step_neon() {
 
 step_cross() {
     local target file headers
-    tool Cython.Build.Cythonize --version >/dev/null 2>&1 || true
     rm -rf generated && mkdir generated && cp -r "$root"/{src,csrc,setup.py,pyproject.toml,README.md,LICENSE} generated
-    (cd generated && tool setup --version >/dev/null)
+    tool pip --version >/dev/null
+    (cd generated && quietly ../tools/bin/python setup.py --version) # Cython writes its C
     for target in aarch64-linux-gnu:linux-aarch64 aarch64-macos:osx-arm64 x86_64-windows-gnu:win-64; do
         conda "headers-${target#*:}" --platform "${target#*:}" --no-deps "python=3.14.*=*_cp314"
         headers=$(dirname "$(find "headers-${target#*:}" -name Python.h)")

@@ -27,19 +27,18 @@ class Specification(NamedTuple):
 
     def inverse_link(self, kind: str, several: bool) -> Callable[[Any], Any]:
         """From scores, whose last axis is that of the outputs if there are `several`."""
-        if check.choice("kind", kind, ("response", "link", "class")) == "link":
-            return lambda z: z
-        if self.response is None:
-            raise ValueError(f'this fit {FORGOTTEN}, so it cannot give a {kind}. Ask for kind="link", or fit it again')
-        chances = self.response in ("probability", "proportion")
-        if kind == "response":
-            return (
-                (softmax if several else expit)
-                if chances
-                else np.exp
-                if self.response in ("count", "risk")
-                else lambda z: z
+        if check.choice("kind", kind, ("response", "link", "class")) != "link" and self.response is None:
+            if kind == "class":
+                raise ValueError(f"this fit {FORGOTTEN}, so it cannot give a class. Fit it again")
+            check.advise(
+                f'This fit {FORGOTTEN}, so these are its scores, as for kind="link". They are not the response of a '
+                "logistic, multinomial or Poisson fit: fit it again for that."
             )
+        chances, logarithmic = self.response in ("probability", "proportion"), self.response in ("count", "risk")
+        if kind == "response" and (chances or logarithmic):
+            return np.exp if logarithmic else softmax if several else expit
+        if kind != "class":
+            return lambda z: z
         if not (chances or self.response == "class"):
             raise ValueError(f'kind="class" needs a loss of classification, which the {self.loss} loss is not')
         return lambda z: z.argmax(axis=-1) if several else np.where(z > 0, 1, 0 if chances else -1)
