@@ -5,6 +5,7 @@
 #
 # The steps, all run by default:
 #     primitives       csrc against plain loops: gcc, clang, musl, and emulated arm64 and older x86 CPUs
+#     neon             the primitives are vector code on arm64
 #     config           cibuildwheel's check of pyproject.toml, and the workflow against GitHub's schema
 #     cross            all the C, Cython's too, compiled for arm64 Linux, arm64 macOS and Windows; any warning fails
 #     sdist            the source archive
@@ -117,11 +118,13 @@ step_primitives() {
     for cc in gcc clang; do expect baseline qemu-aarch64 -cpu cortex-a53 "./arm64-$cc"; done
 }
 
-# Each function that reads dense or packed lines must have NEON arithmetic, or pass its work to one that has.
+# Every function but those of sparse lines, whose entries are scattered, must have NEON arithmetic.
 step_neon() {
     need clang
     clang --target=aarch64-linux-gnu -O3 -fno-math-errno -ffp-contract=fast -DBCD_ISA=baseline -S "$root/csrc/primitives.c" -o neon.s
-    awk '/^[a-z_0-9]+:/ { name = $1 } /\.(2d|4s)/ { vector[name] = 1 } /^.Lfunc_end/ && !vector[name] { print name }' neon.s
+    awk '/^[a-z_0-9]+:/ { name = $1 } /\.(2d|4s)/ { seen[name] = 1 } /^.Lfunc_end/ { print name, seen[name] ? "vector" : "scalar" }' neon.s >neon.txt
+    if grep -vE '_f(32|64)_i(32|64):' neon.txt | grep scalar; then fail "these have no NEON"; fi
+    echo "ok: $(grep -c vector neon.txt) functions have NEON"
 }
 
 step_cross() {
@@ -130,7 +133,7 @@ step_cross() {
     tool pip --version >/dev/null
     (cd generated && quietly ../tools/bin/python setup.py --version) # Cython writes its C
     for target in aarch64-linux-gnu:linux-aarch64 aarch64-macos:osx-arm64 x86_64-windows-gnu:win-64; do
-        conda "headers-${target#*:}" --platform "${target#*:}" --no-deps "python=3.14.*=*_cp314"
+        CONDA_OVERRIDE_OSX=14 conda "headers-${target#*:}" --platform "${target#*:}" --no-deps "python=3.14.*=*_cp314"
         headers=$(dirname "$(find "headers-${target#*:}" -name Python.h)")
         local cc=(tool ziglang cc -target "${target%:*}" -c -O2 -Wall -Werror -I"$root/csrc" -isystem "$headers" -o cross.o)
         for file in "$root"/csrc/*.c $(find generated/build -name '*.c'); do quietly "${cc[@]}" -DBCD_ISA=baseline "$file"; done
@@ -209,7 +212,7 @@ step_interop() {
     run_tests env-interop "$root/tests/estimators/test_other_tools.py"
 }
 
-(($#)) || set -- primitives config cross sdist 3.11 3.12 3.13 3.14 3.14t git oldest interop
+(($#)) || set -- primitives neon config cross sdist 3.11 3.12 3.13 3.14 3.14t git oldest interop
 for step; do
     echo "== $step"
     case $step in
