@@ -2,7 +2,6 @@ import pickle
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,6 +10,8 @@ from scipy.interpolate import CubicSpline
 
 import blockcd as bc
 from blockcd.additive import SplineBasis
+
+pl = pytest.importorskip("polars")
 
 
 def features(n=80, seed=0):

@@ -33,6 +33,8 @@ def blocks(page, language):
 def test_code_runs_and_prints_what_it_says(page, scratch):
     """A comment such as `# [0 1 2]` after a print is its output, and so is a `text` block after the code."""
     printed = {}
+    if "bed_reader" in read(page):
+        pytest.importorskip("bed_reader")
 
     def record(*values, sep=" "):
         printed[inspect.currentframe().f_back.f_lineno] = sep.join(map(str, values))

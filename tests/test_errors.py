@@ -2,12 +2,13 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import scipy.sparse as sp
 from oracle import LOSSES, STORAGES, Case, sample
 
 import blockcd as bc
+
+pl = pytest.importorskip("polars")
 
 NAN, INF = np.nan, np.inf
 X, Y = sample("logistic", 8, 3, density=1)

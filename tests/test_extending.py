@@ -40,6 +40,7 @@ def optimum_and_objective(loss, berhu, weights):
     (y, value), w, b = LOSSES[loss], cp.Variable(70), cp.Variable()
     size = cp.abs(w) + cp.square(cp.pos(cp.abs(w) - 0.3)) / 0.6 if berhu else cp.abs(w)
     objective = value(y, X @ w + b) + 0.05 * weights @ size
+    pytest.importorskip("clarabel")
     cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
 
     def at(result):

@@ -7,13 +7,14 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from sklearn.base import is_classifier
 from sklearn.model_selection import cross_val_score
 
 import blockcd as bc
+
+pl = pytest.importorskip("polars")
 
 N = 150
 LIBRARIES = {

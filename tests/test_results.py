@@ -6,7 +6,6 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import scipy.sparse as sp
 from scipy.special import expit, softmax
@@ -14,6 +13,8 @@ from sklearn import metrics
 from sklearn.model_selection import PredefinedSplit
 
 import blockcd as bc
+
+pl = pytest.importorskip("polars")
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best score")
 

@@ -19,7 +19,8 @@ PAGES = "*.md", "LICENSE", "docs/*", "bench/README.md"
 
 def public_methods(cls):
     """Those that blockcd wrote, or took over from a private base."""
-    methods = (name for name, value in inspect.getmembers(cls, inspect.isroutine) if not name.startswith("_"))
+    members = inspect.getmembers(cls, lambda value: inspect.isfunction(value) or inspect.ismethod(value))
+    methods = (name for name, _ in members if not name.startswith("_"))
     own = [name for name in methods if (getattr(getattr(cls, name), "__module__", "") or "").startswith("blockcd")]
     if issubclass(cls, bc.Loss) or not (cls.__module__.endswith("losses") or cls is bc.Genotypes):
         return [name for name in own if name not in ("path", "get_metadata_routing")]

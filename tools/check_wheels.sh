@@ -183,8 +183,15 @@ step_wheel() {
     environment "env-$1" "$1"
     quietly bare "env-$1" -m pip install --only-binary :all: --no-compile "wheel-$1"/*.whl
     exercise "env-$1"
-    # Some of the tests' own dependencies have no free-threaded wheels, or turn the GIL on.
-    install_group "env-$1" test
+    if [[ $1 == *t ]]; then # polars, bed-reader and cvxpy's Clarabel have no free-threaded wheels, so their tests skip
+        bare "env-$1" -c "import sys, tomllib; print(*tomllib.load(sys.stdin.buffer)['dependency-groups']['test'], sep='\n')" \
+            <"$root/pyproject.toml" | grep -vE '^(polars|bed-reader|cvxpy)$' >tests.txt
+        quietly "env-$1/bin/pip" install --only-binary :all: -r tests.txt sparsediffpy qdldl scs
+        quietly "env-$1/bin/pip" install --no-deps cvxpy
+        local -x PYTHON_GIL=0 # whatever the tests import
+    else
+        install_group "env-$1" test
+    fi
     run_tests "env-$1" "$root/tests"
 }
 

@@ -33,11 +33,16 @@ TARGETS = {
 }
 WEIGHTS, y = rng.uniform(0.5, 3, 80), TARGETS["real"]
 CLASSES = [name for name in bc.__all__ if name[0].isupper() and hasattr(getattr(bc, name), "fit")]
-NEW_LOGISTIC = linear_model.LogisticRegression().penalty != "l2"
+NEW_LOGISTIC = getattr(linear_model.LogisticRegression(), "penalty", None) != "l2"
 
 
 def namesake(name, X, y, fit_params, **params):
     kind = getattr(svm if name == "LinearSVC" else linear_model, name)
+    known = kind().get_params()
+    if "penalty" in params and "penalty" not in known:  # scikit-learn 1.10 has only the newer spelling
+        params |= {None: {"C": np.inf}, "l1": {"l1_ratio": 1}}.get(params.pop("penalty"), {})
+    if "use_legacy_attributes" in known:
+        params.setdefault("use_legacy_attributes", True)
     with warnings.catch_warnings(action="ignore"):
         # Asked for more than it can reach, liblinear's dual solver never looks again at the rows it has set aside.
         tol = 1e-7 if name == "LinearSVC" and params.get("penalty") != "l1" else 1e-12
@@ -245,7 +250,7 @@ def test_stored_estimators_predict_the_same():
     for model, predictions in stored:
         assert_allclose(model.predict(rows), predictions)
         assert clone(model).get_params() == model.get_params()
-        assert not hasattr(model, "alpha_") or model.cv_result_.best_alpha == model.alpha_
+        assert "alpha_" not in vars(model) or model.cv_result_.best_alpha == model.alpha_
 
 
 @pytest.mark.parametrize("category", [bc.ConvergenceWarning, exceptions.ConvergenceWarning])
@@ -261,3 +266,20 @@ def test_import_is_light():
     subprocess.run([sys.executable, "-c", code], check=True)
     assert repr(bc.Lasso(0.5, standardize=True)) == "Lasso(alpha=0.5, standardize=True)"
     assert not hasattr(bc, "Laso")
+
+
+@pytest.mark.filterwarnings("ignore:The best score")
+def test_logistic_regression_takes_alpha_for_one_over_c():
+    labels = TARGETS["two"]
+    for alpha, C in (4, 0.25), (0, np.inf):
+        first, second = (
+            bc.LogisticRegression(solver="auto", **one).fit(X, labels) for one in ({"alpha": alpha}, {"C": C})
+        )
+        assert np.array_equal(first.coef_, second.coef_)
+    for alphas, Cs in (3, 3), ([8, 0.5], [0.125, 2]):
+        first, second = (bc.LogisticRegressionCV(**one).fit(X, labels) for one in ({"alphas": alphas}, {"Cs": Cs}))
+        assert np.array_equal(first.coef_, second.coef_) and np.array_equal(first.alphas_, 1 / second.Cs_)
+        assert first.alpha_ == 1 / second.C_[0]
+    for model in bc.LogisticRegression(alpha=2, C=2), bc.LogisticRegressionCV(alphas=3, Cs=[1, 2]):
+        with pytest.raises(ValueError, match="only one of them"):
+            model.fit(X, labels)

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import scipy.sparse as sp
 from oracle import sample
 from test_inputs import assert_same, both_ways, every_loss, exact, usual
 
 import blockcd as bc
+
+pl = pytest.importorskip("polars")
 
 TYPES = {
     "int": lambda a: a.astype(int),

@@ -2,6 +2,8 @@
 
 import warnings
 from dataclasses import dataclass, field
+from importlib.util import find_spec
+from unittest import SkipTest
 
 import cvxpy as cp
 import numpy as np
@@ -211,6 +213,8 @@ class Case:
         rules += [W[j] <= upper[j] for j in np.flatnonzero(upper < 1e6)]
         intercept = self.options.get("fit_intercept", False) and self.loss not in SURVIVAL
         objective = self.shares @ losses[self.loss.removesuffix("_bare")]() + self.penalty_value(W, cp)
+        if not find_spec("clarabel"):
+            raise SkipTest("Clarabel has no build for this Python")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             cp.Problem(cp.Minimize(objective), rules if intercept else [*rules, b == 0]).solve(

@@ -128,7 +128,7 @@ class LogisticSwitches(Twinned, Logistic):
     intercept_scaling: float = 1.0
 
     _choices: ClassVar = {
-        "solver": ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"),
+        "solver": ("auto", "lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"),
         "multi_class": ("auto", "ovr", "multinomial", "deprecated"),
     }
 
@@ -171,6 +171,8 @@ class LogisticRegression(LogisticSwitches, FixedPenalty):
     ----------
     penalty : {"auto", "l1", "l2", "elasticnet", None}
         The older spelling. "l1" and "l2" overrule `l1_ratio`, and None removes the penalty.
+    alpha : float
+        1 / C, which scikit-learn 1.10 takes in its place.
     solver : str
         Any of scikit-learn's names is accepted. "liblinear" fits each class against the rest, and the others do
         nothing.
@@ -190,19 +192,28 @@ class LogisticRegression(LogisticSwitches, FixedPenalty):
     penalty: str | None = "auto"
     _: KW_ONLY
     C: float = 1.0
+    alpha: float | None = None
     l1_ratio: float | None = 0.0
     n_jobs: int | None = None
 
+    def _C(self) -> Any:
+        C = 1.0 if isinstance(self.C, str) and is_unset(self.C) else self.C
+        if self.alpha is None:
+            return C
+        if C != 1:
+            raise ValueError(f"alpha is 1 / C, so give only one of them, not alpha={self.alpha!r} and C={self.C!r}")
+        return 1 / self.alpha if check.number("alpha", self.alpha) else np.inf
+
     def _strengths(self, tasks: list[Task]) -> tuple[Sequence[float], float]:
         if self.penalty is None:
-            if self.C not in (1, np.inf) or not (is_unset(self.l1_ratio) or self.l1_ratio == 0):
+            if self._C() not in (1, np.inf) or not (is_unset(self.l1_ratio) or self.l1_ratio == 0):
                 advise("Setting penalty=None will ignore the C and l1_ratio parameters: the fit has no penalty.")
             return [0.0] * len(tasks), 0.0
-        return [strength(self.C, task) for task in tasks], l1_share(self.penalty, self.l1_ratio)
+        return [strength(self._C(), task) for task in tasks], l1_share(self.penalty, self.l1_ratio)
 
     def _store(self, results: Sequence[Result]) -> None:
         super()._store(results)
-        free = (self.penalty is None or np.isinf(self.C)) and self.lower is self.upper is None
+        free = (self.penalty is None or np.isinf(self._C())) and self.lower is self.upper is None
         if free and results[0].coef.ndim == 2:  # then the coefficients too are known only up to a constant
             present = self.intercept_ > ABSENT
             self.coef_[present] -= self.coef_[present].mean(axis=0)

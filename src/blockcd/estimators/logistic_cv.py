@@ -17,6 +17,7 @@ from .._scoring import Scorer, with_labels
 from .._types import Floats
 from .._validation import advise
 from ..cv import CVResult, beyond_the_grid
+from ..path import as_alphas
 from ..problem import Problem
 from ..result import Result
 from .base import parameters, warn
@@ -29,6 +30,8 @@ from .inputs import as_sample_weight, encode, is_unset
 from .search import Search
 
 __all__ = ["LogisticRegressionCV"]
+
+COUNT = 10  # scikit-learn's default number of Cs
 
 
 class Choice(NamedTuple):
@@ -55,6 +58,8 @@ class LogisticRegressionCV(LogisticSwitches, Search):
     ----------
     Cs : int or array
         The values to choose from, or a count for a geometric grid from 1e-4 to 1e4.
+    alphas : int or array
+        1 / Cs, or their count, which scikit-learn 1.10 takes in their place.
     l1_ratios : list of float
         The L1 ratios to choose from. None is 0 alone.
     penalty : {"auto", "l1", "l2", "elasticnet"}
@@ -72,6 +77,9 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         The chosen C.
     Cs_ : array
         The grid.
+    alpha_, alphas_ : float and array
+        Their reciprocals, which are against the summed loss, unlike the alphas of `cv_result_`.
+        Classes that are fitted against the rest have an alpha each.
     l1_ratio_ : array or float
         The chosen L1 ratio.
     l1_ratios_ : array
@@ -93,12 +101,21 @@ class LogisticRegressionCV(LogisticSwitches, Search):
     """
 
     _: KW_ONLY
-    Cs: Any = 10
+    Cs: Any = COUNT
+    alphas: Any = None
     l1_ratios: Any = None
     penalty: str = "auto"
     scoring: Any = None
     refit: bool = True
     use_legacy_attributes: bool = True
+
+    @property
+    def alpha_(self) -> Any:
+        return 1 / (self.C_ if isinstance(self.cv_result_, list) else float(np.ravel(self.C_)[0]))
+
+    @property
+    def alphas_(self) -> Floats:
+        return 1 / self.Cs_
 
     def _scoring(self) -> Any:
         return None if is_unset(self.scoring) else self.scoring
@@ -114,7 +131,10 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         labels = self.classes_[encode(np.asarray(y).ravel())[1]]
         cv = min(5, np.unique(labels, return_counts=True)[1].max()) if self.cv is None else self.cv
         for_splitter, for_scorer = self._route(as_sample_weight(sample_weight, len(labels)), params)
-        self.Cs_, ratios = as_grid(self.Cs), np.atleast_1d(l1_share(self.penalty, self.l1_ratios, "l1_ratios"))
+        self.Cs_, ratios = (
+            as_grid(self.Cs, self.alphas),
+            np.atleast_1d(l1_share(self.penalty, self.l1_ratios, "l1_ratios")),
+        )
         alphas = np.array([strength(C, tasks[0]) for C in self.Cs_])
         folds, choices, solutions = None, [], []
         for task in tasks:
@@ -206,7 +226,13 @@ def mean_fit(fits: Floats) -> Floats:
     return fits.mean(axis=0, where=fitted | ~fitted.any(axis=0))
 
 
-def as_grid(Cs: Any) -> Floats:
+def as_grid(Cs: Any, alphas: Any) -> Floats:
+    Cs = COUNT if isinstance(Cs, str) and is_unset(Cs) else Cs
+    if alphas is not None:
+        if not np.array_equal(Cs, COUNT):
+            raise ValueError("alphas are 1 / Cs, so give only one of them")
+        with np.errstate(divide="ignore"):
+            Cs = alphas if isinstance(alphas, int | np.integer) else 1 / as_alphas(alphas)
     if isinstance(Cs, int | np.integer):
         check.room("this number of Cs", 1e3 * check.integer("Cs", Cs, 1))
         return np.logspace(-4, 4, Cs)
