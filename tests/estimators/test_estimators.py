@@ -250,7 +250,7 @@ def test_stored_estimators_predict_the_same():
     for model, predictions in stored:
         assert_allclose(model.predict(rows), predictions)
         assert clone(model).get_params() == model.get_params()
-        assert "alpha_" not in vars(model) or model.cv_result_.best_alpha == model.alpha_
+        assert not hasattr(model, "alpha_") or model.cv_result_.best_alpha == model.alpha_
 
 
 @pytest.mark.parametrize("category", [bc.ConvergenceWarning, exceptions.ConvergenceWarning])
@@ -279,7 +279,7 @@ def test_logistic_regression_takes_alpha_for_one_over_c():
     for alphas, Cs in (3, 3), ([8, 0.5], [0.125, 2]):
         first, second = (bc.LogisticRegressionCV(**one).fit(X, labels) for one in ({"alphas": alphas}, {"Cs": Cs}))
         assert np.array_equal(first.coef_, second.coef_) and np.array_equal(first.alphas_, 1 / second.Cs_)
-        assert first.alpha_ == 1 / second.C_[0]
+        assert first.alpha_ == 1 / second.C_
     for model in bc.LogisticRegression(alpha=2, C=2), bc.LogisticRegressionCV(alphas=3, Cs=[1, 2]):
         with pytest.raises(ValueError, match="only one of them"):
             model.fit(X, labels)

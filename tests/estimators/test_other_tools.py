@@ -109,7 +109,7 @@ def test_the_twin_predicts_alike(name, classes):
     twin = assert_twins(model.fit(FRAME, target(model, classes)), FRAME)
     assert type(twin).__name__ == name and twin.n_features_in_ == 10
     assert not np.shares_memory(twin.coef_, model.coef_)
-    assert not hasattr(twin, "alpha_") or twin.alpha_ == model.alpha_
+    assert not hasattr(twin, "alpha_") or np.array_equal(twin.alpha_, model.alpha_)
 
 
 def test_just_the_models_that_scikit_learn_has_are_twinned():

@@ -39,6 +39,7 @@ class Choice(NamedTuple):
 
     result: Result
     C: float
+    alpha: float
     l1_ratio: float
     cv_result: CVResult
     scores: Floats
@@ -77,9 +78,8 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         The chosen C.
     Cs_ : array
         The grid.
-    alpha_, alphas_ : float and array
-        Their reciprocals, which are against the summed loss, unlike the alphas of `cv_result_`.
-        Classes that are fitted against the rest have an alpha each.
+    alpha_, alphas_ : array or float, and array
+        Their reciprocals. They are against the summed loss, unlike the alphas of `cv_result_`.
     l1_ratio_ : array or float
         The chosen L1 ratio.
     l1_ratios_ : array
@@ -108,14 +108,6 @@ class LogisticRegressionCV(LogisticSwitches, Search):
     scoring: Any = None
     refit: bool = True
     use_legacy_attributes: bool = True
-
-    @property
-    def alpha_(self) -> Any:
-        return 1 / (self.C_ if isinstance(self.cv_result_, list) else float(np.ravel(self.C_)[0]))
-
-    @property
-    def alphas_(self) -> Floats:
-        return 1 / self.Cs_
 
     def _scoring(self) -> Any:
         return None if is_unset(self.scoring) else self.scoring
@@ -167,9 +159,11 @@ class LogisticRegressionCV(LogisticSwitches, Search):
             i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
             mean = mean_fit(coefs[np.arange(len(scores)), i, j])
             result = Result(mean[:, :-1], np.squeeze(mean[:, -1]), np.nan, np.inf, result.status, result.n_passes)
-            C, ratio = self.Cs_[i].mean(), ratios[j].mean()
+            C, ratio = self.Cs_[i], ratios[j].mean()
         coefs = coefs if self.fit_intercept else coefs[..., :-1]
-        return Choice(result, float(C), float(ratio), cv_result, scores, passes, coefs, advice)
+        return Choice(
+            result, float(np.mean(C)), float(np.mean(1 / C)), float(ratio), cv_result, scores, passes, coefs, advice
+        )
 
     def _table(self, outcomes: list[Outcome]) -> Floats:
         d, n_outputs = outcomes[0].path.coef_shape[-1], outcomes[0].path.intercepts[0].size
@@ -184,9 +178,11 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         """Scikit-learn's attributes, in its newer layout or in the older one that has an entry per class."""
         first, no_ratios = choices[0], is_unset(self.l1_ratios) or self.penalty in ("l1", "l2")
         self.cv_result_ = first.cv_result if len(choices) == 1 else [choice.cv_result for choice in choices]
+        self.alphas_ = 1 / self.Cs_
         self.l1_ratios_ = np.array([None]) if no_ratios else ratios
         if not self.use_legacy_attributes:
             self.C_: Any = first.C
+            self.alpha_: Any = first.alpha
             self.l1_ratio_: Any = first.l1_ratio
             self.scores_: Any = first.scores.swapaxes(1, 2)
             self.coefs_paths_: Any = first.coefs.swapaxes(1, 2)
@@ -196,6 +192,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         each = [(choice, k) for choice in choices for k in range(choice.coefs.shape[3])]
         by_class = dict(zip(self.classes_[-len(each) :], each, strict=True))
         self.C_ = np.array([choice.C for choice, _ in each])
+        self.alpha_ = np.array([choice.alpha for choice, _ in each])
         self.l1_ratio_ = np.array([None if no_ratios else choice.l1_ratio for choice, _ in each])
         self.scores_ = {label: choice.scores[:, :, ratio] for label, (choice, _) in by_class.items()}
         self.coefs_paths_ = {label: choice.coefs[:, :, ratio, k] for label, (choice, k) in by_class.items()}
