@@ -108,6 +108,8 @@ def test_namesakes(name, target, params, weighted):
     if name.startswith("MultiTask") and "sample_weight" not in linear_model.MultiTaskLasso.fit.__doc__:
         fit_params = {}
     theirs = namesake(name, X, TARGETS[target], fit_params, **params)
+    if name == "LogisticRegressionCV":  # their default adds an axis from 1.10 on
+        params = params | {"l1_ratios": theirs.l1_ratios}
     ours = getattr(bc, name)(tol=1e-12, **params).fit(X, TARGETS[target], **fit_params)
     if name.startswith("Logistic") and len(theirs.intercept_) > 1:
         theirs.intercept_ -= theirs.intercept_.mean()  # a shift of all classes changes nothing, and theirs drift
