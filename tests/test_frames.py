@@ -78,7 +78,7 @@ ESTIMATORS = [name for name in bc.__all__ if hasattr(getattr(bc, name), "fit") a
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator(name):
     given = getattr(bc, name)().get_params()
-    settings = {"tol": 1e-10, "alpha": 0.02, "alphas": [1.0, 0.1, 0.01], "Cs": [0.1, 1.0]}
+    settings = {"tol": 1e-10, "alpha": 0.02, "alphas": [1.0, 0.1, 0.01]}
     settings = {key: value for key, value in settings.items() if key in given}
     model, twin = (
         getattr(bc, name)(**settings, **more) for more in ({}, {"groups": GROUPS} if "Group" in name else {})

@@ -1,5 +1,6 @@
 """Fits keep to the limits of the machine, the container, joblib and threadpoolctl."""
 
+import contextvars
 import ctypes
 import os
 import subprocess
@@ -99,8 +100,9 @@ def eight_cores(monkeypatch):
 
 
 def elsewhere(job):
+    """With a copy of this thread's context, as a new thread has without the GIL."""
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(job).result()
+        return pool.submit(contextvars.copy_context().run, job).result()
 
 
 def default_count():

@@ -206,8 +206,8 @@ step_oldest() {
     [[ -d wheel-3.11 ]] || step_wheel 3.11
     environment env-oldest 3.11
     install_oldest env-oldest project dependencies
-    # The test tools get the newest versions that suit those. Scikit-learn 1.6 is older than pandas 3.
-    install_group env-oldest test -c oldest.txt "pandas==2.2.*" wheel-3.11/*.whl
+    # The test tools get the newest versions that suit those. Scikit-learn 1.6 is older than pandas 3, and new pyarrow needs NumPy 2.
+    install_group env-oldest test -c oldest.txt "pandas==2.2.*" "pyarrow<22" wheel-3.11/*.whl
     exercise env-oldest
     run_tests env-oldest "$root/tests"
 }

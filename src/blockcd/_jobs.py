@@ -55,7 +55,7 @@ def on_threads(tasks: Sequence[Callable[[], T]], workers: int, n_threads: int) -
     stop, started = threading.Event(), threading.Event()
 
     def begin() -> None:
-        _threads.cancelled.set(stop)
+        _threads.cancel_on(stop)
         started.wait()  # a pool that is interrupted as it starts a thread never joins that one
 
     pool = ThreadPoolExecutor(workers, "blockcd-cv", begin)

@@ -9,7 +9,6 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -21,8 +20,15 @@ T = TypeVar("T")
 SMALLEST_PIECE, LARGEST_PIECE = 6e5, 1e8  # nanoseconds: worth a hand-over; short enough for Ctrl-C
 MOST_PIECES = 16  # of work that splits freely, and so the most cores that it can use
 
-_count: ContextVar[int | None] = ContextVar("count", default=None)
-cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
+
+class _Own(threading.local):
+    """Not a context variable: without the GIL, a new thread inherits those, and the pool's would keep them for ever."""
+
+    count: int | None = None
+    cancelled: threading.Event | None = None
+
+
+_own = _Own()
 
 
 @cache
@@ -121,21 +127,25 @@ def _default_count(blas_limits: list[int]) -> int:
 @contextmanager
 def limit(n_threads: int | None) -> Iterator[int]:
     """Run the enclosed work on `n_threads`; None keeps an enclosing limit, or else takes the default."""
-    enclosing = _count.get()
+    enclosing = _own.count
     blas_limits, own = ([], {}) if enclosing else _shared.enter()
     try:
         count = n_threads or enclosing or _default_count(blas_limits)
-        _count.set(count)
+        _own.count = count
         yield count
     finally:
-        _count.set(enclosing)
+        _own.count = enclosing
         if not enclosing:
             _shared.leave(own)
 
 
+def cancel_on(event: threading.Event) -> None:
+    _own.cancelled = event
+
+
 def checkpoint() -> None:
-    """Stop a fit on a worker thread whose owner has set the `cancelled` event."""
-    event = cancelled.get()
+    """Stop a fit on a worker thread whose owner has set the event of `cancel_on`."""
+    event = _own.cancelled
     if event is not None and event.is_set():
         raise CancelledError
 
@@ -186,7 +196,7 @@ def each(task: Callable[[int, int], T], ranges: list[tuple[int, int]]) -> list[T
                 return
             results[i] = task(*bounds)
 
-    helpers = [_enlist(drain) for _ in range(min(_count.get() or 1, len(ranges)) - 1)]
+    helpers = [_enlist(drain) for _ in range(min(_own.count or 1, len(ranges)) - 1)]
     try:
         drain()
     finally:
@@ -203,7 +213,7 @@ def assisted(work: Callable[[], T], assist: Callable[[], object], dismiss: Calla
     """Do some work. If the limit allows, another thread runs `assist` meanwhile, which `dismiss` must end."""
     helper = None
     try:
-        if (_count.get() or 1) > 1:
+        if (_own.count or 1) > 1:
             helper = _enlist(assist)
         return work()
     finally:

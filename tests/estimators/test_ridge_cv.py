@@ -66,7 +66,7 @@ def test_namesakes(name, loss, params):
     X, y = sample(loss)
     ours, theirs = (getattr(library, name)(**params).fit(X, y) for library in (bc, linear_model))
     for attribute in {"coef_", "intercept_", "alpha_", "best_score_", "cv_results_"} & vars(theirs).keys():
-        assert_allclose(getattr(ours, attribute), getattr(theirs, attribute), rtol=1e-8, strict=False)
+        assert_allclose(getattr(ours, attribute), getattr(theirs, attribute), rtol=1e-8)
         assert np.shape(getattr(ours, attribute)) == np.shape(getattr(theirs, attribute))
     assert_allclose(ours.predict(X), theirs.predict(X))
 

@@ -176,13 +176,18 @@ def test_errors(changes, message):
 
 @pytest.mark.parametrize("model", [bc.LogisticRegression(), bc.Lasso(0.01)], ids=repr)
 def test_no_vector_of_all_rows_is_made(model):
+    rows = 200_000  # of a block: so many that Dask's own garbage for each is small beside a vector
+
     def peak(blocks):
-        X = da.random.default_rng(0).standard_normal((50_000 * blocks, 2), chunks=(50_000, 2))
+        X = da.random.default_rng(0).standard_normal((rows * blocks, 2), chunks=(rows, 2))
         tracemalloc.start()
-        model.fit(X, X[:, 0] + da.random.default_rng(1).logistic(size=len(X), chunks=50_000) > 0, abs(X[:, 1]))
+        model.fit(X, X[:, 0] + da.random.default_rng(1).logistic(size=len(X), chunks=rows) > 0, abs(X[:, 1]))
         found = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return found
 
-    peak(1)
-    assert peak(20) - peak(2) < 8 * 50_000 * 18 / 4
+    with dask.config.set(
+        scheduler="synchronous"
+    ):  # with threads, the peak depends on how many blocks happen to overlap
+        peak(1)
+        assert peak(20) - peak(2) < 8 * rows * 18 / 4

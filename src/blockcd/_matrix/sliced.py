@@ -13,8 +13,8 @@ from . import tile
 from .base import check_shape
 from .tiled import Task, Tiled
 
-TILE_BYTES = 2**23  # unless one chunk is larger
-TILE_COPIES = 3  # that a thread holds: as it is read, converted, and cut to some columns
+TILE_BYTES = 2**22  # unless one chunk is larger
+TILE_COPIES = 5  # that a thread holds: as it is stored, decoded, assembled, converted, and cut to some columns
 
 
 def is_sliced(X: Any) -> bool:

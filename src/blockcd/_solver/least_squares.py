@@ -15,7 +15,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError, eigh, solve_triangular, svd
+from scipy.linalg import LinAlgError, solve_triangular, svd
 from scipy.linalg.lapack import dlange, dpocon, dpotrf, dpotrs, dpstrf
 from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -116,7 +116,7 @@ class LeastSquares:
 
     @cached_property
     def spectrum(self) -> tuple[Floats, Floats]:
-        return eigh(self.products, check_finite=False, driver="evd")
+        return np.linalg.eigh(self.products)
 
     def inverse(self, l2: float) -> tuple[Callable[[Floats], Floats], float]:
         """What solves the system for some rows, and the reciprocal of its condition number."""

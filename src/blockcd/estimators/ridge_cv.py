@@ -47,6 +47,8 @@ scoring : str or callable
     A scikit-learn scorer. None is minus the squared error under leave-one-out, and `score` under folds.
 store_cv_results : bool
     Whether to keep `cv_results_`. It needs leave-one-out.
+store_cv_values : bool
+    The same, under its name in older releases of scikit-learn.
 warm_start : bool
     Start the final fit from the last `coef_`.
 
@@ -67,6 +69,7 @@ class RidgeSearch(Search, Factorised):
     _: KW_ONLY
     scoring: Any = None
     store_cv_results: bool = False
+    store_cv_values: Any = "deprecated"
 
     _plain: ClassVar[type[BaseEstimator]]
     alpha_per_target = _keeps_lazy = False
@@ -123,7 +126,7 @@ class RidgeSearch(Search, Factorised):
             scores = scores if apart else scores[0]
         self.alpha_: Any = alphas[np.nan_to_num(scores, nan=-np.inf).argmax(axis=-1)]
         self.best_score_: Any = np.fmax.reduce(scores, axis=-1)
-        if check.flag("store_cv_results", self.store_cv_results):
+        if check.flag("store_cv_results", self.store_cv_results) or self.store_cv_values is True:
             self.cv_results_ = values if getattr(self, "_y_is_matrix", True) else values[:, 0]
 
     def _score(self, scorer: Any, z: Floats, y: Any, params: dict[str, Any]) -> float:
