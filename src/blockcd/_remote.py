@@ -25,7 +25,7 @@ from ._types import EPS, Array, Floats
 
 ROWS_PER_COLUMN, MOST_COORDINATES = 10, 2000  # of data that counts as tall. Its Hessian comes back from every read
 PILOT_ROWS, MOST_LABELS = 2000, 1000  # values of y that come back, for a first intercept and for the classes
-SAMPLED_ROWS, LEAST_STRIDE = 1000, 10  # for each coordinate, in a first fit that saves about half of the reads
+SAMPLED_ROWS, LEAST_STRIDE = 3000, 10  # for each coordinate, in a first fit that saves about half of the reads
 BAND = 2**19  # entries of X that stay in cache
 CONDITIONED = 1e-7  # the least eigenvalue of correlations whose root keeps enough digits. Below it, rows are factorised
 
@@ -58,11 +58,12 @@ class Rows:
         self.vectors = [chunked.along_rows(name, value, X) for name, value in named.items()]
 
     def thinned(self, stride: int) -> "Rows":
-        """Evenly spaced rows, in one block that a worker holds."""
+        """Evenly spaced rows, which the workers hold, in blocks no taller than those of X."""
         import dask
 
+        height = max(self.X.chunks[0])
         arrays = [
-            one if one is None else one[::stride].map_blocks(copy, dtype=one.dtype).rechunk({0: -1})
+            one if one is None else one[::stride].map_blocks(copy, dtype=one.dtype).rechunk({0: height})
             for one in (self.X, *self.vectors)
         ]
         return Rows(*dask.persist(*arrays))

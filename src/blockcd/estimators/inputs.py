@@ -44,6 +44,8 @@ def encode(y: Any) -> tuple[Array, Indices]:
         classes = np.asarray(np.unique(y))
         with warnings.catch_warnings(action="ignore"):  # that they are all different
             classes = encode(classes)[0]
+        if len(classes) == 2:  # each read encodes them again, and this is ten times as fast
+            return classes, (y == classes[1]).astype(np.intp)
         return classes, y.map_blocks(partial(np.searchsorted, classes), meta=np.zeros(0, np.intp))
     if type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf" and np.isfinite(y).all():
         if y.dtype.kind != "f" and len(y) and y.min() >= 0 and y.max() < len(y):  # counting beats sorting

@@ -126,7 +126,7 @@ class RidgeSearch(Search, Factorised):
             scores = scores if apart else scores[0]
         self.alpha_: Any = alphas[np.nan_to_num(scores, nan=-np.inf).argmax(axis=-1)]
         self.best_score_: Any = np.fmax.reduce(scores, axis=-1)
-        if check.flag("store_cv_results", self.store_cv_results) or self.store_cv_values is True:
+        if self.store_cv_values is True or check.flag("store_cv_results", self.store_cv_results or False):
             self.cv_results_ = values if getattr(self, "_y_is_matrix", True) else values[:, 0]
 
     def _score(self, scorer: Any, z: Floats, y: Any, params: dict[str, Any]) -> float:
