@@ -124,6 +124,7 @@ def test_just_the_models_that_scikit_learn_has_are_twinned():
         (bc.LogisticRegression(multi_class="ovr"), CLASSES),
         (bc.LogisticRegressionCV(Cs=3, solver="liblinear"), CLASSES),
         (bc.LogisticRegression(l1_ratio=1, fit_intercept=False), CLASSES),
+        (bc.LogisticRegression(multi_class="multinomial"), y > 140),
         (bc.RidgeClassifier(), 1 * (X[:, :3] > 0)),
         (bc.Ridge(np.array([1.0, 2.0])), np.column_stack([y, -y])),
     ],
@@ -133,6 +134,8 @@ def test_twins_of_other_forms(model, y):
 
 
 def test_the_twin_keeps_the_parameters():
+    stored = pickle.dumps(bc.LogisticRegression().fit(X, CLASSES))
+    assert pickle.loads(stored).to_sklearn().get_params() == theirs.LogisticRegression().get_params()
     twin = bc.ElasticNet(0.3, l1_ratio=0.9, positive=True).fit(X, y).to_sklearn()
     assert_allclose(clone(twin).set_params(**EXACT).fit(X, y).coef_, twin.coef_, atol=1e-4)
 

@@ -10,7 +10,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 ROWS = 5  # of each class in the stand-in data: enough for default folds
-OWN_UNITS = {"tol", "max_iter"}  # they mean something else there
+DIFFERENT = {"tol", "max_iter", "multi_class"}  # they mean something else there
 
 
 class Twinned:
@@ -63,9 +63,9 @@ def filled(twin: Any, model: Any) -> Any:
         delattr(twin, name)
         if hasattr(model, name):
             setattr(twin, name, deepcopy(getattr(model, name)))
-    defaults, known = vars(type(model)()), twin.get_params(False).keys() - OWN_UNITS
+    defaults, known = vars(type(model)()), twin.get_params(False).keys() - DIFFERENT
     given = {name: value for name, value in model.get_params(False).items() if name in known}
-    twin.set_params(**{name: deepcopy(value) for name, value in given.items() if value is not defaults[name]})
+    twin.set_params(**deepcopy({name: value for name, value in given.items() if repr(value) != repr(defaults[name])}))
     return with_columns(twin, model)
 
 
