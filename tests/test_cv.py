@@ -164,11 +164,13 @@ def test_bad_folds_are_refused():
         bc.cross_validate(LASSO, tolerance=1)
 
 
-def threads_used(problem, **options):
+def threads_used(problem, at_once=1, **options):
     """For each thread that scored a fold, how many threads its fit was allowed."""
-    seen = {}
+    seen, together = {}, threading.Barrier(at_once, timeout=60)  # or a quick thread could take every fold
 
     def scoring(model, X, y):
+        if threading.get_ident() not in seen:
+            together.wait()
         with _threads.limit(None) as count:
             seen[threading.get_ident()] = count
         return 0.0
@@ -180,7 +182,7 @@ def threads_used(problem, **options):
 def test_threads_change_no_bit_and_keep_to_their_limit(large):
     one, two = (bc.cross_validate(large, 5, eps=0.2, n_threads=count) for count in (1, 2))
     assert_array_equal(one.scores, two.scores)
-    assert list(threads_used(large, n_threads=2).values()) == [1, 1]
+    assert list(threads_used(large, 2, n_threads=2).values()) == [1, 1]
     assert threads_used(large, n_threads=1, n_jobs=4) == {threading.get_ident(): 1}
     nested = joblib.Parallel(2, backend="threading")(joblib.delayed(threads_used)(large, n_jobs=-1) for _ in "ab")
     assert [list(seen.values()) for seen in nested] == [[1], [1]]
