@@ -24,11 +24,7 @@ from ..problem import Problem
 from ..result import Result
 from .base import FixedPenalty, Task, parameters
 from .classification import Logistic
-from .glossary import (
-    CLASSIFIER,
-    ESTIMATOR,
-    REGRESSOR,
-)
+from .glossary import CLASSIFIER, ESTIMATOR, REGRESSOR
 from .targets import Regression
 
 __all__ = ["SparseAdditiveClassifier", "SparseAdditiveRegressor"]

@@ -28,9 +28,7 @@ from .._validation import advise
 from ..penalty import Penalty
 from ..problem import Problem
 from ..result import Result, Solution
-from .glossary import (
-    FIT,
-)
+from .glossary import FIT
 from .inputs import ratio
 
 T = TypeVar("T")

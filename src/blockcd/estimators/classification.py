@@ -18,9 +18,7 @@ from .._types import Floats, Indices
 from .._validation import advise
 from ..result import Result
 from .base import Estimator, FixedPenalty, Grouped, Task, parameters
-from .glossary import (
-    CLASSIFICATION,
-)
+from .glossary import CLASSIFICATION
 from .inputs import as_sample_weight, class_factors, class_totals, encode, is_unset
 from .twins import Twinned
 

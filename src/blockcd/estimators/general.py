@@ -30,13 +30,7 @@ from ..result import Result
 from .adaptive import adapted
 from .base import Estimator, FixedPenalty, Task, parameters, warn
 from .classification import Classification, reweighted
-from .glossary import (
-    CHOSEN,
-    CLASSIFICATION,
-    FIT,
-    REGRESSION,
-    SEARCH,
-)
+from .glossary import CHOSEN, CLASSIFICATION, FIT, REGRESSION, SEARCH
 from .search import Search
 from .targets import Regression
 
@@ -45,6 +39,14 @@ __all__ = ["Classifier", "ClassifierCV", "Regressor", "RegressorCV"]
 LOGISTIC, LASSO = ("logistic", "multinomial"), Penalty(l1=1)
 ADAPTIVE_EPS = 1e-4  # an effect then enters at an alpha that goes as its square, so the grid must be deeper
 
+GIVEN = """Those that are given alpha.
+
+Parameters
+----------
+penalty : Penalty
+    What `alpha` multiplies: a `Penalty`, `MCP`, `SCAD` or `SLOPE`. None is no penalty. `penalty_weights`,
+    `lower` and `upper` replace its own.
+"""
 TUNED = """The twins that choose alpha.
 
 Parameters
@@ -178,7 +180,7 @@ class AnyRegression(Regression):
         return tags
 
 
-@documented(*REGRESSION)
+@documented(GIVEN, *REGRESSION)
 @parameters
 class Regressor(AnyRegression, Given):
     """Regression with any loss and any penalty.
@@ -192,9 +194,6 @@ class Regressor(AnyRegression, Given):
     loss : str or loss
         Any loss of `Problem` that is not of classes or survival. The squared loss takes several targets, and
         the logistic loss proportions.
-    penalty : Penalty
-        What `alpha` multiplies: a `Penalty`, `MCP`, `SCAD` or `SLOPE`. None is no penalty. `penalty_weights`,
-        `lower` and `upper` replace its own.
 
     Examples
     --------
@@ -249,7 +248,7 @@ class AnyClassification(Classification):
     predict_proba = available_if(is_logistic)(_predict.LogisticClassifier.predict_proba)
 
 
-@documented(*CLASSIFICATION)
+@documented(GIVEN, *CLASSIFICATION)
 @parameters
 class Classifier(AnyClassification, Given):
     """Classification with any loss and any penalty.
@@ -262,9 +261,6 @@ class Classifier(AnyClassification, Given):
     ----------
     loss : {"logistic", "hinge", "squared_hinge"}
         For more than two classes the first is multinomial, and the others fit each class against the rest.
-    penalty : Penalty
-        What `alpha` multiplies: a `Penalty`, `MCP`, `SCAD` or `SLOPE`. None is no penalty. `penalty_weights`,
-        `lower` and `upper` replace its own.
 
     Examples
     --------

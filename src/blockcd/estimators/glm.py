@@ -9,9 +9,7 @@ from .._docs import documented
 from .._predict import CountRegressor
 from ..losses import Tweedie
 from .base import FixedPenalty, parameters
-from .glossary import (
-    REGRESSION,
-)
+from .glossary import REGRESSION
 from .targets import NamedPenalty, Regression
 from .twins import Twinned
 
@@ -34,7 +32,7 @@ class Deviance(Twinned, NamedPenalty, CountRegressor, Regression, FixedPenalty):
         return tags
 
 
-@documented(*REGRESSION)
+@documented(NamedPenalty, *REGRESSION)
 class PoissonRegressor(Deviance):
     """A log-linear model of counts.
 
@@ -43,11 +41,6 @@ class PoissonRegressor(Deviance):
         mean deviance(y, exp(Xw + b)) / 2 + alpha * l1_ratio * |w|_1 + alpha * (1 - l1_ratio) / 2 * |w|^2
 
     For rates, pass the logarithm of the exposure as `offset`.
-
-    Attributes
-    ----------
-    penalty : str
-        "l1", "l2" or "elasticnet", as `l1_ratio` has it. `SelectFromModel` reads it.
 
     Examples
     --------

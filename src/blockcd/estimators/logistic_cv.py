@@ -22,10 +22,7 @@ from ..problem import Problem
 from ..result import Result
 from .base import parameters, warn
 from .classification import LogisticRegression, LogisticSwitches, l1_share, strength
-from .glossary import (
-    FIT,
-    SEARCH,
-)
+from .glossary import FIT, SEARCH
 from .inputs import as_sample_weight, encode, is_unset
 from .search import Search
 
@@ -123,10 +120,8 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         labels = self.classes_[encode(np.asarray(y).ravel())[1]]
         cv = min(5, np.unique(labels, return_counts=True)[1].max()) if self.cv is None else self.cv
         for_splitter, for_scorer = self._route(as_sample_weight(sample_weight, len(labels)), params)
-        self.Cs_, ratios = (
-            as_grid(self.Cs, self.alphas),
-            np.atleast_1d(l1_share(self.penalty, self.l1_ratios, "l1_ratios")),
-        )
+        self.Cs_ = as_grid(self.Cs, self.alphas)
+        ratios = np.atleast_1d(l1_share(self.penalty, self.l1_ratios, "l1_ratios"))
         alphas = np.array([strength(C, tasks[0]) for C in self.Cs_])
         folds, choices, solutions = None, [], []
         for task in tasks:

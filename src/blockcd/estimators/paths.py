@@ -12,11 +12,7 @@ from ..path import as_alphas, follow, mostly_ridge
 from ..problem import Problem
 from ..result import Path
 from .base import warn
-from .glossary import (
-    ESTIMATOR,
-    FIT,
-    SEARCH,
-)
+from .glossary import ESTIMATOR, FIT, SEARCH
 from .inputs import is_unset
 from .targets import MultiTask, Net
 

@@ -12,9 +12,7 @@ from ..result import Result
 from .base import FixedPenalty, Grouped, Task, parameters
 from .classification import strength
 from .glm import PoissonRegressor as PoissonRegressor  # stored pickles name this module
-from .glossary import (
-    REGRESSION,
-)
+from .glossary import REGRESSION
 from .paths import enet_path, lasso_path
 from .ridge import Ridge as Ridge
 from .targets import MultiTask, NamedPenalty, Net, Regression
@@ -161,7 +159,7 @@ class GroupLasso(Regression, Grouped, FixedPenalty):
     positive: bool = False
 
 
-@documented(*REGRESSION)
+@documented(NamedPenalty, *REGRESSION)
 @parameters
 class HuberElasticNet(NamedPenalty, Regression, FixedPenalty):
     """An elastic net that outliers in y cannot drag far.
@@ -176,11 +174,6 @@ class HuberElasticNet(NamedPenalty, Regression, FixedPenalty):
     ----------
     delta : float
         The threshold, in the units of y.
-
-    Attributes
-    ----------
-    penalty : str
-        "l1", "l2" or "elasticnet", as `l1_ratio` has it. `SelectFromModel` reads it.
 
     Examples
     --------
@@ -202,7 +195,7 @@ class HuberElasticNet(NamedPenalty, Regression, FixedPenalty):
         return Huber(self.delta)
 
 
-@documented(*REGRESSION)
+@documented(NamedPenalty, *REGRESSION)
 @parameters
 class QuantileRegressor(Twinned, NamedPenalty, Regression, FixedPenalty):
     """A linear model of a quantile of y.
@@ -215,11 +208,6 @@ class QuantileRegressor(Twinned, NamedPenalty, Regression, FixedPenalty):
     ----------
     quantile : float
         Above 0 and below 1.
-
-    Attributes
-    ----------
-    penalty : str
-        "l1", "l2" or "elasticnet", as `l1_ratio` has it. `SelectFromModel` reads it.
 
     Examples
     --------

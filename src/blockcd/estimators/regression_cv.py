@@ -12,13 +12,7 @@ from .._scoring import Scorer
 from .._validation import advise
 from ..cv import CVResult, beyond_the_grid, shared_grid
 from .base import Grouped, parameters, warn
-from .glossary import (
-    CHOSEN,
-    FIT,
-    LEAST_ERROR,
-    REGRESSION,
-    SEARCH,
-)
+from .glossary import CHOSEN, FIT, LEAST_ERROR, REGRESSION, SEARCH
 from .paths import DEFAULT_EPS, enet_path, requested_alphas, requested_eps
 from .regression import OnlyL1
 from .search import Search

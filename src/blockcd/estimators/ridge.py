@@ -24,15 +24,25 @@ from ..problem import Problem
 from ..result import Result
 from .base import FixedPenalty, Task, parameters
 from .classification import Classification, reweighted
-from .glossary import (
-    CLASSIFICATION,
-    REGRESSION,
-)
+from .glossary import CLASSIFICATION, REGRESSION
 from .inputs import as_sample_weight
 from .targets import EachTarget
 from .twins import Twinned
 
 __all__ = ["LinearRegression", "Ridge", "RidgeClassifier"]
+
+RIDGE = """The regressor and the classifier.
+
+Parameters
+----------
+alpha : float or array
+    Multiplies the penalty. It may have one value per target.
+
+Attributes
+----------
+solver_ : str
+    "blockcd", or else the `solver` that was named, whatever ran.
+"""
 
 
 def joined(tasks: list[Task]) -> Task:
@@ -92,7 +102,7 @@ class GivenRidge(Factorised):
         self.solver_ = "blockcd" if self.solver == "auto" else self.solver
 
 
-@documented(*REGRESSION)
+@documented(RIDGE, *REGRESSION)
 @parameters
 class Ridge(GivenRidge, EachTarget):
     """Least squares with an L2 penalty.
@@ -102,16 +112,6 @@ class Ridge(GivenRidge, EachTarget):
         |y - Xw - b|^2 + alpha * |w|^2
 
     Its targets may share one gap, which bounds them all.
-
-    Parameters
-    ----------
-    alpha : float or array
-        Multiplies the penalty. It may have one value per target.
-
-    Attributes
-    ----------
-    solver_ : str
-        "blockcd", or else the `solver` that was named, whatever ran.
 
     Examples
     --------
@@ -163,22 +163,12 @@ class Signs(Classification):
         return tags
 
 
-@documented(*CLASSIFICATION)
+@documented(RIDGE, *CLASSIFICATION)
 @parameters
 class RidgeClassifier(GivenRidge, Signs):
     """`Ridge` on a target of -1 or 1 for each class.
 
     y may also be a matrix of 0 and 1, with a column for each of several labels.
-
-    Parameters
-    ----------
-    alpha : float or array
-        Multiplies the penalty. It may have one value per target.
-
-    Attributes
-    ----------
-    solver_ : str
-        "blockcd", or else the `solver` that was named, whatever ran.
 
     Examples
     --------

@@ -22,12 +22,7 @@ from .._solver.options import Options
 from .._types import Floats
 from ..problem import Problem
 from .base import parameters, warn
-from .glossary import (
-    CLASSIFICATION,
-    FIT,
-    REGRESSION,
-    SEARCH,
-)
+from .glossary import CLASSIFICATION, FIT, REGRESSION, SEARCH
 from .inputs import as_sample_weight
 from .ridge import Factorised, Ridge, RidgeClassifier, Signs, joined, jointly
 from .search import Search

@@ -15,11 +15,7 @@ from ..losses import Cox
 from ..problem import normalised
 from .base import Task, parameters
 from .general import TUNED, Given, Regressor, Tuned
-from .glossary import (
-    CHOSEN,
-    FIT,
-    SEARCH,
-)
+from .glossary import CHOSEN, FIT, SEARCH
 from .inputs import as_sample_weight
 from .targets import Regression
 

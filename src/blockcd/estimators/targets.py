@@ -18,9 +18,7 @@ from .._predict import Regressor
 from ..penalty import Penalty
 from ..result import Result
 from .base import Estimator, FixedPenalty, Task, parameters
-from .glossary import (
-    FIT,
-)
+from .glossary import FIT
 from .inputs import as_sample_weight, ratio
 from .twins import Twinned
 
@@ -52,7 +50,13 @@ class Regression(Regressor, Estimator):
 
 
 class NamedPenalty:
-    """`SelectFromModel` keeps every non-zero coefficient only if it knows the class, or finds a `penalty` of "l1"."""
+    """`SelectFromModel` keeps every non-zero coefficient only if it knows the class, or finds a `penalty` of "l1".
+
+    Attributes
+    ----------
+    penalty : str
+        "l1", "l2" or "elasticnet", as `l1_ratio` has it. `SelectFromModel` reads it.
+    """
 
     l1_ratio: Any
 
