@@ -36,6 +36,15 @@ def test_stored_fits_of_frames_keep_their_levels():
     assert 0 < validated.path.deviance_explained[0] < 1
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the arrays")
+def test_stored_stacks_keep_their_parts_and_orders():
+    stack, y, result = pickle.loads((FOLDER / "stack-2.pickle").read_bytes())
+    for fit in result, bc.solve(bc.Problem(stack, y, penalty=bc.Penalty(l2=0.1))):
+        table = fit.to_frame("pandas")
+        assert table["feature"].tolist() == ["size[low]", "size[high]", "x1", "x2"]
+        assert (table["part"].tolist(), table["place"].tolist()) == ([0, 0, 1, 1], [0, 0, 0, 1])
+
+
 def test_newer_formats_are_refused():
     problem = bc.Problem(*sample("squared"), penalty=bc.Penalty(1))
     for stored in (problem.penalty, problem, bc.solve(problem), bc.solve_path(problem, 2)):

@@ -156,3 +156,16 @@ def test_fold_labels(form):
 def test_bad_fold_labels(cv, message):
     with pytest.raises(ValueError, match=message):
         bc.cross_validate(problem_of("squared"), 3, cv=cv)
+
+
+@pytest.mark.parametrize("sign, words", [(1, "overflows"), (-1, "underflows")])
+def test_a_hazard_beyond_float64_points_to_the_link(sign, words):
+    x = np.arange(8.0)[:, None]
+    y = np.column_stack([[8, 6, 7, 5, 3, 4, 2, 1], np.ones(8)])
+    path = bc.solve_path(bc.Problem(x, y, "cox", bc.Penalty(l2=1)), [0.1])
+    far = x + sign * 1e6
+    for predict in path.predict, path[0].predict, lambda X: path[0].predict(da.from_array(X)).compute():
+        with pytest.warns(RuntimeWarning, match=f'relative hazard {words}.*kind="link"') as caught:
+            predict(far)
+        assert len(caught) == 1
+    np.testing.assert_allclose(path[0].predict(far, kind="link"), far @ path[0].coef)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from operator import add
 from typing import Any
@@ -14,6 +14,7 @@ from ._types import Array, Floats, Indices
 
 Level = str | None  # None is the level of missing values
 
+FORMAT = 2  # format 1 had only the columns, the levels and the alleles
 UNSEEN_ALLELE = {"0", "."}
 SHOWN = 5  # names in a message
 
@@ -23,11 +24,13 @@ class Features:
     """The caller's `columns`. One that has `levels`, which go by its position, has a coefficient for each.
 
     `alleles` are the counted and the other allele of each column, which are empty where it is not a variant.
+    `orders` hold the stated order of each ordered category. Tables and plots follow it, and coefficients do not.
     """
 
     columns: tuple[str, ...]
     levels: dict[int, tuple[Level, ...]] = field(default_factory=dict)
     alleles: tuple[tuple[str, ...], ...] = ()
+    orders: dict[int, tuple[Level, ...]] = field(default_factory=dict)
 
     @classmethod
     def unnamed(cls, count: int, first: int = 0) -> "Features":
@@ -37,7 +40,8 @@ class Features:
         levels = {j + len(self.columns): own for j, own in other.levels.items()}
         own = [one.alleles or (("",) * len(one.columns),) * 2 for one in (self, other)]
         alleles = tuple(map(add, *own)) if self.alleles or other.alleles else ()
-        return Features(self.columns + other.columns, self.levels | levels, alleles)
+        orders = {j + len(self.columns): own for j, own in other.orders.items()}
+        return Features(self.columns + other.columns, self.levels | levels, alleles, self.orders | orders)
 
     @cached_property
     def starts(self) -> Indices:
@@ -61,6 +65,20 @@ class Features:
             for j, name in enumerate(self.columns)
         )
         return tuple(name for own in each for name in own)
+
+    def shown_levels(self, j: int) -> list[Level]:
+        """Return the levels of a column in the order in which to show them. The missing one is last."""
+        stated = dict.fromkeys(level for level in self.orders.get(j, ()) if level is not None)
+        ranks = {level: rank for rank, level in enumerate(stated)}
+        return sorted(self.levels[j], key=lambda level: len(ranks) if level is None else ranks.get(level, len(ranks)))
+
+    def shown_ranks(self) -> Indices:
+        """Return the place of each coefficient in a table of all of them."""
+        ranks = np.arange(self.starts[-1])
+        for j in self.orders:
+            places = {level: self.starts[j] + k for k, level in enumerate(self.shown_levels(j))}
+            ranks[self.starts[j] : self.starts[j + 1]] = [places[level] for level in self.levels[j]]
+        return ranks
 
     @property
     def recodes(self) -> bool:
@@ -147,10 +165,10 @@ class Features:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": 1, "arguments": {"columns": self.columns, "levels": self.levels, "alleles": self.alleles}}
+        return {"format": FORMAT, "arguments": {one.name: getattr(self, one.name) for one in fields(self)}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check.stored_format("Features", state)
+        check.stored_format("Features", state, FORMAT)
         Features.__init__(self, **state["arguments"])
 
 

@@ -7,13 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import _validation as check
-from ._features import Features, listed
+from ._columns import factorised, stated_order, with_plain_types
+from ._features import Features, Level, listed
 from ._matrix import Matrix
 from ._matrix.base import check_shape
 from ._matrix.categorical import Categorical, code_type
 from ._matrix.stacked import Stacked
-from ._text import NUMBER, in_order, is_number, not_usable, refusal, sorted_levels
+from ._text import NUMBER, in_order, is_number, level_of, not_usable, refusal, sorted_levels
 from ._types import Array
+
+STORED_INDEX = "__index_level_0__"  # the column in which Arrow and Parquet keep an unnamed index of pandas
 
 
 class Encoded(NamedTuple):
@@ -57,9 +60,7 @@ def wrapped(X: Any) -> Any:
     """The frame in narwhals, or None if that does not know its kind. Labels that repeat are replaced."""
     import narwhals.stable.v2 as nw
 
-    if hasattr(X, "set_axis"):
-        X = X.set_axis([f"x{j}" for j in range(X.shape[1])], axis=1)
-    frame = nw.from_native(X, pass_through=True)
+    frame = nw.from_native(with_plain_types(X), pass_through=True)
     return frame if isinstance(frame, nw.DataFrame) else None
 
 
@@ -69,7 +70,12 @@ def encode(X: Any, categorical: Any = None) -> Encoded:
         return X
     if not is_frame(X) and categorical is not None and not (isinstance(categorical, Sized) and len(categorical) == 0):
         raise ValueError("categorical names columns, so X must be a data frame; hstack takes its own categorical")
-    return encoded(X, positions(categorical, column_labels(X)) if is_frame(X) else set(), True)
+    if not is_frame(X):
+        return encoded(X, set(), True)
+    labels = column_labels(X)
+    if STORED_INDEX in labels:
+        check.advise(f"X has the column {STORED_INDEX!r}, which is the index of a pandas frame and is fitted. Drop it.")
+    return encoded(X, positions(categorical, labels), True)
 
 
 def encode_like(X: Any, fitted: Features | None) -> Encoded:
@@ -78,13 +84,15 @@ def encode_like(X: Any, fitted: Features | None) -> Encoded:
         return X
     if fitted and not isinstance(X, Matrix) and (column_names(X) or (fitted.levels and is_frame(X))):
         fitted.require_columns(column_names(X) or Features.unnamed(len(X.columns)).columns)
-    found = encoded(X, set(fitted.levels if fitted else ()), False)
+    if isinstance(X, Matrix):
+        X = X.for_prediction(fitted)
+    found = encoded(X, set(fitted.levels if fitted else ()), False, fitted)
     if fitted and found.features and not (fitted.recodes or found.features.recodes):
         fitted.require_columns(found.features.columns)
     return found
 
 
-def encoded(X: Any, chosen: set[int], fitting: bool) -> Encoded:
+def encoded(X: Any, chosen: set[int], fitting: bool, fitted: Features | None = None) -> Encoded:
     if type(X) is np.ndarray or isinstance(X, Matrix):
         return Encoded(X, getattr(X, "features", None))
     names = column_names(X)
@@ -93,7 +101,7 @@ def encoded(X: Any, chosen: set[int], fitting: bool) -> Encoded:
     if not is_frame(X) or (not chosen and is_plain(X)) or (frame := wrapped(X)) is None:
         return Encoded(X, Features(names) if names else None)
     check_shape("X", frame.shape)
-    found = read(frame, names or Features.unnamed(frame.shape[1]).columns, chosen, fitting)
+    found = read(frame, names or Features.unnamed(frame.shape[1]).columns, chosen, fitting, fitted)
     return found if names or isinstance(found.X, Stacked) else Encoded(found.X)
 
 
@@ -124,7 +132,7 @@ def by_partition(X: Any, names: tuple[str, ...] | None, chosen: set[int], fittin
         for j in levels
         if all(level is None or NUMBER.fullmatch(level) for level in levels[j]) and X.dtypes.iloc[j].kind in "iuf"
     }
-    features = Features(own.columns, {j: in_order(levels[j], j in numeric) for j in sorted(levels)})
+    features = Features(own.columns, {j: in_order(levels[j], j in numeric) for j in sorted(levels)}, orders=own.orders)
     meta, d = sp.csr_array((0, 0)), len(features.names)
     blocks = [da.from_delayed(dask.delayed(as_chunk)(part, features), (n, d), meta=meta) for part, n, *_ in filled]
     return Encoded(da.concatenate(blocks), features if names or levels else None)
@@ -168,23 +176,32 @@ def is_plain(X: Any) -> bool:
     return kinds <= set("iuf") or kinds == {"b"} or all(hasattr(dtype, "fill_value") for dtype in dtypes)
 
 
-def read(frame: Any, names: tuple[str, ...], chosen: set[int], fitting: bool) -> Encoded:
+def read(frame: Any, names: tuple[str, ...], chosen: set[int], fitting: bool, fitted: Features | None) -> Encoded:
     import narwhals.stable.v2 as nw
 
-    coded, levels, refusals, as_numbers, sparse = [], {}, [], [], sparse_columns(frame.to_native())
+    coded, refusals, as_numbers = [], [], []
+    levels: dict[int, tuple[Level, ...]] = {}
+    orders: dict[int, tuple[Level, ...]] = {}
+    sparse = sparse_columns(frame.to_native())
     for j, (label, dtype) in enumerate(frame.schema.items()):
-        if dtype.is_temporal() or dtype.is_nested() or dtype == nw.Binary:
+        if dtype.is_temporal() or dtype.is_nested():
             raise not_usable(names[j], "dates or times" if dtype.is_temporal() else f"values of type {dtype}")
         if j not in chosen and (dtype.is_numeric() or dtype == nw.Boolean or j in sparse):
             continue
-        codes, values = factorised(frame.get_column(label), names[j])
-        if j not in chosen and values and all(map(is_number, values)):
-            as_numbers += [repr(names[j])] * (dtype in (nw.Categorical, nw.Enum))
-        elif j in chosen or values:
-            own, levels[j] = sorted_levels(codes, values, names[j])
-            coded.append(own)
-            if j not in chosen:
-                refusals.append(refusal(names[j], levels[j], own, dtype not in (nw.Categorical, nw.Enum)))
+        column = frame.get_column(label)
+        is_category = dtype in (nw.Categorical, nw.Enum)
+        codes, values = factorised(column, names[j])
+        if j not in chosen and all(map(is_number, values)):
+            if is_category and values:
+                as_numbers.append(repr(names[j]))
+            continue
+        known = fitted.levels.get(j, ()) if fitted else ()
+        own, levels[j] = sorted_levels(codes, values, names[j], known)
+        coded.append(own)
+        if order := stated_order(column, names[j]):
+            orders[j] = tuple(level_of(value, names[j]) for value in order)
+        if j not in chosen:
+            refusals.append(refusal(names[j], levels[j], own, not is_category))
     if refusals and not fitting:  # the fit saw numbers there
         name = names[min(levels.keys() - chosen)]
         raise ValueError(refusals[0] or f"column {name!r} of X holds text, but the fit saw numbers: convert it")
@@ -193,7 +210,8 @@ def read(frame: Any, names: tuple[str, ...], chosen: set[int], fitting: bool) ->
             f"The categories of {listed(as_numbers)} are numbers, and are read as numbers. For a coefficient for each "
             "level, name the columns in categorical=; to keep them as numbers, convert them to a type of numbers."
         )
-    features, rest = Features(names, levels), [j for j in range(len(names)) if j not in levels]
+    features = Features(names, levels, orders=orders)
+    rest = [j for j in range(len(names)) if j not in levels]
     apart = sparse & set(rest) if levels else set()
     kinds = [sorted(some) for some in (set(rest) - apart, apart) if some]
     parts, places = [block(frame, some, names) for some in kinds], [features.starts[some] for some in kinds]
@@ -221,9 +239,7 @@ def block(frame: Any, columns: list[int], names: tuple[str, ...]) -> Any:
 
 
 def numbers(frame: Any, j: int, name: str) -> Array:
-    column = frame[:, j]
-    missing, values = column.is_null().to_numpy(), column.to_numpy()
-    values = check.numeric(f"column {name!r} of X", np.where(missing, np.nan, values) if np.any(missing) else values)
+    values = check.numeric(f"column {name!r} of X", cells(frame[:, j], name))
     if not (fine := np.isfinite(values)).all():
         i, count = int(fine.argmin()), np.count_nonzero(~fine)
         empty = all(cell is None or cell != cell or not str(cell).strip() for cell in map(plain, frame.row(i)))
@@ -236,28 +252,18 @@ def numbers(frame: Any, j: int, name: str) -> Array:
     return values
 
 
+def cells(column: Any, name: str) -> Array:
+    """Return the values of a column that should hold numbers, with NaN where one is missing."""
+    import narwhals.stable.v2 as nw
+
+    if column.dtype in (nw.Categorical, nw.Enum):
+        codes, distinct = factorised(column, name)
+        return np.array([*distinct, np.nan])[codes]
+    missing = column.is_null().to_numpy()
+    values = column.to_numpy()
+    return np.where(missing, np.nan, values) if np.any(missing) else values
+
+
 def plain(cell: Any) -> Any:
     """pandas' NA has no truth value."""
     return None if type(cell).__name__ == "NAType" else cell
-
-
-def factorised(column: Any, name: str) -> tuple[Array, list[Any]]:
-    """The distinct values, and each row's place among them, which is -1 where it has none."""
-    import narwhals.stable.v2 as nw
-
-    if hasattr(native := column.to_native(), "factorize"):  # many times quicker in pandas
-        try:
-            codes, values = native.factorize()
-        except TypeError:
-            raise not_usable(name, "lists or other containers") from None
-        return codes, list(np.asarray(values) if values.dtype.kind == "f" else values.tolist())
-    if column.dtype in (nw.Categorical, nw.Enum):
-        column = column.cast(nw.String)
-    if column.null_count() == len(column):
-        return np.full(len(column), -1), []
-    if column.dtype.is_float():
-        values, codes = np.unique(column.to_numpy(), return_inverse=True)
-        return codes, list(values)
-    values = column.drop_nulls().unique().to_list()
-    codes = column.replace_strict(values, range(len(values)), default=-1, return_dtype=nw.Int32)
-    return codes.fill_null(-1).to_numpy(), values

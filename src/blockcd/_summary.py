@@ -15,7 +15,10 @@ MOST_ROWS, END_ROWS = 250, 30  # of a table that is shown whole; and at each end
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """It prints as text, and shows as a table in a notebook. `formats` go by column, and the default is "g"."""
+    """It prints as text, and shows as a table in a notebook. `formats` go by column, and the default is "g".
+
+    A column of integers may be a masked array, whose masked cells are empty.
+    """
 
     title: str
     columns: dict[str, Any]
@@ -29,8 +32,13 @@ class Summary:
         return [list(self.columns), *([self.cell(name, i) for name in self.columns] for i in shown)]
 
     def cell(self, name: str, i: int) -> str:
-        if i < 0 or isinstance(value := self.columns[name][i], str | np.integer):
-            return "..." if i < 0 else str(value)
+        if i < 0:
+            return "..."
+        value = self.columns[name][i]
+        if value is np.ma.masked:
+            return ""
+        if isinstance(value, str | np.integer):
+            return str(value)
         return "unknown" if np.isnan(value) else format(value, self.formats.get(name, ".5g"))
 
     def is_text(self) -> list[bool]:
@@ -61,6 +69,9 @@ class Summary:
         found: Any = next(filter(find_spec, wanted), None)
         if found is None:
             raise ImportError(f"to_frame needs {' or '.join(wanted)}, which is optional: pip install {wanted[0]}")
-        return nw.from_dict(
-            {name: np.asarray(values) for name, values in self.columns.items()}, backend=found
-        ).to_native()
+        masked = [name for name, values in self.columns.items() if np.ma.isMaskedArray(values)]
+        data = {name: np.asarray(values) for name, values in self.columns.items()}
+        frame = nw.from_dict(data | {name: self.columns[name].tolist() for name in masked}, backend=found)
+        if found == "pandas":  # its plain integers cannot be missing
+            return frame.to_native().astype(dict.fromkeys(masked, "Int64"))
+        return frame.with_columns(nw.col(name).cast(nw.Int64) for name in masked).to_native()

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -35,18 +36,38 @@ def not_usable(name: str, what: str) -> ValueError:
     )
 
 
-def sorted_levels(codes: Array, values: list[Any], name: str) -> tuple[Array, tuple[Level, ...]]:
-    """A level is the text of a value, so that it matches however it is stored or padded. The missing one is last."""
-    texts = [level_of(value, name) for value in values] + [None] * bool((codes < 0).any())
+def sorted_levels(
+    codes: Array, values: list[Any], name: str, known: tuple[Level, ...] = ()
+) -> tuple[Array, tuple[Level, ...]]:
+    """A level is the text of a value, so that it matches however it is stored or padded. The missing one is last.
+
+    At prediction, `known` holds the levels of the fit.
+    """
+    texts = [level_of(value, name) for value in values]
+    if known:
+        fitted = set(known)
+        texts = [as_fitted(value, text, fitted) for value, text in zip(values, texts, strict=True)]
+    if (codes < 0).any():
+        texts.append(None)
     levels = in_order(set(texts), all(map(is_number, values)))
     places = {level: k for k, level in enumerate(levels)}
     return np.array([places[text] for text in texts], code_type(len(levels)))[codes], levels
 
 
+def as_fitted(value: Any, level: Level, fitted: set[Level]) -> Level:
+    """Return the fit's own spelling of a number or a truth value, such as "0.10" or "true", if it has another."""
+    if level in fitted or level is None or not is_number(value):
+        return level
+    spellings = [str(value), str(value).lower()]
+    if isinstance(value, np.floating):
+        spellings.append(str(float(value)))
+    return next((text for text in spellings if text in fitted), level)
+
+
 def in_order(levels: set[Level], numeric: bool) -> tuple[Level, ...]:
     present = [level for level in levels if level is not None]
-    as_numbers = numeric and not {"True", "False"} & levels
-    return (*sorted(present, key=float if as_numbers else str), *[None] * (None in levels))  # type: ignore[arg-type]
+    as_numbers = numeric and not {"True", "False", "true", "false"} & levels
+    return (*sorted(present, key=Decimal if as_numbers else str), *[None] * (None in levels))  # type: ignore[arg-type]
 
 
 def level_of(value: Any, name: str) -> Level:
@@ -57,9 +78,21 @@ def level_of(value: Any, name: str) -> Level:
     if hasattr(value, "isoformat") or isinstance(value, np.datetime64):
         raise not_usable(name, "dates or times")
     if isinstance(value, Real) or is_number(value):
-        return (
-            None if value != value else str(int(value)) if np.isfinite(float(value)) and value % 1 == 0 else str(value)
-        )
+        return number_as_level(value)
+    return None if value is None else str(value)
+
+
+def number_as_level(value: Any) -> Level:
+    """Equal numbers have one spelling, whether they are integers, floats or decimals of any scale."""
+    if value != value:
+        return None
+    if not np.isfinite(float(value)):
+        return str(float(value))
+    if value == int(value):
+        return str(int(value))
+    if isinstance(value, Decimal):
+        shortest = str(float(value))
+        return shortest if Decimal(shortest) == value else format(value, "f").rstrip("0")
     return str(value)
 
 

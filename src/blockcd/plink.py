@@ -122,6 +122,10 @@ class Genotypes(Packed):
     def alleles(self) -> Array:
         return np.column_stack(self._bim[3:])
 
+    @property
+    def row_labels(self) -> tuple[Any, ...]:
+        return (self.samples,)
+
     def __getitem__(self, index: Any) -> "Genotypes":
         index = index if isinstance(index, tuple) else (index, slice(None))
         if len(index) != 2:

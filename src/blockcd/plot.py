@@ -7,7 +7,8 @@ import numpy as np
 
 from . import _validation as check
 from ._docs import documented
-from ._features import shown
+from ._features import Features, shown
+from ._types import Indices
 from .result import Path, Result
 
 if TYPE_CHECKING:
@@ -62,7 +63,10 @@ def path(path: Any, *, n_labels: int = 8, x: str = "alpha", ax: "Axes | None" = 
     marks = (f" [{output}]" if len(path.coef_shape) == 2 else "" for output in outputs)
     names = [_name(path.feature_names, j) + mark for j, mark in zip(columns.tolist(), marks, strict=True)]
     ranked = np.argsort(-np.abs(curves).max(axis=0), kind="stable")
-    ax = _curves(along, curves, names, ranked[: check.integer("n_labels", n_labels, 0)], ax)
+    coloured = ranked[: check.integer("n_labels", n_labels, 0)]
+    if features := path._specification.features:
+        coloured = coloured[_levels_in_order(features, columns[coloured], outputs[coloured])]
+    ax = _curves(along, curves, names, coloured, ax)
     _label_axis(ax, along, x)
     ax.set_ylabel("coefficient")
     return ax
@@ -214,7 +218,7 @@ def component(model: Any, feature: int | str, *, ax: "Axes | None" = None) -> "A
     wanted = "a fitted sparse additive estimator, or a pair (SplineBasis, coef)"
     _expect("model", model, isinstance(basis, SplineBasis), wanted)
     j = basis.index(feature)
-    levels = basis.levels(j)
+    levels = None if basis.levels(j) is None else basis._features.shown_levels(j)
     x = np.linspace(basis.ranges[j, 0], basis.ranges[j, 1], 500) if levels is None else levels
     curves = (basis.component(model[1], j, x) if pair else model.component(j, x)).reshape(len(x), -1)
     ax = _axes(ax)
@@ -244,6 +248,17 @@ def _curves(along: Any, curves: Any, names: list[str], coloured: Any, ax: "Axes 
     if lines:  # by itself it would leave out a name that starts with an underscore
         ax.legend(lines, [names[i] for i in coloured], fontsize="small", ncols=len(lines) // LEGEND_ROWS + 1)
     return ax
+
+
+def _levels_in_order(features: Features, columns: Indices, outputs: Indices) -> Indices:
+    """Return an order for a legend in which the levels of each ordered category swap places to follow its own."""
+    order = np.arange(len(columns))
+    ranks = features.shown_ranks()[columns]
+    sources = features.sources[columns]
+    for j in features.orders:
+        own = np.flatnonzero(sources == j)
+        order[own] = own[np.lexsort((ranks[own], outputs[own]))]
+    return order
 
 
 def _along(path: Path, x: str) -> Any:

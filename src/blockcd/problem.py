@@ -178,7 +178,9 @@ class Problem:
 
     @property
     def _specification(self) -> Specification:
-        return Specification(self._canonical.datafit.name, self._canonical.datafit.response, self._features)
+        datafit = self._canonical.datafit
+        widths = self.X.widths if isinstance(self.X, Matrix) else ()
+        return Specification(datafit.name, datafit.response, self._features, widths=widths)
 
     def _observe(self, y: ArrayLike, offset: ArrayLike | None) -> None:
         n, self.y = self.shape[0], as_datafit(self.loss).observe(y)
@@ -298,7 +300,7 @@ class Problem:
         n, d = self.shape
         options = [name for name in ("fit_intercept", "standardize") if getattr(self, name)]
         options += [name for name in ("sample_weight", "offset", "strata") if getattr(self, name) is not None]
-        storage = "on Dask" if is_lazy(self.y) else "sparse" if self._canonical.matrix.sparse else "dense"
+        storage = "on Dask" if is_lazy(self.X) or is_lazy(self.y) else self._canonical.matrix.storage
         parts = f"{n} x {d} {storage}", self._canonical.datafit.name, repr(self.penalty), *options
         return f"Problem({', '.join(parts)})"
 

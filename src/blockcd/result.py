@@ -183,15 +183,24 @@ class Result(Stored, Tabular):
     def summary(self) -> Summary:
         """List the intercept and the coefficients that are not zero, by name.
 
+        The levels of an ordered category come in its own order. After `hstack`, the table also has the `part` that
+        each column came from, and its `place` there.
+
         Returns
         -------
         table
             It prints as text, and shows as a table in a notebook.
         """
-        table, loss = np.column_stack([np.ravel(self.intercept), np.atleast_2d(self.coef)]), self._specification.loss
-        (outputs, places), names = table.nonzero(), ("(intercept)", *self._specification.names(self.coef.shape[-1]))
+        specification, d = self._specification, self.coef.shape[-1]
+        loss = specification.loss
+        table = np.column_stack([np.ravel(self.intercept), np.atleast_2d(self.coef)])
+        names = "(intercept)", *specification.names(d)
+        outputs, places = table.nonzero()
+        ranks = np.append(-1, specification.shown_ranks(d))
+        places = places[np.lexsort((ranks[places], outputs))]
         columns = {"output": outputs} if self.coef.ndim == 2 else {}
         columns |= {"feature": np.array([names[j] for j in places], str), "coef": table[outputs, places]}
+        columns |= specification.origins(places - 1)
         title = (
             f"{f'Fit of the {loss} loss' if loss else 'Fit'}: {self.status}, {np.count_nonzero(self.coef)} of "
             f"{self.coef.size} non-zero, objective {self.objective:.6g}, gap {self.gap:.2g}"

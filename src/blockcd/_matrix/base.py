@@ -41,6 +41,7 @@ class Matrix(ABC):
     X: Any
     features: Features | None = None  # if it knows the names of its columns
     refusal = ""  # why no model should be fitted to it
+    widths: tuple[int, ...] = ()  # the caller's columns in each part, if `hstack` made it
     sparse = False
     is_array = False  # whether X is one dense array in memory, and it has the methods of `Dense`
     centred = False  # whether the centre is the mean. If not, the solver centres implicitly
@@ -57,6 +58,20 @@ class Matrix(ABC):
         self.shape, self.X, self.centre = shape, self if X is None else X, np.zeros(shape[1])
         self.entries = shape[0] * shape[1]  # the number of stored values
         self.scan_cost = _costs.DENSE_SCAN * self.entries + 2 * _costs.LINE * min(shape)  # of one `rmatvec`
+
+    @property
+    def storage(self) -> str:
+        """How the caller would say that X is stored."""
+        return "sparse" if self.sparse else "dense"
+
+    @property
+    def row_labels(self) -> tuple[Any, ...]:
+        """The sample names or pandas indexes that came with its rows."""
+        return ()
+
+    def for_prediction(self, fitted: Features | None) -> "Matrix":
+        """Return the matrix as a fit with these features must read it, if its values depend on what a fit saw."""
+        return self
 
     @property
     def row_products_cost(self) -> float:

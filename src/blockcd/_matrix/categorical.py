@@ -42,6 +42,10 @@ class Categorical(Matrix):
     def __reduce__(self) -> tuple[Any, ...]:
         return Categorical, (self.codes, np.diff(self.starts))
 
+    @property
+    def storage(self) -> str:
+        return "categorical"
+
     def product_cost(self, count: int) -> float:
         return self.scan_cost * count
 

@@ -19,16 +19,29 @@ from .dense import TILE, bands_of
 from .kinds import as_matrix
 from .sparse import lines_of
 
+FORMAT = 2  # format 1 had no widths
+
 
 class Stacked(Matrix):
-    """Part k holds the rising columns `places[k]`. A `refusal` says why no model should be fitted to them."""
+    """Part k holds the rising columns `places[k]`. A `refusal` says why no model should be fitted to them.
+
+    `widths` and `labels` describe the arguments of `hstack`, each of which may have become several parts.
+    """
 
     def __init__(
-        self, parts: Sequence[Any], places: Sequence[Indices], features: Features | None = None, refusal: str = ""
+        self,
+        parts: Sequence[Any],
+        places: Sequence[Indices],
+        features: Features | None = None,
+        refusal: str = "",
+        widths: tuple[int, ...] = (),
+        labels: tuple[Any, ...] = (),
     ) -> None:
         self.parts, self.places = [as_matrix(part, keep_csr=True) for part in parts], list(places)
         super().__init__((self.parts[0].shape[0], sum(map(len, places))))
         self.features, self.refusal = features, refusal
+        self.widths = widths
+        self.labels = labels
         self.owners, self.within = np.empty((2, self.shape[1]), np.intp)  # each column's part, and its place there
         for k, own in enumerate(places):
             self.owners[own], self.within[own] = k, np.arange(len(own))
@@ -48,16 +61,26 @@ class Stacked(Matrix):
         across += _costs.GATHER * self.entries + _costs.FRESH * d * d
         self.gram_cost = across + sum(part.gram_cost for part in parts) if self.has_rows else np.inf
 
+    @property
+    def storage(self) -> str:
+        return " and ".join(dict.fromkeys(part.storage for part in self.parts))
+
+    @property
+    def row_labels(self) -> tuple[Any, ...]:
+        """A pickle keeps no pandas indexes, but its parts may know their own samples."""
+        return self.labels or tuple(labels for part in self.parts for labels in part.row_labels)
+
     def __copy__(self) -> "Stacked":
         other = object.__new__(Stacked)
         vars(other).update(vars(self), parts=list(map(copy, self.parts)))
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": 1, "arguments": ([part.X for part in self.parts], self.places, self.features, self.refusal)}
+        parts = [part.X for part in self.parts]
+        return {"format": FORMAT, "arguments": (parts, self.places, self.features, self.refusal, self.widths)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check.stored_format("stack of matrices", state)
+        check.stored_format("stack of matrices", state, FORMAT)
         Stacked.__init__(self, *state["arguments"])
 
     def __repr__(self) -> str:
@@ -167,7 +190,9 @@ class Stacked(Matrix):
         return sum(part.row_products_cost for part in self.parts)
 
     def take_rows(self, rows: Indices) -> "Stacked":
-        return Stacked([part.take_rows(rows) for part in self.parts], self.places, self.features)
+        parts = [part.take_rows(rows) for part in self.parts]
+        labels = tuple(own[rows] for own in self.labels)
+        return Stacked(parts, self.places, self.features, widths=self.widths, labels=labels)
 
     def take_columns(self, features: Indices) -> "Stacked":
         parts, places = zip(
@@ -183,7 +208,7 @@ class Stacked(Matrix):
         return max(part.overhead(n_threads) for part in self.parts)
 
     def loaded(self) -> "Stacked":
-        return Stacked([part.loaded() for part in self.parts], self.places, self.features)
+        return Stacked([part.loaded() for part in self.parts], self.places, self.features, widths=self.widths)
 
     def store(self, memory: float | None = None) -> Store:
         """Parts outside memory divide the budget by their sizes."""
