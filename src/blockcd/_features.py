@@ -1,8 +1,7 @@
 """The names behind the columns of X. A fit keeps them, so that it can be read, and applied to other rows."""
 
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from operator import add
 from typing import Any
@@ -11,11 +10,11 @@ import numpy as np
 
 from . import _validation as check
 from ._types import Array, Floats, Indices
+from ._variants import NO_NAME, Means, find_twins, variants_of
 
 Level = str | None  # None is the level of missing values
 
 FORMAT = 2  # format 1 had only the columns, the levels and the alleles
-UNSEEN_ALLELE = {"0", "."}
 SHOWN = 5  # names in a message
 
 
@@ -24,6 +23,7 @@ class Features:
     """The caller's `columns`. One that has `levels`, which go by its position, has a coefficient for each.
 
     `alleles` are the counted and the other allele of each column, which are empty where it is not a variant.
+    `loci` are their chromosomes and positions, and `means` are what stands for their missing calls.
     `orders` hold the stated order of each ordered category. Tables and plots follow it, and coefficients do not.
     """
 
@@ -31,17 +31,34 @@ class Features:
     levels: dict[int, tuple[Level, ...]] = field(default_factory=dict)
     alleles: tuple[tuple[str, ...], ...] = ()
     orders: dict[int, tuple[Level, ...]] = field(default_factory=dict)
+    loci: tuple[Array, ...] = ()
+    means: Means | None = None
 
     @classmethod
     def unnamed(cls, count: int, first: int = 0) -> "Features":
         return cls(tuple(f"x{j}" for j in range(first, first + count)))
 
     def __add__(self, other: "Features") -> "Features":
-        levels = {j + len(self.columns): own for j, own in other.levels.items()}
-        own = [one.alleles or (("",) * len(one.columns),) * 2 for one in (self, other)]
-        alleles = tuple(map(add, *own)) if self.alleles or other.alleles else ()
-        orders = {j + len(self.columns): own for j, own in other.orders.items()}
-        return Features(self.columns + other.columns, self.levels | levels, alleles, self.orders | orders)
+        first = len(self.columns)
+        levels = self.levels | {first + j: own for j, own in other.levels.items()}
+        orders = self.orders | {first + j: own for j, own in other.orders.items()}
+        joined = Features(self.columns + other.columns, levels, orders=orders)
+        if not (self.alleles or other.alleles):
+            return joined
+        left = self.as_variants()
+        right = other.as_variants()
+        assert left.means and right.means
+        alleles = tuple(map(add, left.alleles, right.alleles))
+        loci = tuple(map(np.concatenate, zip(left.loci, right.loci, strict=True)))
+        return replace(joined, alleles=alleles, loci=loci, means=left.means + right.means)
+
+    def as_variants(self) -> "Features":
+        """Return the features with the fields of variants, which are blank if it has none."""
+        if self.alleles:
+            return self
+        count = len(self.columns)
+        loci = np.full(count, "", object), np.zeros(count, np.int64)
+        return replace(self, alleles=(("",) * count,) * 2, loci=loci, means=Means.unknown(count))
 
     @cached_property
     def starts(self) -> Indices:
@@ -109,12 +126,12 @@ class Features:
 
     def match(self, given: "Features") -> tuple[Indices, Floats, Floats]:
         """For each coefficient: its column in other rows, or -1; and the factor and the shift that recode that."""
-        count, twins = len(self.names), np.full(len(self.columns), -1)
-        mine, theirs = self.others, given.others if self.alleles else np.arange(len(given.columns))
+        count = len(self.names)
+        mine = self.others
+        theirs = given.others if self.alleles else np.arange(len(given.columns))
         Features(tuple(self.columns[j] for j in mine)).require_columns(tuple(given.columns[j] for j in theirs))
-        twins[mine], flipped = theirs, np.zeros(len(self.columns), bool)
-        if self.alleles and given.alleles:
-            self.match_variants(given, twins, flipped)
+        twins, flipped = self.match_variants(given)
+        twins[mine] = theirs
         places, unseen = np.where(twins < 0, -1, given.starts[twins])[self.sources], []
         for j, twin in zip(mine.tolist(), theirs.tolist(), strict=True):
             if (j in self.levels) != (twin in given.levels):
@@ -136,33 +153,47 @@ class Features:
             np.flatnonzero([not allele for allele in self.alleles[0]]) if self.alleles else np.arange(len(self.columns))
         )
 
-    def match_variants(self, given: "Features", twins: Indices, flipped: Array) -> None:
-        """A variant has a twin if just one of its name has its alleles, in either order, or if all are in place."""
-        if self.columns == given.columns and self.alleles == given.alleles:
-            twins[:] = np.arange(len(twins))
-            return
-        namesakes: dict[str, list[Any]] = {}
-        for k, (name, *pair) in enumerate(zip(given.columns, *given.alleles, strict=True)):
-            namesakes.setdefault(name, []).append((k, *pair))
-        repeated = Counter(zip(self.columns, *self.alleles, strict=True))
-        for j, (name, a, b) in enumerate(zip(self.columns, *self.alleles, strict=True)):
-            ways = [
-                (k, flip)
-                for k, *pair in namesakes.get(name, ())
-                for flip in (0, 1)
-                if agree(a, b, *pair[:: 1 - 2 * flip])
-            ]
-            if a and len(ways) == 1 and repeated[name, a, b] == 1:
-                twins[j], flipped[j] = ways[0]
+    def match_variants(self, given: "Features") -> tuple[Indices, Array]:
+        """For each variant, return its column in other rows, or -1; and whether that counts the other allele."""
+        count = len(self.columns)
+        if not (self.alleles and given.alleles):
+            return np.full(count, -1), np.zeros(count, bool)
+        same_loci = all(map(np.array_equal, self.loci, given.loci))
+        if self.columns == given.columns and self.alleles == given.alleles and same_loci:
+            return np.arange(count), np.zeros(count, bool)
+        ours = variants_of(self.columns, self.alleles, self.loci)
+        return find_twins(ours, variants_of(given.columns, given.alleles, given.loci), count)
+
+    def fills_for(self, given: "Features") -> Floats:
+        """For each coefficient of other rows, return the training mean of its counted allele, or NaN if it has none."""
+        assert self.means
+        twins, flipped = self.match_variants(given)
+        means = self.means.values()
+        found = twins >= 0
+        fills = np.full(len(given.columns), np.nan)
+        fills[twins[found]] = np.where(flipped, 2 - means, means)[found]
+        return fills[given.sources]
 
     def require_used(self, places: Indices, coefs: Floats) -> None:
         """A level may be absent from other rows, and so may a variant that has no effect."""
-        lacking = np.setdiff1d(self.sources[(places < 0) & coefs.any(axis=0)], self.others)
+        if not self.alleles:
+            return
+        used = coefs.any(axis=0)
+        lacking = np.setdiff1d(self.sources[(places < 0) & used], self.others)
         if len(lacking):
-            names = [f"{self.columns[j]} ({self.alleles[0][j]}/{self.alleles[1][j]})" for j in lacking]
             raise ValueError(
-                f"X lacks variants of the fit, or has them with other alleles, or more than once: {listed(names)}"
+                "X lacks variants of the fit, or has them with other alleles, or more than once: "
+                + listed([self.variant_label(j) for j in lacking])
             )
+        if not self.loci and any(self.columns[j] in NO_NAME for j in self.sources[used]):
+            check.advise(
+                "This fit uses variants that have no name, and was stored by a release of blockcd that did not keep "
+                "their positions. They are matched by their alleles alone, which may be wrong: fit it again."
+            )
+
+    def variant_label(self, j: int) -> str:
+        label = f"{self.columns[j]} ({self.alleles[0][j]}/{self.alleles[1][j]})"
+        return f"{label} at {self.loci[0][j]}:{self.loci[1][j]}" if self.loci else label
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": FORMAT, "arguments": {one.name: getattr(self, one.name) for one in fields(self)}}
@@ -170,14 +201,6 @@ class Features:
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format("Features", state, FORMAT)
         Features.__init__(self, **state["arguments"])
-
-
-def agree(*alleles: str) -> bool:
-    """Two pairs. PLINK writes 0 for an allele that a file never shows."""
-    pairs = [(a.upper(), b.upper()) for a, b in zip(alleles[:2], alleles[2:], strict=True)]
-    return all(a == b or {a, b} & UNSEEN_ALLELE for a, b in pairs) and any(
-        a == b and a not in UNSEEN_ALLELE for a, b in pairs
-    )
 
 
 def named(column: str, level: Level) -> str:

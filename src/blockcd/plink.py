@@ -1,7 +1,6 @@
 """Genotypes in PLINK 1 files."""
 
 import os
-from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +9,13 @@ import numpy as np
 from . import _validation as check
 from ._features import Features
 from ._matrix.genotypes import Bed, Packed
+from ._plink_text import number, read_bim, read_fam
 from ._types import Array, Floats, Indices
+from ._variants import Means
 
 __all__ = ["Genotypes", "read_plink"]
 
-FIELDS = 6  # on a line of either text file
+FORMAT = 2  # format 1 held the positions as text
 MOST_SAMPLES = 2**25  # beyond them, the sum that counts the missing calls of a variant would round
 
 
@@ -22,7 +23,8 @@ def read_plink(prefix: str | os.PathLike[str]) -> "Genotypes":
     """Map a PLINK 1 file set as a matrix of samples by variants, for use as X.
 
     An entry is the count of the variant's first allele. A missing call stands at the variant's mean in the file, or at
-    0 if all are missing. The two-bit codes are read where they lie, and are never unpacked as a whole.
+    0 if all are missing. A fit keeps those means, and uses them for the missing calls of any file that it scores. The
+    two-bit codes are read where they lie, and are never unpacked as a whole.
 
     Parameters
     ----------
@@ -49,24 +51,11 @@ def read_plink(prefix: str | os.PathLike[str]) -> "Genotypes":
     prefix = os.path.abspath(prefix)
     if prefix.endswith((".bed", ".bim", ".fam")) and not os.path.exists(f"{prefix}.bed"):
         prefix = prefix[:-4]
-    fam, bim = table(f"{prefix}.fam", (0, 1, 5)), table(f"{prefix}.bim", (0, 1, 3, 4, 5))
+    fam = read_fam(f"{prefix}.fam")
+    bim = read_bim(f"{prefix}.bim")
     if len(fam[0]) > MOST_SAMPLES:
         raise ValueError(f"{prefix}.fam has {len(fam[0])} samples, and at most {MOST_SAMPLES} can be read")
     return Genotypes(Bed(f"{prefix}.bed", len(fam[0]), len(bim[0])), None, np.arange(len(bim[0])), fam, bim)
-
-
-def table(path: str, wanted: tuple[int, ...]) -> list[Array]:
-    """Some columns of a file whose fields are set apart by any spaces. Equal fields share one string."""
-    columns, seen = [list[str]() for _ in wanted], dict[str, str]()
-    with open(path, encoding="utf-8-sig", errors="replace") as file:
-        for number, line in enumerate(file, 1):
-            if (fields := line.split()) and len(fields) < FIELDS:
-                raise ValueError(f"{path}, line {number}, has {len(fields)} fields, and needs {FIELDS}: {line[:80]!r}")
-            for column, k in zip(columns, wanted, strict=True) if fields else ():
-                column.append(seen.setdefault(fields[k], fields[k]) if len(fields[k]) < 3 else fields[k])
-    if not columns[0]:
-        raise ValueError(f"{path} is empty")
-    return [np.array(column, object) for column in columns]
 
 
 class Genotypes(Packed):
@@ -106,17 +95,26 @@ class Genotypes(Packed):
     def __init__(self, bed: Bed, rows: Indices | None, chosen: Indices, fam: list[Array], bim: list[Array]) -> None:
         super().__init__(bed, rows, chosen)
         self._fam, self._bim = fam, bim
-        (self.families, self.samples, _), (self.chromosomes, self.variants, *_) = fam, bim
-        self.features = Features(tuple(self.variants), alleles=(tuple(bim[3]), tuple(bim[4])))
+        self.families, self.samples, _ = fam
+        self.chromosomes, self.variants, self.positions, counted, other = bim
+        self.features = Features(
+            tuple(self.variants),
+            alleles=(tuple(counted), tuple(other)),
+            loci=(self.chromosomes.copy(), self.positions.copy()),  # a fit keeps them, and the caller may change these
+            means=Means([(bed.fill, chosen)]),
+        )
 
     @cached_property
     def phenotypes(self) -> Floats:
-        values = np.array(list(map(number, self._fam[2])))
+        texts = self._fam[2]
+        values = np.array(list(map(number, texts)))
+        misspelt = [k for k in np.flatnonzero(np.isnan(values)) if any(map(str.isdigit, texts[k]))]
+        if misspelt:
+            check.advise(
+                f"The phenotype of sample {self.samples[misspelt[0]]!r} is {texts[misspelt[0]]!r}, which is not a "
+                f"number. It counts as missing, as do {len(misspelt) - 1} more like it: check the decimal mark."
+            )
         return np.where(values == -9, np.nan, values)
-
-    @cached_property
-    def positions(self) -> Array:
-        return np.nan_to_num(list(map(number, self._bim[2]))).astype(np.int64)
 
     @property
     def alleles(self) -> Array:
@@ -146,28 +144,26 @@ class Genotypes(Packed):
         Genotypes
             Each worker of the current client maps the file itself, so all must see it at the same path.
         """
-        other = copy(self)
-        other.X, other.on_dask, other.in_memory = other, True, False
+        other = self.twin()
+        other.on_dask = True
+        other.in_memory = False
         return other
 
     def __getstate__(self) -> dict[str, Any]:
         arguments = self.bed.__reduce__()[1], self.file_rows, self.chosen, self._fam, self._bim
-        return {"format": 1, "arguments": arguments, "on_dask": self.on_dask}
+        return {"format": FORMAT, "arguments": arguments, "on_dask": self.on_dask}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check.stored_format("Genotypes", state)
-        Genotypes.__init__(self, Bed(*state["arguments"][0]), *state["arguments"][1:])
+        check.stored_format("Genotypes", state, FORMAT)
+        file, rows, chosen, fam, bim = state["arguments"]
+        if state["format"] == 1:
+            positions = np.nan_to_num(list(map(number, bim[2]))).astype(np.int64)
+            bim = [*bim[:2], positions, *bim[3:]]
+        Genotypes.__init__(self, Bed(*file), rows, chosen, fam, bim)
         self.on_dask = state["on_dask"]
 
     def __repr__(self) -> str:
         return f"Genotypes({self.shape[0]} samples x {self.shape[1]} variants of {self.bed.path!r})"
-
-
-def number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return np.nan
 
 
 def places(what: str, index: Any, names: Array) -> Indices:

@@ -292,9 +292,10 @@ class Problem:
         X, names = state["arguments"]["X"], state.get("feature_names")  # format 1 had only these
         if state.get("in_memory"):  # joblib sends an array to its workers as a map, which no budget should bind
             X = X.loaded() if isinstance(X, Matrix) else unmapped(X)
-        Problem.__init__(
-            self, **state["arguments"] | {"X": Encoded(X, state.get("features", names and Features(names)))}
-        )
+        features = state.get("features", names and Features(names))
+        if features and features.alleles and not features.means:  # the file knows what an earlier release left out
+            features = X.features
+        Problem.__init__(self, **state["arguments"] | {"X": Encoded(X, features)})
 
     def __repr__(self) -> str:
         n, d = self.shape

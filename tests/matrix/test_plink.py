@@ -201,7 +201,7 @@ def test_chromosomes_and_covariates(options, tmp_path):
 
 
 def test_prediction_matches_variants_by_name_and_flips_alleles(tmp_path):
-    X, _, z = cohort(tmp_path)
+    X, dense, z = cohort(tmp_path)
     path, model = (
         bc.solve_path(bc.Problem(X, z, penalty=bc.Penalty(1), fit_intercept=True), [0.2, 0.1]),
         bc.Lasso(0.1).fit(X, z),
@@ -211,9 +211,10 @@ def test_prediction_matches_variants_by_name_and_flips_alleles(tmp_path):
     flipped = used % 2 == 0
     names, alleles = [f"rs{j}" for j in used], ["0G" if j == 1 else "GA" if j % 2 == 0 else "AG" for j in used]
     other = write(tmp_path / "b", np.where(flipped, 2 - calls[:, used], calls[:, used]), names, alleles)
-    np.testing.assert_allclose(path.predict(other), path.predict(imputed(calls)))
+    filled = np.where(np.isnan(calls), dense.mean(axis=0), calls)
+    np.testing.assert_allclose(path.predict(other), path.predict(filled))
     np.testing.assert_allclose(
-        pickle.loads(pickle.dumps(model)).predict(other), imputed(calls) @ model.coef_ + model.intercept_
+        pickle.loads(pickle.dumps(model)).predict(other), filled @ model.coef_ + model.intercept_
     )
     wrong = write(tmp_path / "c", calls, alleles=["CT"] + ["AG"] * 119)
     for bad in other[:, other.variants != "rs0"], wrong, bc.hstack([other, other[:, ["rs0"]]]):

@@ -7,7 +7,7 @@ read its columns where they lie. The other methods have defaults, or open a fast
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from .budget import Budget
 
 SHORTEST_PIECE = 1000  # rows of a column for one thread: fewer would waste the reads that bring them in
 FEWEST_COPIES = 64  # columns for one thread
+GRAM_STRIP = 2**21  # entries of X that are made dense at a time, where a matrix has no Gram product of its own
 GROWTH = 8  # of a buffer of copies. Its pages cost memory only once written
 
 
@@ -32,13 +33,23 @@ class Statistics(NamedTuple):
     product: Floats
 
 
+class Itself:
+    """The default of an attribute that is the object itself.
+
+    To store that would make a cycle, and a matrix would keep its file open until the garbage collector next ran.
+    """
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return instance
+
+
 class Matrix(ABC):
     """X less a `centre` for each column, which `statistics` chooses. All arithmetic is in float64.
 
     Row weights sum to 1, and None stands for equal ones. Costs are in the nanoseconds of the cost model.
     """
 
-    X: Any
+    X: Any = Itself()
     features: Features | None = None  # if it knows the names of its columns
     refusal = ""  # why no model should be fitted to it
     widths: tuple[int, ...] = ()  # the caller's columns in each part, if `hstack` made it
@@ -50,14 +61,23 @@ class Matrix(ABC):
     has_row_products = False
     swept_entry = _costs.SWEPT_ENTRY  # what a sweep costs, for each entry of a column that is in cache
     sweep_cost = 0.0  # what a sweep of all columns costs beyond two scans
-    gram_cost = np.inf  # finite if `gram` is written
+    gram_cost = np.inf  # finite if it has a `gram` of its own, which a route may then choose
     dtype: Any = np.float64  # of its columns' copies
 
     def __init__(self, shape: tuple[int, int], X: Any = None) -> None:
         """`X` is what the caller sees as the problem's X."""
-        self.shape, self.X, self.centre = shape, self if X is None else X, np.zeros(shape[1])
+        self.shape = shape
+        self.centre = np.zeros(shape[1])
+        if X is not None:
+            self.X = X
         self.entries = shape[0] * shape[1]  # the number of stored values
         self.scan_cost = _costs.DENSE_SCAN * self.entries + 2 * _costs.LINE * min(shape)  # of one `rmatvec`
+
+    def __copy__(self) -> Self:
+        """The copy may take a centre of its own, while its `X` stays the caller's."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), X=self.X)
+        return other
 
     @property
     def storage(self) -> str:
@@ -70,8 +90,25 @@ class Matrix(ABC):
         return ()
 
     def for_prediction(self, fitted: Features | None) -> "Matrix":
-        """Return the matrix as a fit with these features must read it, if its values depend on what a fit saw."""
+        """Return the matrix with each missing call at its mean in the fit, so that no row depends on the others."""
+        if not (self.features and self.features.alleles):
+            return self
+        if fitted and fitted.means:
+            return self.filled(fitted.fills_for(self.features))
+        if self.has_missing_calls():
+            check.advise(
+                "X has missing calls, but this fit has no training means for them: it was stored by an earlier "
+                "release of blockcd, or was not fitted to genotypes. They stand at the means of the file that is "
+                "scored, so each score depends on the other samples. Fit it again, on what read_plink returns."
+            )
         return self
+
+    def filled(self, fills: Floats) -> "Matrix":
+        """Return the matrix with these values for the missing calls of its columns. NaN leaves a column as it is."""
+        return self
+
+    def has_missing_calls(self) -> bool:
+        return False
 
     @property
     def row_products_cost(self) -> float:
@@ -161,8 +198,16 @@ class Matrix(ABC):
         return None
 
     def gram(self, weights: Floats | None) -> Floats:
-        """The weighted inner products of all columns."""
-        raise NotImplementedError
+        """The weighted inner products of all columns. By default it takes a read of X for each strip of them."""
+        n, d = self.shape
+        shares = np.full(n, 1 / n) if weights is None else weights
+        gram = np.empty((d, d))
+        width = max(GRAM_STRIP // n, 1)
+        for first in range(0, d, width):
+            strip = np.arange(first, min(first + width, d))
+            columns = self.store().fetch(strip, np.ones(len(strip)), np.zeros_like(strip))
+            gram[strip] = self.rmatvec(columns.dense(0, n) * shares)
+        return (gram + gram.T) / 2
 
     def can_reduce(self, features: Indices, side: int, budget: Budget) -> bool:
         """Whether X, outside memory, has the `grams` of `Tiled`, and room for those of some rising columns."""

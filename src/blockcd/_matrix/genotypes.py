@@ -44,6 +44,13 @@ class Bed:
     def __reduce__(self) -> tuple[Any, ...]:
         return Bed, (self.path, self.samples, self.variants)
 
+    def with_fill(self, variants: Indices, fills: Floats) -> "Bed":
+        """Return the same map, in which the missing calls of some variants have other values."""
+        other = object.__new__(Bed)
+        vars(other).update(vars(self), fill=self.fill.copy())
+        other.fill[variants] = fills
+        return other
+
     def require_size(self, size: int) -> None:
         if size != self.size:
             raise ValueError(
@@ -118,6 +125,20 @@ def moments(bed: Bed, variants: Indices, release: bool, vectors: Floats) -> Floa
     return out
 
 
+def missing_calls(bed: Bed, variants: Indices, release: bool, vectors: Floats) -> Floats:
+    """The fill; and for each variant, the sum of one vector of integers over the rows in which it is missing."""
+    sums = np.zeros((2, len(variants)))
+    vectors = padded(vectors)
+
+    def add(part: slice) -> None:
+        for fill in 0, 1:
+            lines = bed.lines(bed.codes, None, np.broadcast_to(float(fill), bed.variants))
+            lines.products(vectors, variants[part], sums[fill : fill + 1, part])
+
+    bed.read(add, variants, release)
+    return np.array([bed.fill[variants], sums[1] - sums[0]])
+
+
 class Packed(Matrix):
     """The `chosen` variants of a file, on some of its rows or on all. Scans read whole lines, with no weight elsewhere.
 
@@ -128,13 +149,28 @@ class Packed(Matrix):
 
     def __init__(self, bed: Bed, file_rows: Indices | None, chosen: Indices) -> None:
         super().__init__((bed.samples if file_rows is None else len(file_rows), len(chosen)))
-        self.bed, self.file_rows, self.chosen, self.in_memory, self.on_dask = bed, file_rows, chosen, False, False
+        self.bed = bed
+        self.file_rows = None if file_rows is None else np.ascontiguousarray(file_rows)  # as the kernels need them
+        self.chosen = chosen
+        self.in_memory = self.on_dask = False
         self.scan_cost = _costs.PACKED_ENTRY * bed.samples * len(chosen) + _costs.ROUND
 
-    def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
+    def twin(self) -> Self:
+        """Return another matrix of the same genotypes, which is not centred and is its own `X`."""
+        other = copy(self.X)
+        del other.X
         return other
+
+    def filled(self, fills: Floats) -> Self:
+        known = ~np.isnan(fills)
+        other = self.twin()
+        other.bed = self.bed.with_fill(self.chosen[known], fills[known])
+        other.on_dask = False  # workers would open the file anew, with its own means
+        return other
+
+    def has_missing_calls(self) -> bool:
+        n, d = self.shape
+        return bool(self.scan(missing_calls, np.ones((1, n)), np.arange(d)).any())
 
     def product_cost(self, count: int) -> float:
         return self.scan_cost * (1 + count) / 2
@@ -144,8 +180,8 @@ class Packed(Matrix):
         return 0 if self.in_memory else np.inf if self.on_dask else self.bed.size
 
     def loaded(self) -> Self:
-        other = copy(self.X)
-        other.X, other.in_memory = other, True
+        other = self.twin()
+        other.in_memory = True
         return other
 
     def overhead(self, n_threads: int) -> float:

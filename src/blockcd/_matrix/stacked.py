@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
+from dataclasses import replace
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,7 @@ from .. import _validation as check
 from .._features import Features
 from .._kernels import Columns, Lines
 from .._types import Array, Floats, Indices
+from .._variants import Means
 from .base import Matrix, Statistics, Store
 from .budget import Budget
 from .dense import TILE, bands_of
@@ -70,10 +72,20 @@ class Stacked(Matrix):
         """A pickle keeps no pandas indexes, but its parts may know their own samples."""
         return self.labels or tuple(labels for part in self.parts for labels in part.row_labels)
 
-    def __copy__(self) -> "Stacked":
-        other = object.__new__(Stacked)
-        vars(other).update(vars(self), parts=list(map(copy, self.parts)))
+    def __copy__(self) -> Self:
+        other = super().__copy__()
+        other.parts = list(map(copy, self.parts))
         return other
+
+    def filled(self, fills: Floats) -> "Stacked":
+        parts = [part.X.filled(fills[own]) if part.features else part.X for part, own in self.parts_and_places()]
+        return Stacked(parts, self.places, self.features, self.refusal, self.widths, self.labels)
+
+    def has_missing_calls(self) -> bool:
+        return any(part.has_missing_calls() for part in self.parts)
+
+    def parts_and_places(self) -> Iterator[tuple[Matrix, Indices]]:
+        return zip(self.parts, self.places, strict=True)
 
     def __getstate__(self) -> dict[str, Any]:
         parts = [part.X for part in self.parts]
@@ -82,6 +94,23 @@ class Stacked(Matrix):
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format("stack of matrices", state, FORMAT)
         Stacked.__init__(self, *state["arguments"])
+        if self.features and self.features.alleles:
+            self.features = self.with_variants_of_parts(self.features)
+
+    def with_variants_of_parts(self, features: Features) -> Features:
+        """Return stored features with the loci and the means of the files that the parts have just opened."""
+        count = len(features.columns)
+        loci = np.full(count, "", object), np.zeros(count, np.int64)
+        means = Means([])
+        done = 0
+        for part, own in self.parts_and_places():
+            if part.features and part.features.means:
+                columns = features.sources[own]  # those of a file are consecutive
+                for whole, some in zip(loci, part.features.loci, strict=True):
+                    whole[columns] = some
+                means += Means.unknown(columns[0] - done) + part.features.means
+                done = columns[-1] + 1
+        return replace(features, loci=loci, means=means + Means.unknown(count - done))
 
     def __repr__(self) -> str:
         parts = ", ".join(f"{part.shape[1]} {type(part).__name__}" for part in self.parts)
@@ -156,6 +185,8 @@ class Stacked(Matrix):
         return self.joined([whole if some is None else some for some, whole in zip(own, full, strict=True)])
 
     def gram(self, weights: Floats | None) -> Floats:
+        if not self.has_rows:
+            return super().gram(weights)
         (n, d), parts, places = self.shape, self.parts, self.places
         out, shares = np.zeros((d, d)), np.full(n, 1 / n) if weights is None else weights
         for part, own in zip(parts, places, strict=True):
