@@ -78,6 +78,7 @@ def test_a_lasso_is_exact_for_rows_that_leave_its_signs_alone(l2, storage, monke
 def test_rows_of_high_leverage_are_refitted_through_changes_of_support(penalty, monkeypatch):
     """The penalty is set against the summed loss, so that nothing is left to approximate."""
     monkeypatch.setattr(refits, "LEVERAGE", 0), monkeypatch.setattr(refits, "CANDIDATES", 40)
+    monkeypatch.setattr(_loo, "standing_alone", lambda *_, wide: [])  # no true refit may stand in for them
     (X, y, _), alphas, options = sample(20, 40), np.array([0.5, 0.1, 0.01]), Options(tol=1e-13)
     problem = bc.Problem(X, y, "squared", penalty, fit_intercept=True)
     found = _loo.estimate(problem, bc.solve_path(problem, alphas, tol=1e-13), options, True, None)
@@ -150,7 +151,7 @@ def test_estimators():
 
 
 def test_leverages_near_one_are_reported():
-    X, y, _ = sample(20, 60)
+    X, y, _ = sample(50, 150)
     with pytest.warns(UserWarning, match="leverage"):
         bc.cross_validate(bc.Problem(X, y, "squared", bc.Penalty(group=1), fit_intercept=True), [1e-3, 1e-4], cv="loo")
 

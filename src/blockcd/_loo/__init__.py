@@ -19,6 +19,11 @@ from .steps import Steps
 SPACING = 0.35  # of the logarithms of the alphas at which steps are found. Between them, steps are all but linear
 DECISIVE, MOST_REFITS = 0.1, 2  # the share of the score that one row's step may decide; and the rows then fitted again
 NEAR_ONE = 0.8  # a leverage at which a step is five times what the row's own pull explains
+STANDS_OUT = 0.2  # a row's 1 - leverage over the median row's. Below this, the row all but has a coefficient to itself
+NEARER_ONE = 0.99  # its least leverage on wide X, where chance alone carries a few rows past NEAR_ONE
+ONE = 1 - 1e-6  # a leverage beyond which a step is mostly rounding
+MOST_ALONE = 100  # rows of such leverages that are fitted again. Each costs a path
+FEW_ROWS = 40  # so few that all can be fitted again where the fit interpolates
 
 
 class Estimate(NamedTuple):
@@ -46,18 +51,42 @@ def estimate(
     check.room('cv="loo", in place of which cv=5 would do,', 32.0 * len(path) * datafit.n_outputs * datafit.n_rows)
     lost = datafit.shares * (not summed)  # the share of the penalty that goes with each row
     if datafit.quadratic and canonical.is_ridge and alphas.min() > 0:
-        exact = datafit.y - residuals(LeastSquares(canonical, options), alphas, lost)
+        exact = datafit.y - residuals(problem, LeastSquares(canonical, options), alphas, lost)
         return Estimate(exact, np.zeros(len(alphas), np.intp))
     steps, logs = Steps(canonical, path, options, float(lost[datafit.shares > 0].mean())), np.log(alphas + 1e-300)
     points = knots(logs)
     moves, leverages, pulls = steps.at(points)
     settled = refit(steps, points, moves, leverages, pulls)
-    for row in decisive(datafit, steps.z[points], moves, settled & datafit.quadratic):
+    alone = standing_alone(leverages, datafit.shares > 0, wide=problem.shape[1] > problem.shape[0])
+    moves[..., alone] = 0
+    settled[:, alone] = True
+    known = settled & datafit.quadratic
+    known[:, alone] = True
+    for row in decisive(datafit, steps.z[points], moves, known):
         moves[..., row], settled[:, row] = without(row, alphas[points]) - steps.z[points, :, row], True
     shares = np.array([np.interp(logs, logs[points], unit) for unit in np.eye(len(points))]).T
     steps.z += np.tensordot(shares, moves, 1)
-    doubtful = np.count_nonzero((leverages > NEAR_ONE) & ~settled & (canonical.regulariser.thresholds().any()), axis=1)
+    for row in alone:
+        steps.z[..., row] = without(row, alphas)
+    # With no threshold for a step to run through, only rounding spoils it.
+    highest = NEAR_ONE if canonical.regulariser.thresholds().any() else ONE
+    doubtful = np.count_nonzero((leverages > highest) & ~settled, axis=1)
     return Estimate(steps.z, doubtful[shares.argmax(axis=1)])
+
+
+def standing_alone(leverages: Floats, weighted: Array, wide: bool) -> list[int]:
+    """Return the rows that the fit follows wherever they lie, such as the only row of a level, the highest first.
+
+    Where the fit nearly interpolates, every leverage is high. No row stands out there, and to fit them all again
+    would cost what `LeaveOneOut` does.
+    """
+    typical = np.median(leverages[:, weighted], axis=1, keepdims=True)
+    is_high = leverages > (NEARER_ONE if wide else NEAR_ONE)
+    stands_out = is_high & (typical < NEAR_ONE) & (1 - leverages < STANDS_OUT * (1 - typical))
+    wanted = stands_out | (leverages > ONE) if np.count_nonzero(weighted) <= FEW_ROWS else stands_out
+    rows = np.flatnonzero(wanted.any(axis=0))
+    highest_first = np.argsort(-leverages[:, rows].max(axis=0), kind="stable")
+    return rows[highest_first[:MOST_ALONE]].tolist()
 
 
 def decisive(datafit: Datafit, z: Floats, moves: Floats, exact: Array) -> list[int]:

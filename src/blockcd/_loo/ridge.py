@@ -6,11 +6,19 @@ from scipy.interpolate import BarycentricInterpolator
 from .._solver import leave_one_out
 from .._solver.least_squares import LeastSquares
 from .._types import EPS, Floats
+from ..problem import Problem
 
 SCORES = 2**24  # that are found from one factorisation
 
 
-def residuals(system: LeastSquares, alphas: Floats, lost: Floats) -> Floats:
+def summed_residuals(problem: Problem, system: LeastSquares, alphas: Floats) -> Floats:
+    """Return the residuals under a penalty that stays as it is when a row leaves, as that of `RidgeCV` does."""
+    return leave_one_out.residuals(
+        system, alphas * system.l2, lambda weights: problem.replace(sample_weight=weights)._canonical
+    )
+
+
+def residuals(problem: Problem, system: LeastSquares, alphas: Floats, lost: Floats) -> Floats:
     """Under unequal weights each row has its own strength. Its residual is analytic in the logarithm of that, to a
     distance of pi / 2, so a few Chebyshev points give all its digits.
     """
@@ -21,6 +29,6 @@ def residuals(system: LeastSquares, alphas: Floats, lost: Floats) -> Floats:
     shares = BarycentricInterpolator(nodes, np.eye(count))(logs) if count > 1 else np.ones((len(logs), 1))
     found = []
     for part in np.array_split(alphas, min(len(alphas) * count * size // SCORES + 1, len(alphas))):
-        at_nodes = leave_one_out.residuals(system, np.outer(part * system.l2, np.exp(nodes)).ravel())
+        at_nodes = summed_residuals(problem, system, np.outer(part, np.exp(nodes)).ravel())
         found.append(np.einsum("acki,ic->aki", at_nodes.reshape(len(part), count, -1, len(logs)), shares))
     return np.concatenate(found)

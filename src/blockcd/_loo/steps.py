@@ -29,6 +29,7 @@ from ..result import Path
 
 BAND = 2**20  # entries of dense columns that are worked on at a time
 WIDE = 2  # coordinates for each score, beyond which their kernel is quicker
+FLATTEST = 1e-7  # the least curvature of a row, over the median: far above the jitter of a factor, and felt by no step
 
 
 class Steps:
@@ -64,6 +65,7 @@ class Steps:
     def at(self, points: Indices) -> tuple[Floats, Floats, Floats]:
         """What the steps add to the scores; the rows' leverages; and the part that the weaker penalty alone adds."""
         datafit, (_, u, h) = self.datafit, self.datafit.evaluate_each(self.z[points])
+        h = h if datafit.quadratic else self.curved(h)
         lasso = datafit.quadratic and datafit.n_outputs == 1 and self.blocks is None and not self.l2.any()
         Q, pulls = self.by_updates(points) if lasso else map(np.array, zip(*map(self.terms, points, u, h), strict=True))
         Q, pulls, K = Q * datafit.shares, self.lost * pulls, datafit.n_outputs
@@ -72,12 +74,23 @@ class Steps:
             leverages = Q[:, 0] * h
             return steps / np.maximum(1 - leverages, EPS), leverages[:, 0], pulls
         H = np.stack([datafit.hessian_product(h, Q[:, a]) for a in range(K)], axis=1).transpose(0, 3, 1, 2)
-        solved = np.linalg.solve((1 + K * EPS) * np.eye(K) - H, steps.swapaxes(1, 2)[..., None])[..., 0].swapaxes(1, 2)
-        return (
-            solved,
-            1 - np.abs(steps).sum(axis=1) / np.maximum(np.abs(solved).sum(axis=1), TINY) - ~steps.any(axis=1),
-            pulls,
-        )
+        inverses = np.linalg.inv((1 + K * EPS) * np.eye(K) - H)
+        stretches = np.abs(np.einsum("piaa->pia", inverses)).max(axis=2)  # as 1 / (1 - leverage) is for one output
+        return np.einsum("piab,pbi->pai", inverses, steps), 1 - 1 / stretches, pulls
+
+    def curved(self, curvatures: Any) -> Floats:
+        """Give every row some curvature, so that a row which alone decides a coefficient has a leverage of 1.
+
+        It would seem to have none where that coefficient has carried it onto a flat part of its loss.
+        """
+        raised = np.array(curvatures, float)
+        for h in raised:
+            bends = self.datafit.diagonal(h)
+            bends = bends[bends > 0]
+            np.maximum(h, FLATTEST * (np.median(bends) if len(bends) else 1), out=h)
+            if self.datafit.softmax:  # they are probabilities
+                h /= h.sum(axis=0)
+        return raised
 
     def bands(self, which: Indices, width: int) -> Iterator[tuple[slice, Floats]]:
         """Some columns as dense rows, a band at a time. `width` numbers are made of each row of X."""

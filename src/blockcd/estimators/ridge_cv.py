@@ -16,7 +16,7 @@ from .. import _predict, _threads
 from .. import _validation as check
 from .._docs import documented
 from .._folds import by_labels, is_loo
-from .._solver import leave_one_out
+from .._loo.ridge import summed_residuals
 from .._solver.least_squares import LeastSquares
 from .._solver.options import Options
 from .._types import Floats
@@ -109,7 +109,7 @@ class RidgeSearch(Search, Factorised):
             raise ValueError("leave-one-out is exact only with no bounds and no free columns: pass cv=5")
         problem._canonical.shared.folds = True
         system, targets = LeastSquares(problem._canonical, options), problem.y.shape[1]
-        residuals = leave_one_out.residuals(system, alphas * system.l2).T  # rows, targets, alphas
+        residuals = summed_residuals(problem, system, alphas).T  # rows, targets, alphas
         apart = check.flag("alpha_per_target", self.alpha_per_target) and targets > 1
         if self.scoring is None:
             values = residuals**2 * (1 if problem.sample_weight is None else problem.sample_weight[:, None, None])
@@ -140,12 +140,19 @@ class RidgeSearch(Search, Factorised):
         model = self._plain()
         model.set_params(**{name: value for name, value in self.get_params(False).items() if name in vars(model)})
         if get_config()["enable_metadata_routing"]:
-            model.set_fit_request(sample_weight=True)
+            # The default score is this model's own, which the caller cannot reach to make a request.
+            model.set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
         search = GridSearchCV(
             model, {"alpha": alphas}, cv=by_labels(self.cv, len(y)), scoring=self.scoring, n_jobs=self.n_jobs
         )
         search.refit = False
         search.fit(X, y, **{name: value for name, value in params.items() if value is not None})
+        scores = np.array([search.cv_results_[f"split{k}_test_score"] for k in range(search.n_splits_)])
+        if failed := np.flatnonzero(np.isnan(scores).any(axis=1)).tolist():
+            check.advise(
+                f"Some alphas could not be fitted or scored in {check.numbered('fold', failed)} of cv, and so have no "
+                "mean score. If none has one, the first is kept. Use other folds."
+            )
         self.alpha_, self.best_score_ = search.best_params_["alpha"], search.best_score_
 
 
