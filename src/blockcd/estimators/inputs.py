@@ -1,6 +1,5 @@
 """Turns what scikit-learn's users pass (labels, class weights, column names) into what `Problem` takes."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -42,8 +41,7 @@ def encode(y: Any) -> tuple[Array, Indices]:
     """The sorted classes, and each row's place among them."""
     if is_lazy(y):
         classes = np.asarray(np.unique(y))
-        with warnings.catch_warnings(action="ignore"):  # that they are all different
-            classes = encode(classes)[0]
+        classes = encode(classes.repeat(2))[0]  # scikit-learn warns of labels that are all different
         if len(classes) == 2:  # each read encodes them again, and this is ten times as fast
             return classes, (y == classes[1]).astype(np.intp)
         return classes, y.map_blocks(partial(np.searchsorted, classes), meta=np.zeros(0, np.intp))
