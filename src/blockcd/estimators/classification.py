@@ -24,6 +24,8 @@ from .twins import Twinned
 
 __all__ = ["GroupLassoClassifier", "LinearSVC", "LogisticRegression"]
 
+SOLVERS = ("auto", "lbfgs", "liblinear", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky", "sag", "saga")
+
 
 @parameters
 class Classification(Classifier, Estimator):
@@ -126,7 +128,7 @@ class LogisticSwitches(Twinned, Logistic):
     intercept_scaling: float = 1.0
 
     _choices: ClassVar = {
-        "solver": ("auto", "lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"),
+        "solver": SOLVERS,
         "multi_class": ("auto", "ovr", "multinomial", "deprecated"),
     }
 

@@ -23,7 +23,7 @@ class Deviance(Twinned, NamedPenalty, CountRegressor, Regression, FixedPenalty):
     l1_ratio: float = 0.0
     solver: str = "lbfgs"
 
-    _choices: ClassVar = {"solver": ("auto", "lbfgs", "newton-cholesky", "newton-cg")}
+    _choices: ClassVar = {"solver": ("auto", "lbfgs", "newton-cholesky", "newton-cg", "newton-cd", "newton-cd-gram")}
     _passes_per_iter: ClassVar = 10
 
     def __sklearn_tags__(self) -> Tags:
