@@ -71,7 +71,10 @@ def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /,
     if classify and class_count(y, weights) > 1:
         lone = [i for i, (train, _) in enumerate(folds) if class_count(y[train], weights[train]) == 1]
         if lone:
-            check.advise(f"fold {lone[0]} of cv trains on one class, and so always predicts it. Use stratified folds.")
+            others = f" The same holds for {check.numbered('fold', lone[1:])}." if lone[1:] else ""
+            check.advise(
+                f"fold {lone[0]} of cv trains on one class, and so always predicts it.{others} Use stratified folds."
+            )
     return folds
 
 
@@ -103,14 +106,38 @@ def dealt(
 ) -> list[tuple[Array, Array]]:
     """Folds that are alike in their classes, or in their events, strata and times: sorted rows are dealt in turn.
 
-    `ties` order the rows in place of their times or their places.
+    A stratum that is too small to split is dealt as one row. `ties` order the rows in place of their times or their
+    places.
     """
     datafit: Any = problem._canonical.datafit
-    keys = [datafit.times[1], datafit.strata, -datafit.event] if datafit.response == "risk" else []
-    keys = keys if ties is None else [ties, *keys[1:]]
-    keys += [problem.y.ravel()] if classifies(problem) else []
-    folds = np.lexsort([*keys, (datafit.shares if weights is None else weights) == 0]).argsort() % count
+    weighted = (datafit.shares if weights is None else weights) > 0
+    keys = [] if ties is None else [ties]
+    units = np.arange(len(weighted))  # rows of one unit share a fold
+    if datafit.response == "risk":
+        whole = in_small_stratum(datafit.strata, weighted, datafit.event > 0, count)
+        units = np.where(whole, len(units) + datafit.strata, units)
+        # Small strata are sorted as one, so that times or ties decide their turns.
+        keys = [datafit.times[1] if ties is None else ties, np.where(whole, -1, datafit.strata), -datafit.event]
+    if classifies(problem):
+        keys.append(problem.y.ravel())
+    order = np.lexsort([*keys, ~weighted])
+    _, first_places, members = np.unique(units[order], return_index=True, return_inverse=True)
+    turns = first_places.argsort().argsort()
+    folds = np.empty(len(order), np.intp)
+    folds[order] = turns[members] % count
     return [(folds != k, folds == k) for k in range(count)]
+
+
+def in_small_stratum(strata: Indices, weighted: Array, events: Array, count: int) -> Array:
+    """Return which rows lie in a stratum, such as a matched set, that cannot give each fold an event and another row.
+
+    A stratum is split all the same if it is larger than a fold, or has every event.
+    """
+    n_rows = np.bincount(strata, weighted)
+    n_events = np.bincount(strata, weighted & events)
+    too_few = (n_events < count) | (n_rows < 2 * count)
+    fits_in_a_fold = (n_rows <= n_rows.sum() / count) & (n_events < n_events.sum())
+    return (too_few & fits_in_a_fold)[strata]
 
 
 def as_rows(name: str, rows: Any, n: int) -> Indices:
@@ -177,7 +204,23 @@ class Outcome(NamedTuple):
     path: Path
     scores: Floats
     fold_paths: list[Path]
-    solutions: list[Solution]
+    solutions: dict[int | None, list[Solution]]  # by the number of the fold. None is the fit on all rows
+
+
+def shortfall(outcomes: Sequence[Outcome], options: Options) -> str | None:
+    """Return one message for all the fits that fell short, which says where they are."""
+    fits: dict[int | None, list[Solution]] = {}
+    for outcome in outcomes:
+        for fold, solutions in outcome.solutions.items():
+            fits.setdefault(fold, []).extend(solutions)
+    message = solvers.shortfall([one for solutions in fits.values() for one in solutions], options)
+    if message is None:
+        return None
+    short = [fold for fold, solutions in fits.items() if solvers.shortfall(solutions, options)]
+    places = ["the path on all rows"] if None in short else []
+    if folds := [fold for fold in short if fold is not None]:
+        places.append(f"{check.numbered('fold', folds)} of cv")
+    return f"{message} This concerns {', and '.join(places)}."
 
 
 @dataclass(frozen=True)
@@ -196,6 +239,7 @@ class Plan:
     adapt: Callable[[Problem, Floats | None], Penalty] | None = None  # finds a fold's own penalty from its rows
     copies: bool = True  # whether a fold may copy its rows
     downdates: bool = False  # see `route.downdates`
+    name: str = "cv"  # whose folds these are, in an error
 
     def run(self, grids: Sequence[tuple[Problem, Floats]]) -> list[Outcome]:
         """Fit each problem along its alphas, on all the rows and in every fold. They differ only in their penalties."""
@@ -208,7 +252,8 @@ class Plan:
         if plan.downdates:
             with _threads.limit(self.options.n_threads):
                 problem._canonical.shared.gram = problem._canonical.gram()
-        tasks = [partial(plan.fit, problem, paths, classes, fold) for fold in (None, *range(len(self.folds)))]
+        numbers = [None, *self.scorer.usable(problem, self.folds)]
+        tasks = [partial(plan.fit, problem, paths, classes, fold) for fold in numbers]
         matrix = problem._canonical.matrix
         large = matrix.scan_cost >= route.THREADED_SCAN
         running = _jobs.run(tasks, self.n_jobs, self.options.n_threads, large, in_turn=not matrix.in_memory)
@@ -223,7 +268,7 @@ class Plan:
                 Path(alphas, fit, problem.coef_shape, _specification=specification)
                 for fit in fits[: None if self.keep_coefs else 1]
             )
-            outcomes.append(Outcome(path, np.array(scores[1:]), fold_paths, [one for fit in fits for one in fit]))
+            outcomes.append(Outcome(path, np.array(scores[1:]), fold_paths, dict(zip(numbers, fits, strict=True))))
         return outcomes
 
     def leave_one_out(self, problem: Problem, alphas: Floats) -> Outcome:
@@ -232,8 +277,9 @@ class Plan:
             raise ValueError('cv="loo" needs every class to have some weight. Pass a count of folds')
 
         def without(row: int, alphas: Floats) -> Floats:
-            plan, datafit = replace(self, copies=False), problem._canonical.datafit
-            (fits,) = plan.train(problem, [(problem.penalty, alphas)], classes_of(problem), np.delete(rows, row))
+            datafit = problem._canonical.datafit
+            with check.located(f'the fold of cv="loo" that leaves out row {row}'):
+                (fits,) = self.train(problem, [(problem.penalty, alphas)], classes_of(problem), np.delete(rows, row))
             ((_, scores),) = path_scores(problem._canonical.matrix, Path(alphas, fits, problem.coef_shape), rows[[row]])
             return scores[..., 0] + (-datafit.base if datafit.offset is None else datafit.offset[:, row])
 
@@ -250,7 +296,7 @@ class Plan:
                 f'cv="loo" is unreliable at alphas up to {alphas[beyond & (doubts > 0)].max():.3g}, where some rows '
                 "have a leverage near 1. The best alpha may lie there: check with cv=10, or with LeaveOneOut()."
             )
-        return Outcome(path, scores, [path], solutions)
+        return Outcome(path, scores, [path], {None: solutions})
 
     def fit(
         self, problem: Problem, paths: list[tuple[Penalty, Floats]], classes: int, fold: int | None
@@ -260,11 +306,12 @@ class Plan:
             return [(solutions, None) for solutions in self.train(problem, paths, classes, None)]
         train, found = self.folds[fold].train, list[tuple[list[Solution], Floats | None]]()
         grids = [alphas for _, alphas in paths for _ in self.relax]
-        for alphas, solutions in zip(grids, self.train(problem, paths, classes, train), strict=True):
-            scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), self.folds[fold])
-            if np.isnan(scores).any():
-                raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")
-            found.append((solutions if self.keep_coefs else list(map(without_coefs, solutions)), scores))
+        with check.located(f"fold {fold} of {self.name}"):
+            for alphas, solutions in zip(grids, self.train(problem, paths, classes, train), strict=True):
+                scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), self.folds[fold])
+                found.append((solutions if self.keep_coefs else list(map(without_coefs, solutions)), scores))
+        if any(np.isnan(scores).any() for _, scores in found):  # type: ignore[arg-type]
+            raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")
         return found
 
     def train(

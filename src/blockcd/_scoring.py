@@ -98,6 +98,10 @@ class Scorer:
             total += self.row_values(problem, scores, band) @ weights[band]
         return total / weights[rows].sum()
 
+    def usable(self, problem: Problem, folds: list[Fold]) -> list[int]:
+        """Return the numbers of the folds whose test rows can be scored."""
+        return list(range(len(folds)))
+
     def weights(self, problem: Problem) -> Floats:
         weights = np.asarray(self.params.get("sample_weight", np.ones(len(self.y))), float).ravel()
         return weights if (trials := problem._canonical.datafit.trials(problem.y)) is None else weights * trials
@@ -167,6 +171,21 @@ class SurvivalScorer(Scorer):
         super().__init__(problem, None if concordance else scoring, y, params)
         self.name = "concordance" if concordance else self.name
 
+    def usable(self, problem: Problem, folds: list[Fold]) -> list[int]:
+        """A fold with no comparable pair has no concordance, and says nothing about alpha."""
+        if self.name != "concordance" or self.scorer is not None:
+            return super().usable(problem, folds)
+        empty = [k for k, fold in enumerate(folds) if not has_pair(problem, fold.test)]
+        reason = "no event that another test row of its stratum outlives"
+        if len(empty) == len(folds):
+            raise ValueError(f'every fold of cv has {reason}. Use fewer folds, or scoring="partial_likelihood"')
+        if empty:
+            check.advise(
+                f"The concordance leaves out {check.numbered('fold', empty)} of cv, where there is {reason}. "
+                f"The scores are those of the other {len(folds) - len(empty)}."
+            )
+        return sorted(set(range(len(folds))) - set(empty))
+
     def __call__(self, problem: Problem, path: Path, fold: Fold) -> Floats:
         if self.scorer is not None:
             return self.by_scorer(problem, path, fold.test)
@@ -185,6 +204,17 @@ class SurvivalScorer(Scorer):
                     more = (train + test).sum() * whole.evaluate(z)[0] - train.sum() * part.evaluate(z)[0]
                     scores.append(-more / test.sum())
         return np.array(scores)
+
+
+def has_pair(problem: Problem, rows: Indices) -> bool:
+    """Return whether the concordance has two of these rows to compare."""
+    cox: Any = problem._canonical.datafit
+    concordance = cox.pairs(cox.shares * np.bincount(rows, minlength=cox.n_rows))
+    try:
+        concordance(np.zeros(cox.n_rows))
+    except ValueError:
+        return False
+    return True
 
 
 def scorer_of(problem: Problem, scoring: Any, y: Array, params: dict[str, Any]) -> Scorer:

@@ -6,8 +6,8 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterator
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -18,6 +18,7 @@ from ._types import Array, Floats
 
 # Beyond these magnitudes the squares and products in a fit leave the range of float64.
 LARGEST, SMALLEST = 1e120, 1e-120
+MOST_NUMBERED = 10  # numbers that a message lists
 
 
 def advise(message: str, category: type[Warning] = UserWarning) -> None:
@@ -26,6 +27,29 @@ def advise(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("blockcd."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def numbered(noun: str, numbers: Sequence[int]) -> str:
+    """Return words such as "fold 2" or "folds 0, 1 and 4"."""
+    if len(numbers) == 1:
+        return f"{noun} {numbers[0]}"
+    words = [str(number) for number in numbers[:MOST_NUMBERED]]
+    if len(numbers) > MOST_NUMBERED:
+        words.append(f"{len(numbers) - MOST_NUMBERED} more")
+    return f"{noun}s {', '.join(words[:-1])} and {words[-1]}"
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Say in any error where it arose. It keeps its type, and the words that scripts match on."""
+    try:
+        yield
+    except Exception as error:
+        if len(error.args) == 1 and str(error) == str(error.args[0]):
+            error.args = (f"{error} (in {place})",)
+        else:  # its arguments are data, as those of an OSError are
+            error.add_note(f"This arose in {place}.")
+        raise
 
 
 def numeric(name: str, value: Any) -> Array:

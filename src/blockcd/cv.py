@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _threads, solvers
+from . import _threads
 from ._docs import documented
 from ._relax import as_shares
 from ._solver.options import Options
@@ -14,8 +14,9 @@ from ._summary import Summary
 from ._types import Floats
 from ._validation import advise, choice
 from .path import as_alphas, as_options, check_eps, grid, solve_path
+from .penalty import Penalty
 from .problem import Problem
-from .result import Path, Result, Stored, Tabular
+from .result import ConvergenceWarning, Path, Result, Stored, Tabular
 
 __all__ = ["CVResult", "cross_validate"]
 
@@ -37,7 +38,7 @@ class CVResult(Stored, Tabular):
     path : Path
         The fits on all the rows.
     scores : array of shape (folds, alphas)
-        Higher is better.
+        Higher is better. A fold that has no concordance is left out, with a warning.
     score_name : str
         What they measure.
     mean_scores : array
@@ -225,7 +226,8 @@ def cross_validate(
     outcomes = plan.run([(problem, shared_grid(problem, alphas, eps, settings))])
     best = best_share(np.array([outcome.scores for outcome in outcomes]), plan.relax)
     result = at_share(outcomes, scorer.name, plan.relax, best)
-    solvers.warn(outcomes[best].solutions, settings)
+    if message := _folds.shortfall([outcomes[best]], settings):
+        advise(message, ConvergenceWarning)
     if message := beyond_the_grid(problem, result):
         advise(message)
     return result
@@ -283,11 +285,24 @@ def nearly_empty(problem: Problem, fit: Result) -> bool:
     return not moved[penalised].any() or abs(null_loss - fit.objective) <= NEARLY_EMPTY * abs(null_loss)
 
 
+def advise_if_idle(alphas: list[float], penalty: Penalty) -> None:
+    """Warn of alphas that multiply a penalty of zero. An alpha of 1 is the default, and 0 asks for no penalty."""
+    if penalty.l1 or penalty.l2 or penalty.group:
+        return
+    if idle := [alpha for alpha in alphas if alpha not in (0, 1)]:
+        advise(
+            f"alpha={idle[0]:g} has no penalty to multiply, so the fit is not penalised. "
+            "Pass a penalty, such as Penalty(l1=1) for the lasso or Penalty(l2=1) for ridge."
+        )
+
+
 def shared_grid(problem: Problem, alphas: Any, eps: float | None, options: Options) -> Floats:
     """The alphas of `solve_path`, without its fits."""
     check_eps(eps)
     problem._canonical.shared.folds = True
     if not isinstance(alphas, int | np.integer):
-        return as_alphas(alphas)
+        values = as_alphas(alphas)
+        advise_if_idle(values.tolist(), problem.penalty)
+        return values
     with _threads.limit(options.n_threads):
         return grid(problem, alphas, eps, options, points=1)[0]

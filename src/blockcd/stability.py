@@ -17,7 +17,7 @@ from ._types import Floats, Indices
 from .cv import shared_grid
 from .path import as_options, with_progress
 from .problem import Problem
-from .result import Solution, Stored, Tabular
+from .result import ConvergenceWarning, Solution, Stored, Tabular
 
 __all__ = ["StabilityResult", "stability_selection"]
 
@@ -142,8 +142,8 @@ def stability_selection(
 ) -> StabilityResult:
     """Fit a path on many halves of the rows, to choose columns with a bound on the false ones.
 
-    Each random split gives two halves, which are alike in their classes or events. They share X, in which the other
-    rows get no weight, and run on threads.
+    Each random split gives two halves, which are alike in their classes or events. A matched set stays whole. The
+    halves share X, in which the other rows get no weight, and run on threads.
 
     Parameters
     ----------
@@ -197,26 +197,27 @@ def stability_selection(
     def fit(k: int) -> tuple[list[Indices], list[Solution]]:
         ties = np.random.default_rng([seed, k // 2]).random(len(weights))
         rows = np.flatnonzero(_folds.dealt(problem, 2, ties=ties)[k % 2][0])
-        (path,) = plan.train(problem, [(problem.penalty, values)], classes, rows)
+        with check.located(f"resample {k}"):
+            (path,) = plan.train(problem, [(problem.penalty, values)], classes, rows)
         return [np.unique(groups[one.places % len(groups)]) for one in path], list(map(_folds.without_coefs, path))
 
     groups = np.where(candidates < 0, len(candidates) + np.arange(len(candidates)), candidates)
-    tasks, counts, solutions = (
-        [partial(fit, k) for k in range(n_resamples)],
-        np.zeros((len(values), groups.max() + 1)),
-        [],
-    )
+    tasks = [partial(fit, k) for k in range(n_resamples)]
+    counts = np.zeros((len(values), groups.max() + 1))
+    paths: list[list[Solution]] = []
     running = _jobs.run(
         tasks, n_jobs, settings.n_threads, matrix.scan_cost >= route.THREADED_SCAN, not matrix.in_memory
     )
     try:
         for supports, path in with_progress(running, n_resamples, progress, "stability selection"):
-            solutions += path
+            paths.append(path)
             for count, support in zip(counts, supports, strict=True):
                 count[support] += 1
     finally:
         running.close()
-    solvers.warn(solutions, settings)
+    if message := solvers.shortfall([one for path in paths for one in path], settings):
+        short = [k for k, path in enumerate(paths) if solvers.shortfall(path, settings)]
+        check.advise(f"{message} This concerns {check.numbered('resample', short)}.", ConvergenceWarning)
     return StabilityResult(values, counts[:, groups] / n_resamples, n_resamples, problem.feature_names, candidates)
 
 

@@ -52,8 +52,14 @@ def namesake(name, X, y, fit_params, **params):
 
 @pytest.mark.parametrize("name", [name for name in CLASSES if "Cox" not in name])  # its y would be no survival data
 def test_check_estimator(name):
-    model = bc.Classifier(penalty=bc.Penalty(l2=0.01)) if name == "Classifier" else getattr(bc, name)()
-    check_estimator(model.set_params(alphas=5) if "alphas" in model.get_params() else model, on_skip=None)
+    """At the defaults. `Classifier` then has no penalty, and so no minimiser on these checks' separable classes."""
+    if name != "Classifier":
+        check_estimator(getattr(bc, name)(), on_skip=None)
+        return
+    check_estimator(bc.Classifier(penalty=bc.Penalty(l2=0.01)), on_skip=None)
+    excused = {f"check_sample_weight_equivalence_on_{kind}_data": "no minimiser" for kind in ("dense", "sparse")}
+    with warnings.catch_warnings(action="ignore", category=bc.ConvergenceWarning):
+        check_estimator(bc.Classifier(), expected_failed_checks=excused, on_skip=None)
 
 
 @pytest.mark.parametrize(

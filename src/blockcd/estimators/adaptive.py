@@ -28,7 +28,7 @@ def adapted(problem: Problem, weights: Floats | None, options: Options) -> Penal
     count = min(FOLDS, int(np.count_nonzero(given * problem._canonical.datafit.shares)))
     folds = split(problem, dealt(problem, count, weights), problem.y, given)
     scorer = scorer_of(problem, None, problem.y, {"sample_weight": given})
-    plan = Plan(folds, scorer, options, progress=False, weights=weights)
+    plan = Plan(folds, scorer, options, progress=False, weights=weights, name="the first fit of adaptive=True")
     (outcome,) = plan.run([(problem, shared_grid(problem, ALPHAS, None, options))])
     coef = np.atleast_2d(CVResult(outcome.scores, scorer.name, outcome.path).best.coef)
     sizes = np.hypot.reduce(np.abs(coef), axis=0) * (np.sqrt(problem._canonical.variance) if problem.standardize else 1)

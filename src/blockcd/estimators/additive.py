@@ -117,6 +117,7 @@ class Additive(FixedPenalty):
 
     def _scores(self, X: Any, offset: ArrayLike | None) -> Any:
         check_is_fitted(self, "coef_")
+        self._check_offset(offset)
         if named := is_frame(X) or getattr(X, "ndim", 0) == 2:
             self._check_columns(X)
         with familiar_errors(X):

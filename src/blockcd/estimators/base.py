@@ -1,5 +1,6 @@
 """What the estimators share: their common parameters, and the way from `fit` to the solver."""
 
+import inspect
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
@@ -46,6 +47,16 @@ class ConvergenceWarning(result.ConvergenceWarning, exceptions.ConvergenceWarnin
     """A filter for either library's warning catches it."""
 
 
+def called_by_scorer() -> bool:
+    """Return whether scikit-learn's scoring led to this call, with no code of the user's in between."""
+    frame = inspect.currentframe()
+    while frame and (module := frame.f_globals.get("__name__", "")).startswith(("blockcd.", "sklearn.")):
+        if module.startswith(("sklearn.metrics.", "sklearn.model_selection.")):
+            return True
+        frame = frame.f_back
+    return False
+
+
 class Task(NamedTuple):
     """One fit. An estimator has several if it fits its targets or classes one at a time."""
 
@@ -85,6 +96,7 @@ class Estimator(LinearModel):
     _choices: ClassVar[dict[str, tuple[str, ...]]] = {}
     _passes_per_iter: ClassVar[int] = 1
     _keeps_lazy = False  # whether a y that is a Dask array, as X is, stays one
+    _had_offset = False
 
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
         raise NotImplementedError
@@ -119,6 +131,7 @@ class Estimator(LinearModel):
         if self.max_iter is not None:
             passes = self._passes_per_iter * check.integer("max_iter", self.max_iter, 0)
             options.max_passes = min(passes, MOST_PASSES)
+        self._had_offset = offset is not None
         with familiar_errors(X):
             encoded = encode(X, self.categorical)
             self._remember(X, y, encoded.features)
@@ -160,6 +173,19 @@ class Estimator(LinearModel):
                 sample_weight=None if task.lacks_class else task.sample_weight, offset=task.offset, strata=task.strata,
             )  # fmt: skip
 
+    def _scores(self, X: Any, offset: ArrayLike | None) -> Any:
+        self._check_offset(offset)
+        return super()._scores(X, offset)
+
+    def _check_offset(self, offset: ArrayLike | None) -> None:
+        """A caller may leave out the offset on purpose, to predict rates. A scorer does so because it has none."""
+        if self._had_offset and offset is None and called_by_scorer():
+            advise(
+                f"This {type(self).__name__} was fitted with an offset, but scikit-learn is scoring it without one, so "
+                "the scores are of another model. Use blockcd's cross_validate or a CV estimator. Or leave "
+                "scoring=None, enable metadata routing, and pass offset=True to set_fit_request and set_score_request."
+            )
+
     def _iterations(self, passes: Any) -> Any:
         """Passes in the units of `max_iter`. Checking that the start is optimal counts as one."""
         return np.maximum(-(-np.asarray(passes) // self._passes_per_iter), 1)
@@ -184,7 +210,12 @@ class Estimator(LinearModel):
 
 
 def warn(solutions: Sequence[Solution | Result], options: Options) -> None:
-    if message := solvers.shortfall(solutions, options):
+    warn_of(solvers.shortfall(solutions, options))
+
+
+def warn_of(message: str | None) -> None:
+    """Warn of fits that fell short, if any did, in the words of the estimators."""
+    if message:
         advise(message.replace("max_passes", "max_iter"), ConvergenceWarning)
 
 

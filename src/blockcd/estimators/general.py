@@ -11,24 +11,25 @@ from scipy.special import expit
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
-from .. import _predict
+from .. import _predict, _threads, solvers
 from .. import _validation as check
 from .._docs import documented
 from .._features import Features
-from .._folds import Plan, split
+from .._folds import Outcome, Plan, shortfall, split
 from .._frames import Encoded
 from .._relax import as_shares
 from .._scoring import classifies, scorer_of
+from .._solver import route
 from .._solver.options import Options
 from .._types import Floats, Indices
 from .._validation import advise
-from ..cv import at_share, best_share, beyond_the_grid, shared_grid
+from ..cv import advise_if_idle, at_share, best_share, beyond_the_grid, shared_grid
 from ..losses import as_datafit
 from ..penalty import SLOPE, Penalty
-from ..problem import as_penalty
-from ..result import Result
+from ..problem import Problem, as_penalty
+from ..result import Path, Result
 from .adaptive import adapted
-from .base import Estimator, FixedPenalty, Task, parameters, warn
+from .base import Estimator, FixedPenalty, Task, parameters, warn_of
 from .classification import Classification, reweighted
 from .glossary import CHOSEN, CLASSIFICATION, FIT, REGRESSION, SEARCH
 from .search import Search
@@ -38,14 +39,15 @@ __all__ = ["Classifier", "ClassifierCV", "Regressor", "RegressorCV"]
 
 LOGISTIC, LASSO = ("logistic", "multinomial"), Penalty(l1=1)
 ADAPTIVE_EPS = 1e-4  # an effect then enters at an alpha that goes as its square, so the grid must be deeper
+EXACT = 1e-12  # a relative gap that is little more than rounding
 
 GIVEN = """Those that are given alpha.
 
 Parameters
 ----------
 penalty : Penalty
-    What `alpha` multiplies: a `Penalty`, `MCP`, `SCAD` or `SLOPE`. None is no penalty. `penalty_weights`,
-    `lower` and `upper` replace its own.
+    What `alpha` multiplies: a `Penalty`, `MCP`, `SCAD` or `SLOPE`. None is no penalty, and an `alpha` then gets
+    a warning. `penalty_weights`, `lower` and `upper` replace its own.
 """
 TUNED = """The twins that choose alpha.
 
@@ -89,6 +91,7 @@ class Given(AnyPenalty, FixedPenalty):
     def _solve(
         self, X: Encoded, tasks: list[Task], penalties: list[Penalty], options: Options, n_threads: int
     ) -> list[Result]:
+        advise_if_idle([self.alpha], penalties[0])
         if self.adaptive and self.alpha:
             problems = (self._problem(X, task, self._penalty(1.0, 0.0, X.features)) for task in tasks)
             penalties = [
@@ -140,10 +143,13 @@ class Tuned(AnyPenalty, Search):
         best = best_share(scores, relax)
         results = [at_share(own, scorer.name, relax, best) for own in outcomes]
         mean = replace(results[0], scores=scores[best])
+        for k, task in enumerate(tasks):
+            if not (relax[best] or task.lacks_class):
+                results[k] = replace(results[k], path=finished(posed[k], outcomes[k][best], mean.best_index, options))
         self.cv_result_, self.alphas_ = results if tasks[1:] else results[0], alphas
         self.alpha_, self.relax_ = mean.best_alpha, mean.best_relax
         self._store([result.path[mean.best_index] for result in results])
-        warn([one for own in outcomes for one in own[best].solutions], options)
+        warn_of(shortfall([own[best] for own in outcomes], options))
         if message := beyond_the_grid(posed[0], mean):
             advise(message)
         return self
@@ -151,6 +157,30 @@ class Tuned(AnyPenalty, Search):
     def _labels(self, y: Floats, n_tasks: int) -> Any:
         """What a scorer sees of a task's y."""
         return y
+
+
+def finished(problem: Problem, outcome: Outcome, index: int, options: Options) -> Path:
+    """Return the path on all rows, with the point that is kept made as exact as a single fit would be.
+
+    A point of a path may spend less on exact last steps than a single fit may. With several outputs, that is too
+    little even for a small problem.
+    """
+    path = outcome.path
+    canonical = problem._canonical
+    is_small = canonical.matrix.scan_cost < route.POLISH_FIT
+    if not (is_small and canonical.layout.n_outputs > 1 and canonical.regulariser.convex):
+        return path
+    point = path[index]
+    may_gain = point.converged and point.gap > EXACT * point.objective and options.tol <= route.POLISH_BELOW
+    if not may_gain:
+        return path
+    with _threads.limit(options.n_threads):
+        (again,) = solvers.solutions(problem, path.alphas[[index]], replace(options, x0=point.coef))
+    if again.status != "converged" or again.gap >= point.gap:
+        return path
+    solutions = list(outcome.solutions[None])
+    solutions[index] = again._replace(n_passes=point.n_passes + again.n_passes)
+    return Path(path.alphas, solutions, problem.coef_shape, _specification=path._specification)
 
 
 @parameters

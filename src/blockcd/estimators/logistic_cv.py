@@ -11,7 +11,7 @@ from sklearn.utils.metadata_routing import process_routing
 
 from .. import _validation as check
 from .._docs import documented
-from .._folds import Outcome, Plan, is_loo, split
+from .._folds import Outcome, Plan, is_loo, shortfall, split
 from .._predict import ABSENT, LogisticClassifier
 from .._scoring import Scorer, with_labels
 from .._types import Floats
@@ -20,7 +20,7 @@ from ..cv import CVResult, beyond_the_grid
 from ..path import as_alphas
 from ..problem import Problem
 from ..result import Result
-from .base import parameters, warn
+from .base import parameters, warn_of
 from .classification import LogisticRegression, LogisticSwitches, l1_share, strength
 from .glossary import FIT, SEARCH
 from .inputs import as_sample_weight, encode, is_unset
@@ -123,7 +123,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         self.Cs_ = as_grid(self.Cs, self.alphas)
         ratios = np.atleast_1d(l1_share(self.penalty, self.l1_ratios, "l1_ratios"))
         alphas = np.array([strength(C, tasks[0]) for C in self.Cs_])
-        folds, choices, solutions = None, [], []
+        folds, choices, all_outcomes = None, [], []
         for task in tasks:
             problems = self._problems(X, task, ratios)
             folds = folds or split(problems[0], cv, labels, task.sample_weight, **for_splitter)
@@ -134,10 +134,10 @@ class LogisticRegressionCV(LogisticSwitches, Search):
             )  # fmt: skip
             outcomes = plan.run([(problem, alphas) for problem in problems])
             choices.append(self._choose(problems, outcomes, ratios, plan))
-            solutions += [one for outcome in outcomes for one in outcome.solutions]
+            all_outcomes += outcomes
         self._store([choice.result for choice in choices])
         self._report(choices, ratios)
-        warn(solutions, options)
+        warn_of(shortfall(all_outcomes, options))
         if message := next((choice.advice for choice in choices if choice.advice), None):
             advise(message)
         return self
@@ -204,6 +204,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         """
         if self._scoring() is None:
             return super().score(X, y, sample_weight, offset, **params)
+        self._check_offset(offset)
         params |= {} if sample_weight is None else {"sample_weight": sample_weight}
         if get_config()["enable_metadata_routing"]:
             params = process_routing(self, "score", **params).scorer.score

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._docs import documented
-from .._folds import Plan, split
+from .._folds import Plan, shortfall, split
 from .._scoring import Scorer
 from .._validation import advise
 from ..cv import CVResult, beyond_the_grid, shared_grid
-from .base import Grouped, parameters, warn
+from .base import Grouped, parameters, warn_of
 from .glossary import CHOSEN, FIT, LEAST_ERROR, REGRESSION, SEARCH
 from .paths import DEFAULT_EPS, enet_path, requested_alphas, requested_eps
 from .regression import OnlyL1
@@ -49,7 +49,7 @@ class RegressionSearch(Regression, Search):
         own_grids = len(ratios) > 1 and np.ndim(alphas) == 0
         self.alphas_ = np.array([result.alphas for result in results] if own_grids else results[0].alphas)
         self._store([self.cv_result_.best])
-        warn([one for outcome in outcomes for one in outcome.solutions], options)
+        warn_of(shortfall(outcomes, options))
         if message := beyond_the_grid(problems[best], self.cv_result_):
             advise(message)
         return self
