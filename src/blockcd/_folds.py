@@ -285,7 +285,8 @@ class Plan:
 
         rows = np.arange(problem.shape[0])
         with _threads.limit(self.options.n_threads):
-            solutions = follow(problem, alphas, None, self.options, self.progress)[1]
+            # A copy leaves the seed unspent, so a row's refit is the one that its own fold would make.
+            solutions = follow(problem, alphas, None, copy(self.options), self.progress)[1]
             path = Path(alphas, solutions, problem.coef_shape, _specification=with_null_loss(problem))
             estimate = _loo.estimate(problem, path, self.options, self.summed, without)
             with np.errstate(over="ignore"):
