@@ -1,8 +1,9 @@
 """A Dask array. Its chunks are the tiles, and stay where they are: each read of X is one Dask computation."""
 
 import operator
-import warnings
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial, reduce
 from typing import Any
 from uuid import uuid4
@@ -20,6 +21,7 @@ from .tiled import Task, Tiled
 
 CALL_COST, CHUNK_COST = 5e7, 2e6  # nanoseconds of scheduling
 FAN_IN = 8  # results that one task adds up
+LARGE_GRAPH = "distributed.admin.large-graph-warning-threshold"
 
 
 class Chunked(Tiled):
@@ -123,11 +125,38 @@ def total(parts: Any) -> Any:
     return parts[0]
 
 
+class LargeGraphs:
+    """Keeps Dask from warning of large graphs while any thread reads X.
+
+    Dask's settings belong to the whole process, so the first reader changes this one and the last puts it back.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.readers = 0
+        self.setting = ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            has_setting = dask.config.get(LARGE_GRAPH, None) is not None  # it comes with `distributed`
+            if has_setting and not self.readers:
+                self.setting.enter_context(dask.config.set({LARGE_GRAPH: "1 PB"}))
+            self.readers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.readers -= 1
+            if not self.readers:
+                self.setting.close()
+
+
+large_graphs = LargeGraphs()
+
+
 def compute(results: list[Any]) -> list[Any]:
     _threads.checkpoint()
     # Vectors go in the graph, however long. If they were scattered, they would be lost with a worker.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with large_graphs:
         return realigned(list(dask.compute(*results)))
 
 
