@@ -4,6 +4,7 @@ A read is one Dask computation, and returns sums over the rows: losses, gradient
 only one of these, since a few rows with the same means and covariances then stand in for all.
 """
 
+import re
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
@@ -28,6 +29,7 @@ PILOT_ROWS, MOST_LABELS = 2000, 1000  # values of y that come back, for a first 
 SAMPLED_ROWS, LEAST_STRIDE = 3000, 10  # for each coordinate, in a first fit that saves about half of the reads
 BAND = 2**19  # entries of X that stay in cache
 CONDITIONED = 1e-7  # the least eigenvalue of correlations whose root keeps enough digits. Below it, rows are factorised
+NAMED_ROW = re.compile(r"(?:y|sample_weight|offset)\[(\d+)")  # how an error about one entry opens
 
 
 class Block(NamedTuple):
@@ -81,9 +83,17 @@ def on_block(task: Callable[..., Any], top: int, X: Any, y: Any, weights: Any, o
         weights = np.ones(len(y)) if weights is None else check.vector("sample_weight", weights, len(y), "row")
         check.require("sample_weight", weights >= 0, "a weight must be at least 0", weights)
     except ValueError as error:
-        raise ValueError(f"in the rows from {top} on, {error}") from None
+        raise among_all_rows(error, top) from None
     with _threads.limit(1):
         return task(Block(top, X, y, weights, offset), *arguments)
+
+
+def among_all_rows(error: ValueError, top: int) -> ValueError:
+    """Return the error of a block that starts at the row `top`, with its row counted from the start of the data."""
+    message = str(error)
+    if found := NAMED_ROW.match(message):
+        return ValueError(f"{message[: found.start(1)]}{top + int(found[1])}{message[found.end(1) :]}")
+    return ValueError(f"in the rows from {top} on, {message}")
 
 
 class Survey(NamedTuple):
@@ -204,7 +214,7 @@ class Binding(NamedTuple):
         try:
             part = self.datafit.bind(np.append(block.y, self.labels), None, offset).part(slice(n))
         except ValueError as error:
-            raise ValueError(f"in the rows from {block.top} on, {error}") from None
+            raise among_all_rows(error, block.top) from None
         part.weights = part.shares = block.weights / self.total
         return part
 
@@ -311,6 +321,28 @@ class CanonicalRemote:
         return self.squares * (float(self.datafit.average(self.datafit.evaluate(scores)[2]).mean()) or 1.0)
 
 
+def refused_rows(block: Block, datafit: Datafit, labels: Floats) -> list[str]:
+    """Return the error for the block's first y that the loss refuses, in a list that is empty if there is none."""
+    try:
+        datafit.bind(np.append(block.y, labels), None)
+    except ValueError as error:
+        found = NAMED_ROW.match(str(error))
+        if found and int(found[1]) < len(block.y):
+            return [str(among_all_rows(error, block.top))]
+    return []
+
+
+def require_fit_for_loss(rows: Rows, datafit: Datafit, labels: Floats, sample: Floats) -> None:
+    """Check the values of y that came back. Their places mean nothing to the caller, so a read finds the row."""
+    try:
+        datafit.bind(labels, None)  # whether these alone will do, since no block can tell
+        datafit.bind(np.append(sample, labels), None)
+    except ValueError:
+        if messages := rows.read(refused_rows, datafit, labels):
+            raise ValueError(messages[0]) from None
+        raise
+
+
 def pilot(rows: Rows, datafit: Datafit, fit_intercept: bool) -> tuple[Binding, Datafit, Floats, Floats]:
     """What binds the blocks; the loss on a sample and on each label; and the means and the variances of X."""
     found = measure(rows)
@@ -318,8 +350,8 @@ def pilot(rows: Rows, datafit: Datafit, fit_intercept: bool) -> tuple[Binding, D
     if datafit.response not in ("class", "probability"):
         labels = labels[[0, -1]]
     datafit, centre = general_form(datafit, labels), mean * fit_intercept
-    datafit.bind(labels, None)  # whether these alone will do, since no block can tell
     y, sizes, offsets = zip(*found.sample, strict=True)
+    require_fit_for_loss(rows, datafit, labels, np.concatenate(y))
     weights, offset = np.concatenate([*sizes, np.full(len(labels), total / rows.shape[0])]), None
     if offsets[0] is not None:
         offset = np.concatenate([*offsets, np.zeros((len(labels), *offsets[0].shape[1:]))])

@@ -159,8 +159,8 @@ def test_estimators_on_frames(model):
 @pytest.mark.parametrize(
     "changes, message",
     [
-        (dict(y=np.where(np.arange(N) == 205, np.nan, Z > 0)), r"rows from 200 on, y\[5\] is nan"),
-        (dict(y=np.where(np.arange(N) == 205, 2, Z > 0)), "is 2.0"),
+        (dict(y=np.where(np.arange(N) == 205, np.nan, Z > 0)), r"^y\[205\] is nan"),
+        (dict(y=np.where(np.arange(N) == 205, 2, Z > 0)), r"^y\[205\] is 2.0"),
         (dict(y=0 * Z), "one class"),
         (dict(y=Z[1:] > 0), "one value or row per row of X"),
         (dict(sample_weight=-1.0 * WEIGHTS), "at least 0"),
