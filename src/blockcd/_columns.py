@@ -12,6 +12,14 @@ from ._text import not_usable
 from ._types import Array
 
 
+def wrapped(X: Any) -> Any:
+    """The frame in narwhals, or None if that does not know its kind. Labels that repeat are replaced."""
+    import narwhals.stable.v2 as nw
+
+    frame = nw.from_native(with_plain_types(X), pass_through=True)
+    return frame if isinstance(frame, nw.DataFrame) else None
+
+
 def with_plain_types(X: Any) -> Any:
     """Return the frame with distinct labels, and with its Arrow columns in types that Arrow can compute on."""
     if hasattr(X, "set_axis"):
@@ -69,6 +77,18 @@ def decoded(column: Any) -> Any:
     if pa.types.is_run_end_encoded(column.type):
         column = pc.run_end_decode(column)
     return column.cast(kind)
+
+
+def cells(column: Any, name: str) -> Array:
+    """Return the values of a column that should hold numbers, with NaN where one is missing."""
+    import narwhals.stable.v2 as nw
+
+    if column.dtype in (nw.Categorical, nw.Enum):
+        codes, distinct = factorised(column, name)
+        return np.array([*distinct, np.nan])[codes]
+    missing = column.is_null().to_numpy()
+    values = column.to_numpy()
+    return np.where(missing, np.nan, values) if np.any(missing) else values
 
 
 def factorised(column: Any, name: str) -> tuple[Array, list[Any]]:

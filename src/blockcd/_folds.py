@@ -13,6 +13,7 @@ from sklearn.model_selection import check_cv
 from . import _jobs, _loo, _predict, _relax, _threads, solvers
 from . import _validation as check
 from ._frames import Encoded
+from ._partitions import fetched_for, is_on_dask
 from ._scoring import Fold, Scorer, classifies, path_scores
 from ._solver import route
 from ._solver.options import Options
@@ -58,7 +59,8 @@ def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /,
     if survival and isinstance(cv := 5 if cv is None else cv, Integral):
         cv = dealt(problem, check.integer("cv", cv, 2))
     y = problem.y[:, -1] if survival else y  # a splitter may stratify by the events
-    pairs = check_cv(by_labels(cv, len(y)), y, classifier=classify).split(X, y, **params)
+    params = with_groups(params, problem.X)
+    pairs = check_cv(by_labels(cv, problem.X, len(y)), y, classifier=classify).split(X, y, **params)
     n, weights = problem.shape[0], row_weights(problem) if weights is None else weights
     folds = [Fold(*(as_rows(f"fold {i} of cv", rows, n) for rows in pair)) for i, pair in enumerate(pairs)]
     if not folds:
@@ -82,23 +84,35 @@ def is_loo(cv: Any) -> bool:
     return isinstance(cv, str) and cv == "loo"
 
 
-def by_labels(cv: Any, n: int) -> Any:
+def with_groups(params: dict[str, Any], X: Any) -> dict[str, Any]:
+    """Return a splitter's arguments, with any groups in this process and in the order of the rows of X."""
+    if "groups" not in params:
+        return params
+    return params | {"groups": fetched_for(X, "groups", params["groups"])}
+
+
+def by_labels(cv: Any, X: Any, n: int) -> Any:
     """The folds, in the sorted order of their labels, if `cv` is one for each row. Otherwise `cv` itself."""
     if isinstance(cv, str):
         raise ValueError(
             f'cv must be a count, "loo", a fold label for each row, a splitter or pairs of rows, not {cv!r}'
         )
-    if (
-        hasattr(cv, "split")
-        or not hasattr(cv, "__len__")
-        or not len(cv)
-        or (np.iterable(first := next(iter(cv))) and not isinstance(first, str))
-    ):
+    if not are_labels(cv):
         return cv
+    cv = fetched_for(X, "cv", cv)
     distinct, folds = np.unique(check.labels("cv", cv, f"row ({n})", n), return_inverse=True)
     if len(distinct) < 2:
         raise ValueError("cv must have at least two different fold labels")
     return [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(len(distinct))]
+
+
+def are_labels(cv: Any) -> bool:
+    if is_on_dask(cv):  # its length and its first entry would each take a computation
+        return True
+    if hasattr(cv, "split") or not hasattr(cv, "__len__") or not len(cv):
+        return False
+    first = next(iter(cv))
+    return isinstance(first, str) or not np.iterable(first)
 
 
 def dealt(

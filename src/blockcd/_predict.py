@@ -15,8 +15,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from . import _validation as check
 from ._docs import documented
 from ._features import Features
-from ._frames import Encoded, column_names, is_frame, is_lazy_frame
+from ._frames import Encoded, column_names, is_frame
 from ._matrix import Matrix, is_lazy
+from ._partitions import fetched, is_lazy_frame
 from ._product import multiplier
 from ._types import Array, Floats
 
@@ -91,6 +92,7 @@ class LinearModel(BaseEstimator):
         offset = self._offset if offset is None else offset
         if offset is None:
             return scores
+        _, (offset,) = fetched(X, offset=offset)
         shifts = check.by_output(check.finite("offset", offset), scores.shape[0], len(np.atleast_2d(coef)))
         return scores + shifts.T.reshape(scores.shape)
 
@@ -110,6 +112,7 @@ class Regressor(RegressorMixin, LinearModel):
     @documented(ROWS)
     def score(self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None) -> float:
         """Compute R^2, the share of the variance that is explained."""
+        X, (y, sample_weight, offset) = fetched(X, y=y, sample_weight=sample_weight, offset=offset)
         return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
 
@@ -125,6 +128,7 @@ class CountRegressor(Regressor):
     @documented(ROWS)
     def score(self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None) -> float:
         """Compute D^2, the share of the deviance that is explained."""
+        X, (y, sample_weight, offset) = fetched(X, y=y, sample_weight=sample_weight, offset=offset)
         return d2_tweedie_score(y, self.predict(X, offset), sample_weight=sample_weight, power=self.power)
 
 
@@ -166,7 +170,16 @@ class Classifier(ClassifierMixin, LinearModel):
     @documented(ROWS)
     def score(self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None) -> float:
         """Compute the share of rows whose class is predicted."""
+        X, (y, sample_weight, offset) = fetched(X, y=y, sample_weight=sample_weight, offset=offset)
         return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
+
+
+def log_shares(logs: Any) -> Any:
+    """Shift each row of logarithms so that their exponentials sum to 1."""
+    if is_lazy(logs):  # Dask's own `max` fails on a chunk of no rows
+        return logs.map_blocks(log_shares, meta=np.empty((0, 0)))
+    logs = logs - logs.max(axis=1, keepdims=True)
+    return logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
 
 
 class LogisticClassifier(Classifier):
@@ -184,9 +197,7 @@ class LogisticClassifier(Classifier):
         scores = self.decision_function(X, offset)
         if scores.ndim == 1:
             return log_expit(np.stack([-scores, scores], axis=1))
-        logs = log_expit(scores) if self._one_vs_rest else scores
-        logs = logs - logs.max(axis=1, keepdims=True)
-        return logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
+        return log_shares(log_expit(scores) if self._one_vs_rest else scores)
 
     @documented(predict_log_proba)
     def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> Any:

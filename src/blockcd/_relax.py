@@ -8,6 +8,7 @@ import numpy as np
 
 from . import _threads, solvers
 from . import _validation as check
+from ._frames import Encoded
 from ._solver import route
 from ._solver.options import Options
 from ._types import Floats, Indices
@@ -30,7 +31,7 @@ def on_columns(problem: Problem, columns: Indices, gram: Floats | None) -> Probl
     """The problem on some columns, with its bounds but no penalty. `gram` is theirs, if it is known."""
     bounds = {name: getattr(problem.penalty, name) for name in ("lower", "upper")}
     bounds = {name: bound[columns] if np.ndim(bound) else bound for name, bound in bounds.items()}
-    part = problem.replace(X=problem._canonical.matrix.take_columns(columns), penalty=Penalty(**bounds))
+    part = problem.replace(X=Encoded(problem._canonical.matrix.take_columns(columns)), penalty=Penalty(**bounds))
     part._canonical.shared.gram = gram
     return part
 

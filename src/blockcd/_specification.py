@@ -10,6 +10,7 @@ from scipy.special import expit
 from . import _validation as check
 from ._features import Features
 from ._matrix import is_lazy
+from ._partitions import fetched
 from ._product import multiplier
 from ._types import Floats, Indices
 
@@ -74,6 +75,8 @@ class Specification(NamedTuple):
     def predict(self, X: Any, batches: Iterable[tuple[Floats, Floats]], offset: Any, kind: str) -> Any:
         """Each batch is the coefficients and the intercepts of some fits. The result has a first axis of all fits."""
         multiply, found = multiplier(X, self.features), []
+        if offset is not None:
+            _, (offset,) = fetched(X, offset=offset)
         for coefs, intercepts in batches:
             inverse, K = self.inverse_link(kind, several := coefs.ndim == 3), intercepts[0].size
             scores = multiply(coefs.reshape(intercepts.size, -1)) + intercepts.ravel()
@@ -103,6 +106,7 @@ def exponential(z: Any, is_hazard: bool) -> Any:
 
 
 def softmax(z: Any) -> Any:
-    """In calls that a Dask array has too."""
+    if is_lazy(z):  # Dask's own `max` fails on a chunk of no rows
+        return z.map_blocks(softmax, dtype=np.float64)
     odds = np.exp(z - z.max(axis=-1, keepdims=True))
     return odds / odds.sum(axis=-1, keepdims=True)

@@ -36,6 +36,17 @@ def not_usable(name: str, what: str) -> ValueError:
     )
 
 
+def not_finite(name: str, place: tuple[int, int], value: float, count: int, row_is_empty: bool = False) -> ValueError:
+    """`place` and `value` are those of the first of the column's `count` bad entries."""
+    i, j = place
+    remedy = "Fill in the missing ones, as with their median; drop those rows; or name it in categorical="
+    return ValueError(
+        f"X[{i}, {j}] is {value}: every number must be finite, not missing, NaN or inf, and column {name!r} "
+        f"has {count} that {'is' if count == 1 else 'are'} not. "
+        + (f"Row {i} is empty: drop such rows" if row_is_empty else remedy)
+    )
+
+
 def sorted_levels(
     codes: Array, values: list[Any], name: str, known: tuple[Level, ...] = ()
 ) -> tuple[Array, tuple[Level, ...]]:
@@ -96,17 +107,17 @@ def number_as_level(value: Any) -> Level:
     return str(value)
 
 
-def refusal(name: str, levels: tuple[Level, ...], codes: Array, is_text: bool) -> str:
-    """Why a column should not be taken for categories unasked, or nothing."""
+def refusal(name: str, levels: tuple[Level, ...], counts: Array, is_text: bool) -> str:
+    """Why a column should not be taken for categories unasked, or nothing. `counts` are the rows of each level."""
     found, why = [level for level in levels if level is not None], ""
-    present = len(codes) - np.count_nonzero(codes == len(found))
+    present = int(counts[: len(found)].sum())
     if len(found) >= max(NEARLY_ALL * present, FEWEST_IDENTIFIERS):
         why = f"looks like an identifier: it has {len(found)} different values in {present} rows. Drop it"
     examined = [level for level in found[:: len(found) // EXAMINED + 1] if level.lower() not in BLANKS]
 
     def holding(some: list[str]) -> int:
         """The rows, since one stray cell is a large share of few levels."""
-        return int(np.count_nonzero(np.array(list(map(set(some).__contains__, levels)))[codes]))
+        return int(counts[list(map(set(some).__contains__, levels))].sum())
 
     for pattern, kind, remedy in DISGUISED if is_text else ():
         like = [level for level in examined if pattern.fullmatch(level)]

@@ -18,6 +18,7 @@ from ._matrix import Matrix, as_matrix, is_lazy, resident
 from ._matrix.budget import Budget
 from ._matrix.dense import report_column
 from ._matrix.mapped import Mapped
+from ._partitions import fetched
 from ._text import level_of
 from ._types import Floats, Indices
 from .problem import normalised
@@ -126,6 +127,7 @@ class SplineBasis:
     ) -> None:
         self.df = check.integer("df", df, 1)
         self.extrapolation = check.choice("extrapolation", extrapolation, ("constant", "linear"))
+        X, (sample_weight,) = fetched(X, sample_weight=sample_weight)
         (encoded := encode(X, categorical)).explain()
         if isinstance(encoded.X, Matrix) and encoded.X.refusal:
             raise ValueError(encoded.X.refusal)
@@ -296,13 +298,23 @@ class SplineBasis:
         (encoded := encode_like(X, fitted := self._features)).explain()
         X, given = values_of(encoded.X), encoded.features
         if fitted and given and given is not fitted and (fitted.recodes or given.recodes):
-            places, factors, shifts = fitted.match(given)
-            fitted.require_used(places, np.ones((1, len(places))))
-            X = X[:, np.maximum(places, 0)] * (factors * (places >= 0))
-            X = X.tocsc() if sp.issparse(X) else X + shifts
+            X = recoded(X, *self._match(given))
         if X.shape[1] != len(self._curves):
             raise ValueError(f"X must have the {len(self._curves)} columns of the training data, not {X.shape[1]}")
         return X
+
+    def _match(self, given: Features) -> tuple[Indices, Floats, Floats]:
+        assert self._features
+        places, factors, shifts = self._features.match(given)
+        self._features.require_used(places, np.ones((1, len(places))))
+        return places, factors, shifts
+
+    def _matching_on_dask(self, X: Any, given: Features) -> Any:
+        """Return a Dask array with the levels of the training data, from one with other levels. Nothing is read."""
+        places, factors, shifts = self._match(given)
+        recode = partial(recoded, places=places, factors=factors, shifts=shifts)
+        meta = sp.csc_array((0, 0))
+        return X.rechunk({1: -1}).map_blocks(recode, chunks=(X.chunks[0], (len(places),)), meta=meta)
 
     def _coef(self, coef: ArrayLike) -> Floats:
         coef = check.finite("coef", coef)
@@ -326,6 +338,12 @@ class SplineBasis:
 
     def __repr__(self) -> str:
         return f"SplineBasis({len(self.ranges)} features, {len(self.groups)} functions, {self.extrapolation} outside)"
+
+
+def recoded(X: Any, places: Indices, factors: Floats, shifts: Floats) -> Any:
+    """Return the columns that `Features.match` asks for. One that X lacks is of zeros."""
+    X = X[:, np.maximum(places, 0)] * (factors * (places >= 0))
+    return X.tocsc() if sp.issparse(X) else X + shifts
 
 
 def on_chunk(basis: SplineBasis, lefts: Indices, chunk: Any, block_id: Any = None) -> Floats:

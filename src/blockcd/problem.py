@@ -14,10 +14,11 @@ from ._canonical import Canonical, Shared
 from ._datafit import Datafit, general_form
 from ._docs import documented
 from ._features import Features
-from ._frames import Encoded, as_lazy_array, encode, is_frame
+from ._frames import Encoded, encode, is_frame
 from ._matrix import Matrix, as_matrix, is_lazy, unmapped
 from ._matrix.budget import Budget
 from ._matrix.sliced import is_sliced
+from ._partitions import aligned
 from ._regulariser import Layout, Regulariser
 from ._specification import Specification
 from ._types import EPS, Floats
@@ -102,9 +103,11 @@ class Problem:
         strata: ArrayLike | None = None,
         categorical: Any = None,
     ) -> None:
+        X, (y, sample_weight, offset, strata) = aligned(
+            X, y=y, sample_weight=sample_weight, offset=offset, strata=strata
+        )
         datafit, self._stated, encoded = as_datafit(loss), as_penalty(penalty), encode(X, categorical)
         ridge, self._features, self.categorical = not (penalty.l1 or penalty.group), encoded.features, categorical
-        y, sample_weight, offset = map(as_lazy_array, (y, sample_weight, offset))
         self.loss, self.penalty = loss, penalty._resolved(encoded.features)
         self.fit_intercept = check.flag("fit_intercept", fit_intercept)
         self.standardize = check.flag("standardize", standardize)

@@ -12,9 +12,10 @@ import numpy as np
 from . import _validation as check
 from ._columns import is_arrow
 from ._features import Features
-from ._frames import column_labels, encode, is_frame, is_lazy_frame, positions
-from ._matrix import Matrix, as_matrix
+from ._frames import column_labels, encode, is_frame, positions
+from ._matrix import Matrix, as_matrix, is_lazy
 from ._matrix.stacked import Stacked
+from ._partitions import is_lazy_frame, side_by_side
 
 __all__ = ["hstack"]
 
@@ -45,6 +46,7 @@ def hstack(parts: Iterable[Any], *, categorical: Any = None) -> Stacked:
     """
     if hasattr(parts, "shape") or not np.iterable(parts) or not (parts := list(map(as_table, parts))):
         raise TypeError("parts must be a list of one or more matrices, as in hstack([A, B])")
+    parts = side_by_side(parts)
     labels = [column_labels(part) if is_frame(part) else () for part in parts]
     chosen = {sum(labels, ())[j] for j in positions(categorical, sum(labels, ()))}
     leaves: list[Any] = []
@@ -80,7 +82,8 @@ def as_table(part: Any) -> Any:
         part = sys.modules["pandas"].Series(part)
     if hasattr(part, "to_frame") and len(part.shape) == 1:
         return part.to_frame()
-    return part[:, None] if isinstance(part, np.ndarray) and part.ndim == 1 else part
+    is_array = isinstance(part, np.ndarray) or is_lazy(part)
+    return part[:, None] if is_array and part.ndim == 1 else part
 
 
 def unnamed_table(column: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _threads
 from .. import _validation as check
-from .._types import Floats, Indices
+from .._types import Indices
 from . import tile
 from .base import check_shape
 from .tiled import Task, Tiled
@@ -57,10 +57,6 @@ class Sliced(Tiled):
 
     def visit(self, rows: slice, j: int, task: Callable[..., Any], *arguments: Any) -> Any:
         return task(self.X[rows, self.strips[j]], *arguments)
-
-    def predict(self, coefs: Floats) -> Floats:
-        parts = {j: (strip.start, coefs[:, strip]) for j, strip in enumerate(self.strips)}
-        return np.hstack(self.by_band(tile.predict, [band.start for band in self.bands], parts)).T
 
     def sums(self, task: Task, for_bands: Sequence[Any], for_strips: dict[int, Any], kept_axis: int) -> list[Any]:
         """Tiles are read in the order of the file."""

@@ -105,6 +105,10 @@ class Tiled(Matrix):
         )
         return np.hstack(scores) - (coefs @ (self.centre[features] - pivot))[:, None]
 
+    def predict(self, coefs: Floats) -> Floats:
+        parts = {j: (strip.start, coefs[:, strip]) for j, strip in enumerate(self.strips)}
+        return np.hstack(self.by_band(tile.predict, [band.start for band in self.bands], parts)).T
+
     def gram(self, weights: Floats | None) -> Floats:
         n, d = self.shape
         return self.grams(np.arange(d), np.full((1, n), 1 / n) if weights is None else weights[None])[0]

@@ -13,9 +13,10 @@ from .. import _validation as check
 from .._docs import documented
 from .._features import Features
 from .._frames import Encoded, encode_like, is_frame
-from .._matrix import as_matrix
+from .._matrix import Matrix, as_matrix, is_lazy
 from .._matrix.budget import Budget
 from .._matrix.stacked import Stacked
+from .._partitions import fetched, is_on_dask
 from .._predict import LinearModel, familiar_errors
 from .._types import Floats
 from ..additive import SplineBasis
@@ -98,17 +99,28 @@ class Additive(FixedPenalty):
 
         A dense basis that is beyond the budget is evaluated a tile at a time, whenever it is read.
         """
-        basis, matrix = self.basis_, as_matrix(X.X) if not sp.issparse(X.X) else None
-        shift, recodes = (
-            np.zeros(len(basis.groups)),
-            X.features is not basis._features and X.features and X.features.recodes,
-        )
-        if matrix and not (matrix.sparse or recodes or isinstance(matrix, Stacked)):
-            room = np.inf if matrix.in_memory and self.memory is None else Budget.of(self.memory).columns(False)
-            if 8.0 * matrix.shape[0] * len(shift) > room:
-                return basis._unevaluated(matrix.X), shift
+        basis = self.basis_
+        shift = np.zeros(len(basis.groups))
+        recodes = X.features is not basis._features and X.features and X.features.recodes
+        if recodes and X.features and is_lazy(X.X):
+            X = Encoded(basis._matching_on_dask(X.X, X.features), basis._features)
+            recodes = False
+        matrix = None if sp.issparse(X.X) else as_matrix(X.X)
+        if matrix and is_on_dask(matrix) and self._is_beyond_budget(matrix):
+            check.advise(
+                "An additive model reads all of an hstack into this process, and its basis is beyond the memory "
+                "budget. Pass one Dask frame or array as X, which is read a chunk at a time."
+            )
+        has_tiles = matrix and not (matrix.sparse or recodes or isinstance(matrix, Stacked))
+        if matrix and has_tiles and self._is_beyond_budget(matrix):
+            return basis._unevaluated(matrix.X), shift
         values = basis._matching(X)
         return basis.sparse_transform(values) if sp.issparse(values) else (basis.transform(values), shift)
+
+    def _is_beyond_budget(self, matrix: Matrix) -> bool:
+        """Return whether the dense basis of a matrix is too large to hold."""
+        room = np.inf if matrix.in_memory and self.memory is None else Budget.of(self.memory).columns(False)
+        return 8.0 * matrix.shape[0] * len(self.basis_.groups) > room
 
     def _store(self, results: Sequence[Result]) -> None:
         (result,), shift = results, self.__dict__.pop("_shift")
@@ -126,6 +138,7 @@ class Additive(FixedPenalty):
                 as_matrix(encoded.X)  # its errors come first
                 self._check_columns(X)
             (matrix, shift), linear = self._expand(encoded), LinearModel()
+        _, (offset,) = fetched(X, offset=offset)
         linear.coef_, linear.intercept_ = self.coef_, self.intercept_ + self.coef_ @ shift
         return np.asarray(linear._scores(matrix, offset))
 

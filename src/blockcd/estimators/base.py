@@ -19,8 +19,9 @@ from .._canonical import with_null_gradients
 from .._docs import documented
 from .._features import Features, as_mapping, by_name, group_labels, weights_by_label
 from .._folds import fit_present
-from .._frames import Encoded, as_lazy_array, column_names, encode, is_lazy_frame
+from .._frames import Encoded, column_names, encode
 from .._matrix import Matrix, is_lazy
+from .._partitions import aligned, is_lazy_frame
 from .._predict import LinearModel, familiar_errors
 from .._solver import route
 from .._solver.options import MOST_PASSES, Options
@@ -132,10 +133,11 @@ class Estimator(LinearModel):
             passes = self._passes_per_iter * check.integer("max_iter", self.max_iter, 0)
             options.max_passes = min(passes, MOST_PASSES)
         self._had_offset = offset is not None
+        X, vectors = aligned(X, y=y, sample_weight=sample_weight, offset=offset)
         with familiar_errors(X):
             encoded = encode(X, self.categorical)
             self._remember(X, y, encoded.features)
-            y, sample_weight, offset = vectors = list(map(as_lazy_array, (y, sample_weight, offset)))
+            y, sample_weight, offset = vectors
             if not (self._keeps_lazy and is_lazy(encoded.X) and is_lazy(y) and y.ndim == 1):
                 y, sample_weight, offset = (np.asarray(one) if is_lazy(one) else one for one in vectors)
             elif np.isnan(y.shape[0]):

@@ -12,6 +12,7 @@ from sklearn.utils.metadata_routing import process_routing
 from .. import _validation as check
 from .._docs import documented
 from .._folds import Outcome, Plan, is_loo, shortfall, split
+from .._partitions import fetched
 from .._predict import ABSENT, LogisticClassifier
 from .._scoring import Scorer, with_labels
 from .._types import Floats
@@ -112,6 +113,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
     @documented(FIT)
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, **params: Any) -> Self:
         """Keep the fit on all rows at the penalty of highest held-out score."""
+        X, (y, sample_weight, offset) = fetched(X, y=y, sample_weight=sample_weight, offset=offset)
         X, tasks, options = self._begin(X, y, sample_weight, offset)
         if len(tasks) > 1 and not self.use_legacy_attributes:
             raise ValueError("one class against the rest has a C for each class, so it needs use_legacy_attributes")
@@ -205,6 +207,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         if self._scoring() is None:
             return super().score(X, y, sample_weight, offset, **params)
         self._check_offset(offset)
+        X, (y, sample_weight, offset) = fetched(X, y=y, sample_weight=sample_weight, offset=offset)
         params |= {} if sample_weight is None else {"sample_weight": sample_weight}
         if get_config()["enable_metadata_routing"]:
             params = process_routing(self, "score", **params).scorer.score

@@ -15,8 +15,12 @@ from sklearn.utils import check_scalar
 from .. import _predict, _threads
 from .. import _validation as check
 from .._docs import documented
-from .._folds import by_labels, is_loo
+from .._folds import by_labels, is_loo, with_groups
+from .._frames import Encoded
 from .._loo.ridge import summed_residuals
+from .._matrix.sliced import is_sliced
+from .._matrix.stacked import Stacked
+from .._partitions import fetched, is_on_dask
 from .._solver.least_squares import LeastSquares
 from .._solver.options import Options
 from .._types import Floats
@@ -75,6 +79,7 @@ class RidgeSearch(Search, Factorised):
     @documented(FIT)
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, **params: Any) -> Self:
         """Keep the fit on all rows at the alpha of highest held-out score."""
+        X, (y, sample_weight, offset) = fetched(X, y=y, sample_weight=sample_weight, offset=offset)
         encoded, tasks, options = self._begin(X, y, sample_weight, offset)
         by_rows = self.cv is None or is_loo(self.cv)
         bounds: dict[str, Any] = {"min_val": 0.0, "include_boundaries": "neither" if by_rows else "left"}
@@ -93,7 +98,7 @@ class RidgeSearch(Search, Factorised):
                 if np.ndim(self.alpha_) == 0:
                     results = jointly(problem._sibling(self.alpha_ * problem.penalty), options)
             else:
-                self._by_folds(X, y, alphas, offset, params | {"sample_weight": sample_weight})
+                self._by_folds(X, encoded, y, alphas, offset, params | {"sample_weight": sample_weight})
             if not results:
                 chosen = np.broadcast_to(self.alpha_, len(tasks)).tolist()
                 penalties = {alpha: self._penalty(alpha / total, 0, names) for alpha in set(chosen)}
@@ -131,7 +136,9 @@ class RidgeSearch(Search, Factorised):
         model._scored = True
         return float(scorer(model, z.T if len(z) > 1 else z[0], y, **params))
 
-    def _by_folds(self, X: Any, y: Any, alphas: list[float], offset: Any, params: dict[str, Any]) -> None:
+    def _by_folds(
+        self, X: Any, encoded: Encoded, y: Any, alphas: list[float], offset: Any, params: dict[str, Any]
+    ) -> None:
         for name in ("store_cv_results", "alpha_per_target"):
             if getattr(self, name):
                 raise ValueError(f"cv!=None and {name}=True are incompatible")
@@ -139,12 +146,15 @@ class RidgeSearch(Search, Factorised):
             raise ValueError("offset needs cv=None. RegressorCV takes offsets with any folds")
         model = self._plain()
         model.set_params(**{name: value for name, value in self.get_params(False).items() if name in vars(model)})
+        cv = by_labels(self.cv, encoded.X, len(y))
+        params = with_groups(params, encoded.X)
+        if is_on_dask(encoded.X) or is_sliced(encoded.X):
+            X = self._with_numbered_rows(encoded)
+            model.set_params(categorical=None)  # the categories are coded already
         if get_config()["enable_metadata_routing"]:
             # The default score is this model's own, which the caller cannot reach to make a request.
             model.set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
-        search = GridSearchCV(
-            model, {"alpha": alphas}, cv=by_labels(self.cv, len(y)), scoring=self.scoring, n_jobs=self.n_jobs
-        )
+        search = GridSearchCV(model, {"alpha": alphas}, cv=cv, scoring=self.scoring, n_jobs=self.n_jobs)
         search.refit = False
         search.fit(X, y, **{name: value for name, value in params.items() if value is not None})
         scores = np.array([search.cv_results_[f"split{k}_test_score"] for k in range(search.n_splits_)])
@@ -154,6 +164,19 @@ class RidgeSearch(Search, Factorised):
                 "mean score. If none has one, the first is kept. Use other folds."
             )
         self.alpha_, self.best_score_ = search.best_params_["alpha"], search.best_score_
+
+    def _with_numbered_rows(self, encoded: Encoded) -> Stacked:
+        """Return X as a matrix whose rows scikit-learn can take, which it cannot from a Dask frame or a Zarr array."""
+        X, features = encoded
+        if isinstance(X, Stacked):
+            return Stacked([part.X for part in X.parts], X.places, features)
+        stack = Stacked([X], [np.arange(X.shape[1])], features)
+        if not (is_on_dask(X) or stack.fits(self.memory)):
+            check.advise(
+                "Each fold reads its rows of X into memory, and X is beyond the memory budget. "
+                "RegressorCV(penalty=Penalty(l2=1)) reads X a tile at a time."
+            )
+        return stack
 
 
 @documented(RIDGE_SEARCH, SEARCH, *REGRESSION)

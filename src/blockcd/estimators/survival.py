@@ -9,6 +9,7 @@ from sklearn.utils import Tags
 
 from .. import _validation as check
 from .._docs import documented
+from .._partitions import fetched
 from .._product import multiplier
 from .._types import Floats, Indices
 from ..losses import Cox
@@ -48,6 +49,8 @@ class Survival(Regression):
         return [Task(y, loss, as_sample_weight(sample_weight, len(y)), offset)]
 
     def _fit_strata(self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any, *params: Any) -> Self:
+        X, vectors = fetched(X, y=y, sample_weight=sample_weight, offset=offset, strata=strata)
+        y, sample_weight, offset, strata = vectors
         encoded, (task,), options = self._begin(X, y, sample_weight, offset)
         task = task._replace(strata=strata)
         return self._fit(encoded, [task], options, *params)._estimate_baseline(encoded.X, task)
@@ -104,7 +107,9 @@ class Survival(Regression):
         array of shape (n, times)
             It is level beyond the last event.
         """
-        z = np.asarray(self.predict(X, offset))
+        scores = self.predict(X, offset)  # while these last, strata from a shuffled Dask frame get their order
+        _, (strata,) = fetched(X, strata=strata)
+        z = np.asarray(scores)
         times = self.unique_times_ if times is None else check.finite("times", times).ravel()
         used, codes = np.unique(self._codes(strata, len(z)), return_inverse=True)
         logs = np.array([steps[own.searchsorted(times, "right")] for own, steps in (self._baselines[k] for k in used)])
@@ -123,6 +128,8 @@ class Survival(Regression):
         self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None, strata: Any = None
     ) -> float:
         """Compute Harrell's concordance, over the pairs within each stratum."""
+        X, vectors = fetched(X, y=y, sample_weight=sample_weight, offset=offset, strata=strata)
+        y, sample_weight, offset, strata = vectors
         z = np.asarray(self.predict(X, offset))
         cox = self._bound(z, self._tasks(y, sample_weight, offset)[0]._replace(strata=strata))
         return cox.pairs(cox.shares)(z)
