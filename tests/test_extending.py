@@ -5,11 +5,14 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import cvxpy as cp
+import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 
 import blockcd as bc
+from blockcd._datafit.logistic import Logistic
 
 PAGE = Path(__file__).parents[1] / "CONTRIBUTING.md"
 
@@ -75,6 +78,41 @@ def test_they_work_in_grids_cross_validation_and_the_named_methods(recipes):
     np.testing.assert_allclose(ours.scores, plain.scores, rtol=1e-4)
     assert not ours.path[0].coef.any() and ours.path[1].coef.any()
     assert bc.solve(problem, method="bcgd", tol=1e-3).objective == pytest.approx(bc.solve(problem).objective, rel=1e-3)
+
+
+@pytest.mark.parametrize("n", [40, 400])
+def test_a_penalty_that_is_no_lasso_keeps_its_optimum_on_a_factor(n, recipes):
+    level = np.arange(n) % 4
+    frame, indicators = pd.DataFrame({"f": np.array(list("abcd"))[level]}), 1.0 * (level[:, None] == np.arange(4))
+    y, penalty = np.array([0, 0.1, 0.5, 6])[level] + np.sin(np.arange(n)) / 9, recipes.Berhu(0.01, delta=0.3)
+    found, expected = (bc.solve(bc.Problem(one, y, penalty=penalty, fit_intercept=True)) for one in (frame, indicators))
+    size = abs(found.coef) + np.maximum(abs(found.coef) - 0.3, 0) ** 2 / 0.6
+    objective = np.mean((found.predict(frame) - y) ** 2) / 2 + 0.01 * size.sum()
+    assert objective == pytest.approx(found.objective, rel=1e-10)
+    assert objective == pytest.approx(expected.objective, rel=1e-6)
+
+
+class LogisticWithHessian(Logistic):
+    has_hessian = True
+
+    def hessian(self, z):
+        h = self.evaluate(z)[2]
+        return lambda dz: h * dz
+
+
+@pytest.mark.parametrize("free", [False, True])
+@pytest.mark.parametrize("storage", [np.array, da.from_array])
+def test_a_loss_that_gives_its_hessian_still_has_an_intercept(storage, free):
+    weights = np.r_[0.0 if free else 1.0, np.ones(69)]
+    penalty = bc.Penalty(0.05, weights=weights)
+    problem = bc.Problem(storage(X), LOSSES["logistic"][0], LogisticWithHessian(), penalty, fit_intercept=True)
+    optimum, objective = optimum_and_objective("logistic", False, weights)
+    for tol in 0.1, 1e-6:
+        result = bc.solve(problem, tol=tol)
+        assert objective(result) - optimum - 1e-12 <= result.gap <= tol * result.objective
+    plain = problem.replace(fit_intercept=False)
+    assert "hessian" in (result := bc.solve(plain)).info["shortcuts"]
+    assert result.objective == pytest.approx(bc.solve(plain.replace(loss="logistic")).objective, rel=1e-6)
 
 
 def test_an_error_in_a_prox_reaches_the_caller(recipes, monkeypatch):

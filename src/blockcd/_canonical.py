@@ -1,7 +1,9 @@
 """Problems as the solvers see them: a datafit plus a regulariser, over a matrix or a Hessian."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +45,15 @@ class Canonical:
     null_loss: float
     null_gradient: Floats | None  # where the first read of X could measure it
     shared: Shared = field(default_factory=Shared)
+    factors: Indices | None = None  # for each column that is a level, the number of its factor; and -1 for the others
+    is_identified: bool = False  # whether its free coordinates are known to have no flat direction
+
+    def over_rows(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        """Return `task(datafit, matrix, *arguments)`. Where rows lie in blocks, the results of these are added."""
+        return task(self.datafit, self.matrix, *arguments)
+
+    def with_loss(self, change: Callable[[Datafit, Matrix], Datafit]) -> "Canonical":
+        return replace(self, datafit=change(self.datafit, self.matrix), null_gradient=None)
 
     @cached_property
     def is_ridge(self) -> bool:
@@ -50,6 +61,16 @@ class Canonical:
         R = self.regulariser
         weights = None if R.grouped else R.ridge_weights()
         return weights is not None and bool(varying(weights).all()) and R.admits_zero()
+
+    @property
+    def needs_intercept_step(self) -> bool:
+        """Whether there is an intercept that changes the loss."""
+        return self.fit_intercept and not (self.datafit.shift_invariant and self.layout.n_outputs == 1)
+
+    @property
+    def uses_hessian(self) -> bool:
+        """Whether Newton steps may take the Hessian of the loss itself. Such steps have one output and no intercept."""
+        return self.datafit.has_hessian and self.layout.n_outputs == 1 and not self.needs_intercept_step
 
     @property
     def has_dual(self) -> bool:

@@ -14,7 +14,7 @@ from . import _jobs, _loo, _predict, _relax, _threads, solvers
 from . import _validation as check
 from ._frames import Encoded
 from ._partitions import fetched_for, is_on_dask
-from ._scoring import Fold, Scorer, classifies, path_scores
+from ._scoring import LEAST_KEPT, Fold, Scorer, classifies, directions_of, moved_rows, path_scores
 from ._solver import route
 from ._solver.options import Options
 from ._types import Array, Floats, Indices
@@ -41,7 +41,7 @@ def classes_of(problem: Problem) -> int:
 
 
 def without_coefs(solution: Solution) -> Solution:
-    return Solution._make(NO_COEFS + solution[2:])
+    return Solution._make((*NO_COEFS, *solution[2:-1], None))
 
 
 def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /, **params: Any) -> list[Fold]:
@@ -294,17 +294,20 @@ class Plan:
             datafit = problem._canonical.datafit
             with check.located(f'the fold of cv="loo" that leaves out row {row}'):
                 (fits,) = self.train(problem, [(problem.penalty, alphas)], classes_of(problem), np.delete(rows, row))
+            if any(moved_rows(problem, direction)[row] for direction in directions_of(fits)):
+                kept[row] = False  # see `without_runaways`
             ((_, scores),) = path_scores(problem._canonical.matrix, Path(alphas, fits, problem.coef_shape), rows[[row]])
             return scores[..., 0] + (-datafit.base if datafit.offset is None else datafit.offset[:, row])
 
-        rows = np.arange(problem.shape[0])
+        rows, kept = np.arange(problem.shape[0]), np.ones(problem.shape[0], bool)
         with _threads.limit(self.options.n_threads):
             # A copy leaves the seed unspent, so a row's refit is the one that its own fold would make.
             solutions = follow(problem, alphas, None, copy(self.options), self.progress)[1]
             path = Path(alphas, solutions, problem.coef_shape, _specification=with_null_loss(problem))
             estimate = _loo.estimate(problem, path, self.options, self.summed, without)
             with np.errstate(over="ignore"):
-                scores = self.scorer.left_out(problem, path, estimate.scores)
+                scored = kept if kept.mean() >= LEAST_KEPT else None
+                scores = self.scorer.left_out(problem, path, estimate.scores, scored)
         means, doubts = scores.mean(axis=0), estimate.doubtful
         if doubts[beyond := alphas <= alphas[means.argmax()]].any():
             check.advise(
@@ -323,7 +326,8 @@ class Plan:
         grids = [alphas for _, alphas in paths for _ in self.relax]
         with check.located(f"fold {fold} of {self.name}"):
             for alphas, solutions in zip(grids, self.train(problem, paths, classes, train), strict=True):
-                scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), self.folds[fold])
+                scored = self.scorer.scored_rows(problem, self.folds[fold], solutions)
+                scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), scored)
                 found.append((solutions if self.keep_coefs else list(map(without_coefs, solutions)), scores))
         if any(np.isnan(scores).any() for _, scores in found):  # type: ignore[arg-type]
             raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")

@@ -57,11 +57,18 @@ def refits(problem: Problem, solutions: Sequence[Solution], options: Options) ->
             options.x0 = one.expand(problem.coef_shape).coef[..., support]
             (fit,) = solvers.solutions(part, np.ones(1), options)
             outputs, columns = np.divmod(fit.places, len(support))
-            if fit.status == "no_minimiser":
+            if fit.status == "no_minimiser" and not runs_away_alike(fit, one, support):
                 endless.append(support)
             else:
                 known[key] = fit._replace(places=outputs * d + support[columns])
     return [known.get(support.tobytes(), one) for one, support in zip(solutions, supports, strict=True)]
+
+
+def runs_away_alike(refit: Solution, penalised: Solution, support: Indices) -> bool:
+    """Return whether only those columns run away in a refit that do so under the penalty too."""
+    if refit.direction is None or penalised.direction is None:
+        return False
+    return not (refit.direction.coef.any(axis=0) & ~penalised.direction.coef.any(axis=0)[support]).any()
 
 
 def mixed(one: Solution, refit: Solution | None, share: float) -> Solution:

@@ -19,10 +19,10 @@ from . import _threads
 from . import _validation as check
 from ._datafit import Datafit, Separable, general_form
 from ._kernels import inner_products
-from ._matrix import is_lazy, resident, tile
+from ._matrix import Matrix, is_lazy, resident, tile
 from ._matrix.dense import FAR, SHORTEST_BAND, TILE
 from ._regulariser import Layout, Regulariser
-from ._types import EPS, Array, Floats
+from ._types import EPS, Array, Floats, Indices
 
 ROWS_PER_COLUMN, MOST_COORDINATES = 10, 2000  # of data that counts as tall. Its Hessian comes back from every read
 PILOT_ROWS, MOST_LABELS = 2000, 1000  # values of y that come back, for a first intercept and for the classes
@@ -207,6 +207,7 @@ class Binding(NamedTuple):
     total: float
     mean: Floats  # or zeros, if there is no intercept
     pivot: Floats  # the part of that which must leave X before a product
+    change: Callable[[Any, Matrix], Any] | None = None  # see `CanonicalRemote.with_loss`
 
     def bind(self, block: Block) -> Separable:
         n, offset = len(block.y), block.offset
@@ -216,7 +217,10 @@ class Binding(NamedTuple):
         except ValueError as error:
             raise among_all_rows(error, block.top) from None
         part.weights = part.shares = block.weights / self.total
-        return part
+        return self.change(part, resident(tile.checked(block.X))) if self.change else part
+
+    def run(self, block: Block, task: Callable[..., Any], *arguments: Any) -> Any:
+        return task(self.bind(block), resident(tile.checked(block.X)), *arguments)
 
     def matrix(self, block: Block) -> Any:
         X = tile.checked(block.X)
@@ -301,6 +305,15 @@ class CanonicalRemote:
     variance: Floats
     null_intercept: Floats  # a guess
     null_loss: float  # and the loss there on the sample
+    factors: Indices | None = None
+    is_identified: bool = False
+
+    def over_rows(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        return self.rows.read(self.binding.run, task, *arguments)
+
+    def with_loss(self, change: Callable[[Datafit, Matrix], Datafit]) -> "CanonicalRemote":
+        """Each block makes the change to its own part of the loss. The sample keeps the loss as it was."""
+        return replace(self, binding=self.binding._replace(change=change))
 
     @property
     def squares(self) -> Floats:

@@ -1,6 +1,6 @@
 """How a path is scored on the rows that a fold holds out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from . import _validation as check
 from ._matrix import Matrix
 from ._types import EPS, Array, Floats, Indices
 from .problem import Problem, normalised
-from .result import Path
+from .result import Path, Solution
 
 UNSEEN_LOSS = -np.log(EPS)  # of a row whose class the fit never saw: where scikit-learn clips the log loss
 LABELLED = {  # scorers, and their metrics
@@ -22,6 +22,8 @@ LABELLED = {  # scorers, and their metrics
     "d2_brier_score": "d2_brier_score",
 }
 
+MOVED = 1e-3  # of the least margin along a direction of recession: far more than its rounding
+LEAST_KEPT = 0.5  # of a fold. A direction that moves more rows is the model itself, and must answer for them
 POINT_NUMBERS = 2**21  # scores that are held at a time
 MODELS = {  # by what a datafit's scores predict
     "value": _predict.Regressor,
@@ -64,6 +66,35 @@ def path_scores(matrix: Matrix, path: Path, rows: Indices) -> Iterator[tuple[Ind
         yield band, np.add(scores, intercepts, out=scores).reshape(len(path), -1, len(band))
 
 
+def without_runaways(problem: Problem, fold: Fold, solutions: Sequence[Solution]) -> Fold:
+    """Leave out the test rows whose scores some fit of a path sends to infinity, such as those of an eventless level.
+
+    Their loss is arbitrary, and would swamp that of the others. They are chosen by X alone, so no alpha is favoured.
+    """
+    if not (directions := directions_of(solutions)):
+        return fold
+    shares, kept = problem._canonical.datafit.shares[fold.test], np.ones(len(fold.test), bool)
+    for direction in directions:
+        left = kept & ~moved_rows(problem, direction)[fold.test]
+        if shares @ left >= LEAST_KEPT * shares.sum():
+            kept = left
+    return Fold(fold.train, fold.test[kept])
+
+
+def directions_of(solutions: Sequence[Solution]) -> list[Any]:
+    """Return the directions of recession along a path. Consecutive fits often share one."""
+    return list({id(one.direction): one.direction for one in solutions if one.direction is not None}.values())
+
+
+def moved_rows(problem: Problem, direction: Any) -> Array:
+    change = direction.scores(problem._canonical.matrix)
+    if len(change) > 1:  # only the differences between classes count
+        return np.ptp(change, axis=0) > MOVED
+    if problem._canonical.datafit.shift_invariant:
+        change -= np.median(change)
+    return np.abs(change[0]) > MOVED
+
+
 class Scorer:
     """Scores every point of a path on some rows.
 
@@ -98,6 +129,9 @@ class Scorer:
             total += self.row_values(problem, scores, band) @ weights[band]
         return total / weights[rows].sum()
 
+    def scored_rows(self, problem: Problem, fold: Fold, solutions: Sequence[Solution]) -> Fold:
+        return fold if self.name in ("concordance", "accuracy") else without_runaways(problem, fold, solutions)
+
     def usable(self, problem: Problem, folds: list[Fold]) -> list[int]:
         """Return the numbers of the folds whose test rows can be scored."""
         return list(range(len(folds)))
@@ -117,16 +151,18 @@ class Scorer:
             losses = np.where(losses > -_predict.ABSENT * EPS, UNSEEN_LOSS, losses)
         return -self.factor * losses
 
-    def left_out(self, problem: Problem, path: Path, scores: Floats) -> Floats:
+    def left_out(self, problem: Problem, path: Path, scores: Floats, kept: Array | None = None) -> Floats:
         """(folds, alphas), where each row has a score from the other rows. A scorer needs them all, as one fold."""
         weights, datafit = self.weights(problem), problem._canonical.datafit
+        kept = np.ones(len(weights), bool) if kept is None else kept
+        weights = weights * kept
         rows = np.flatnonzero(weights) if not weights.all() else slice(None)
         if self.scorer is None:
             return (self.row_values(problem, scores[..., rows], rows) * (weights[rows] / weights[rows].mean())).T
         moved = datafit.base[:, None] if datafit.offset is None else 0  # all that the datafit took into y
         if datafit.of_residual:
             moved = problem.y.reshape(len(weights), -1).T - datafit.y
-        return self.by_scorer(problem, path, np.arange(len(weights)), scores + moved)[None]
+        return self.by_scorer(problem, path, np.flatnonzero(kept), (scores + moved)[..., kept])[None]
 
     def by_scorer(self, problem: Problem, path: Path, rows: Indices, given: Floats | None = None) -> Floats:
         y, model, scores = self.y[rows], self.model(), []

@@ -12,10 +12,10 @@ from . import _relax, _solver, _threads, solvers
 from . import _validation as check
 from ._canonical import Canonical
 from ._docs import documented
-from ._solver.certificate import Point
 from ._solver.grid import NULL_TOL, largest_alpha, largest_kinked_alpha, ridge_range
+from ._solver.hand_over import smooth_part
 from ._solver.options import Options
-from ._solver.primal.smooth import Smooth
+from ._solver.reduction import Reduction
 from ._specification import Specification
 from ._types import Floats
 from .penalty import Penalty
@@ -125,14 +125,14 @@ def follow(
     """The alphas and their solutions, with no warning. With `keep`, a MemoryError carries those that were finished."""
     solvers.check_problem(problem)
     check_eps(eps)
-    known: list[Any] = []
+    start = None
     if isinstance(alphas, int | np.integer):
-        values, *known = grid(problem, alphas, eps, options)
+        values, start = grid(problem, alphas, eps, options)
     else:
         values, penalty = as_alphas(alphas), problem.penalty
         check.not_huge("alphas times the penalty", float(values.max()) * max(penalty.l1, penalty.l2, penalty.group))
     order = np.argsort(-values, kind="stable")
-    found = solvers.solutions(problem, values[order], options, *known)
+    found = solvers.solutions(problem, values[order], options, start)
     solutions: list[Solution] = []
     try:
         solutions.extend(with_progress(found, len(values), progress, "path"))
@@ -167,24 +167,25 @@ def as_alphas(alphas: Any) -> Floats:
 
 def grid(
     problem: Problem | QuadraticProblem, count: Any, eps: float | None, options: Options, points: int | None = None
-) -> tuple[Floats, Smooth, Point | None]:
-    """A geometric grid; the smooth part that found it, set up for so many points; and its first fit, if known."""
+) -> tuple[Floats, _solver.Start]:
+    """A geometric grid; and what was learnt in finding it, set up for so many points."""
     check.room("this number of alphas", 1e3 * check.integer("alphas", count, 1))
     if not (problem.penalty.l1 or problem.penalty.l2 or problem.penalty.group):
         raise ValueError("penalty is zero, so a path has nothing to scale: give it l1, l2 or group")
     problem = problem._under(options.memory)
     depth = eps or (WIDE_EPS if problem.shape[1] > problem.shape[0] else TALL_EPS)
-    smooth = _solver.smooth_part(problem._canonical, points or count, options)
+    reduction = Reduction.of(problem._canonical, options)
+    smooth = smooth_part(reduction.problem, points or count, options)
     if isinstance(problem, Problem) and not problem._canonical.datafit.smooth:
-        top, start = largest_kinked_alpha(problem._canonical, options)
+        top, start = largest_kinked_alpha(reduction.problem, options)
     else:
         top, start = largest_alpha(smooth)
     if eps is None and mostly_ridge(problem.penalty):
-        heavy, light = ridge_range(problem._canonical)
+        heavy, light = ridge_range(reduction.problem)
         if not smooth.regulariser.thresholds().any():
             top, start = heavy, None
         depth = min(TALL_EPS, light / top)
-    return top * np.geomspace(1, depth, count), smooth, start
+    return top * np.geomspace(1, depth, count), _solver.Start(reduction, smooth, start)
 
 
 def mostly_ridge(penalty: Penalty) -> bool:

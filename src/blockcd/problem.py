@@ -21,7 +21,7 @@ from ._matrix.sliced import is_sliced
 from ._partitions import aligned
 from ._regulariser import Layout, Regulariser
 from ._specification import Specification
-from ._types import EPS, Floats
+from ._types import EPS, Floats, Indices
 from .losses import Loss, as_datafit
 from .penalty import Penalty, expand
 
@@ -164,6 +164,7 @@ class Problem:
             shape, null = (K, self.shape[1])[K == 1 :], null_point(sampled, self.fit_intercept)[:2]
             parts = *self._regularise(sampled, mean, variance), shape, self.fit_intercept, mean, variance, *null
             self._canonical = _remote.CanonicalRemote(rows, binding, sampled, *parts)  # type: ignore[assignment]
+        self._canonical = replace(self._canonical, factors=self._factors())
         self.coef_shape = self._canonical.coef_shape
         return True
 
@@ -210,8 +211,14 @@ class Problem:
         shape = (n_outputs, d) if n_outputs > 1 or (self.y.ndim == 2 and datafit.quadratic) else (d,)
         return Canonical(
             matrix, datafit, regulariser, layout, shape, fit_intercept, mean, variance, intercept, null_loss,
-            gradient, Shared() if like is None else like.shared,
+            gradient, Shared() if like is None else like.shared, self._factors(),
         )  # fmt: skip
+
+    def _factors(self) -> Indices | None:
+        features = self._features
+        if not (features and features.levels):
+            return None
+        return np.where(np.isin(sources := features.sources, list(features.levels)), sources, -1)
 
     def _regularise(self, datafit: Datafit, mean: Floats, variance: Floats) -> tuple[Regulariser, Layout]:
         size, d, penalty, scale = float(max(np.sqrt(variance.max()), np.abs(mean).max())), len(mean), self.penalty, None
@@ -311,7 +318,8 @@ class Problem:
 
 def null_point(datafit: Datafit, fit_intercept: bool) -> tuple[Floats, float, Floats]:
     """The intercept and the loss with no coefficients, and the first output's gradient in the scores."""
-    offset, guess = datafit.offset, fit_intercept and not datafit.of_residual
+    is_centred = datafit.of_residual and datafit.smooth  # the best intercept has then been taken from y
+    offset, guess = datafit.offset, fit_intercept and not is_centred
     intercept = datafit.guess_intercept(offset) if guess else np.zeros(datafit.n_outputs)
     scores = intercept[:, None].repeat(datafit.n_rows, axis=1) if offset is None else intercept[:, None] + offset
     with np.errstate(all="ignore"):

@@ -20,7 +20,7 @@ __all__ = ["ConvergenceWarning", "Path", "Result"]
 
 FORMAT = 3  # format 1 had no `info`, and format 2 no specification or losses
 # Stored by place: only append
-INFO = "solver", "fallback", "shortcuts", "ignored", "rounds", "scans", "working_set", "residual"
+INFO = "solver", "fallback", "shortcuts", "ignored", "rounds", "scans", "working_set", "residual", "runaway"
 
 BATCH = 2**23  # coefficients of a path that are made dense at a time
 
@@ -122,8 +122,9 @@ class Result(Stored, Tabular):
     info : read-only mapping
         What ran: the "solver"; those that fell short before it, as "fallback"; the "shortcuts" that it took;
         the options that it "ignored"; its "rounds", which are subproblems; the coordinates of its largest
-        "working_set"; its "scans" of X, beside the one in `Problem` and its sweeps; and under MCP or SCAD, the
-        "residual" of stationarity. It is empty in a result that release 0.1.0 stored.
+        "working_set"; its "scans" of X, beside the one in `Problem` and its sweeps; under MCP or SCAD, the
+        "residual" of stationarity; and where some coefficients can grow for ever, the names of those "runaway"
+        columns or levels. It is empty in a result that release 0.1.0 stored.
 
     Examples
     --------
@@ -154,7 +155,7 @@ class Result(Stored, Tabular):
 
     @property
     def info(self) -> Mapping[str, Any]:
-        return MappingProxyType(dict(zip(INFO, self._info, strict=False)))
+        return named_info(self._info)
 
     @property
     def converged(self) -> bool:
@@ -214,6 +215,10 @@ class Result(Stored, Tabular):
         )
 
 
+def named_info(values: tuple[Any, ...]) -> Mapping[str, Any]:
+    return MappingProxyType({name: value for name, value in zip(INFO, values, strict=False) if value is not None})
+
+
 class Solution(NamedTuple):
     """A result whose coefficients are held sparsely, by their places in the flattened `coef`."""
 
@@ -227,6 +232,11 @@ class Solution(NamedTuple):
     trace: Trace | None
     info: tuple[Any, ...]  # the values of `INFO`, or none
     loss: float = np.nan
+    direction: Any = None  # the `coef` and `intercept` of a direction along which the objective falls for ever
+
+    def with_info(self, name: str, value: Any) -> "Solution":
+        values = {**named_info(self.info), name: value}
+        return self._replace(info=tuple(values.get(key) for key in INFO))
 
     @property
     def fallback(self) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,14 @@ from numpy.typing import ArrayLike
 
 from . import _solver, _threads
 from . import _validation as check
-from ._canonical import CanonicalQuadratic
 from ._docs import documented
-from ._levels import Shifts
+from ._features import listed
 from ._solver.options import Options
 from ._textbook import methods
 from ._types import Floats
 from .problem import Problem
 from .quadratic import QuadraticProblem
-from .result import ConvergenceWarning, Iterate, Result, Solution
+from .result import ConvergenceWarning, Iterate, Result, Solution, named_info
 
 __all__ = ["solve"]
 
@@ -25,9 +25,15 @@ ADVICE = {
     "max_passes": "it ran out of passes. Raise max_passes, or loosen tol",
     "stalled": "further passes change nothing at the precision of float64. Loosen tol, strengthen the penalty, "
     "or remove unpenalised columns that nearly repeat others",
-    "no_minimiser": "the objective has no minimiser: the unpenalised coefficients can grow for ever, as with "
-    "perfect separation of the classes. Add an l1 or l2 penalty; MCP and SCAD level off, so they need l2",
+    "no_minimiser": "the objective has no minimiser: some coefficients can grow for ever, as with perfect "
+    "separation of the classes, or a singular H. Add an l2 penalty, or strengthen the one that there is",
 }
+RUNAWAY = (
+    "no minimiser: the coefficients of {} can grow for ever, as with a level that has no events, or perfect "
+    'separation of the classes. They were stopped at finite values, which mean nothing, and info["runaway"] names '
+    "them. The other coefficients are not affected. Merge or drop those levels or columns, or penalise them; MCP and "
+    "SCAD level off, so they need l2."
+)
 NOT_RELAXED = (
     "were not relaxed: their columns are as many as the rows, or separate them, so that the unpenalised refit has no "
     'minimiser of its own. They stay penalised, with "relax" in info["fallback"].'
@@ -123,17 +129,25 @@ def checked_start(problem: Problem | QuadraticProblem, x0: ArrayLike | None) -> 
     return start
 
 
-def solutions(problem: Problem | QuadraticProblem, alphas: Floats, options: Options, *known: Any) -> Iterator[Solution]:
-    """The solution at each of some falling multiples of the penalty. `known` is what the grid of a path has found."""
+def solutions(
+    problem: Problem | QuadraticProblem, alphas: Floats, options: Options, start: _solver.Start | None = None
+) -> Iterator[Solution]:
+    """The solution at each of some falling multiples of the penalty. `start` is what the grid of a path has found."""
     x0 = checked_start(problem, options.x0)
     if options.method != "auto":
         return methods.solutions(problem, alphas, x0, options)
-    canonical, features = problem._under(options.memory)._canonical, problem._specification.features
-    follow = _solver.solutions if canonical.regulariser.convex else _solver.descending
-    found = follow(canonical, alphas, x0, options, *known)
-    if features and not isinstance(canonical, CanonicalQuadratic) and Shifts.exist(canonical, features):
-        return map(Shifts(canonical, features), found)
-    return found
+    found = _solver.solutions(problem._under(options.memory)._canonical, alphas, x0, options, start)
+    return with_runaways_named(problem, found)
+
+
+def with_runaways_named(problem: Problem | QuadraticProblem, found: Iterator[Solution]) -> Iterator[Solution]:
+    names: tuple[str, ...] = ()
+    for solution in found:
+        if solution.direction is not None:
+            names = names or problem._specification.names(problem.shape[1])
+            columns = np.flatnonzero(solution.direction.coef.any(axis=0))
+            solution = solution.with_info("runaway", tuple(names[j] for j in columns.tolist()))
+        yield solution
 
 
 def warn(solutions: Sequence[Solution], options: Options, stacklevel: int = 3) -> None:
@@ -143,16 +157,39 @@ def warn(solutions: Sequence[Solution], options: Options, stacklevel: int = 3) -
 
 def shortfall(solutions: Sequence[Solution | Result], options: Options) -> str | None:
     """One message for all the fits that fell short, unless the caller asked for just that."""
+    messages = [unconverged(solutions, options), runaway(solutions), not_relaxed(solutions)]
+    return " ".join(filter(None, messages)) or None
+
+
+def runaways_of(fit: Solution | Result) -> tuple[str, ...]:
+    if fit.status == "converged":
+        return ()
+    return (named_info(fit.info) if isinstance(fit, Solution) else fit.info).get("runaway", ())
+
+
+def runaway(solutions: Sequence[Solution | Result]) -> str | None:
+    named = [names for names in map(runaways_of, solutions) if names]
+    if not named:
+        return None
+    which = "The fit has" if len(solutions) == 1 else f"{len(named)} of {len(solutions)} fits have"
+    return f"{which} {RUNAWAY.format(listed(list(dict.fromkeys(chain.from_iterable(named)))))}"
+
+
+def not_relaxed(solutions: Sequence[Solution | Result]) -> str | None:
+    count = sum(isinstance(one, Solution) and "relax" in one.fallback for one in solutions)
+    return f"{count} of {len(solutions)} fits {NOT_RELAXED}" if count else None
+
+
+def unconverged(solutions: Sequence[Solution | Result], options: Options) -> str | None:
     exact_count = options.tol == 0 and options.method != "auto"
     short = [one for one in solutions if one.status in ADVICE and not (exact_count and one.status == "max_passes")]
-    rigid = sum(isinstance(one, Solution) and "relax" in one.fallback for one in solutions)
-    advice = f"{rigid} of {len(solutions)} fits {NOT_RELAXED}" if rigid else ""
+    short = [one for one in short if one.status != "no_minimiser" or not runaways_of(one)]
     if not short:
-        return advice or None
+        return None
     worst = max(short, key=lambda one: one.gap / (abs(one.objective) or 1))
     which = "The fit" if len(solutions) == 1 else f"{len(short)} of {len(solutions)} fits"
     return (
         f"{which} did not reach tol={options.tol:g}. {'It' if len(solutions) == 1 else 'The worst'} ended after "
         f"{worst.n_passes} passes with objective {worst.objective:.6g} and gap {worst.gap:.3g}: "
-        f"{ADVICE[worst.status]}. {advice}".rstrip()
+        f"{ADVICE[worst.status]}."
     )

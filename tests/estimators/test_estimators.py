@@ -53,13 +53,10 @@ def namesake(name, X, y, fit_params, **params):
 @pytest.mark.parametrize("name", [name for name in CLASSES if "Cox" not in name])  # its y would be no survival data
 def test_check_estimator(name):
     """At the defaults. `Classifier` then has no penalty, and so no minimiser on these checks' separable classes."""
-    if name != "Classifier":
+    with warnings.catch_warnings():
+        if name == "Classifier":
+            warnings.filterwarnings("ignore", ".*no minimiser", bc.ConvergenceWarning)
         check_estimator(getattr(bc, name)(), on_skip=None)
-        return
-    check_estimator(bc.Classifier(penalty=bc.Penalty(l2=0.01)), on_skip=None)
-    excused = {f"check_sample_weight_equivalence_on_{kind}_data": "no minimiser" for kind in ("dense", "sparse")}
-    with warnings.catch_warnings(action="ignore", category=bc.ConvergenceWarning):
-        check_estimator(bc.Classifier(), expected_failed_checks=excused, on_skip=None)
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ FITS = {
     "lasso": lambda X: bc.Lasso(0.01, tol=1e-12).fit(X, Y),
     "ridge": lambda X: bc.RidgeCV().fit(X, Y),
     "ridge by folds": lambda X: bc.RidgeCV(cv=3).fit(X, Y),
-    "cox": lambda X: bc.CoxRegressor(alpha=0.1, tol=1e-12).fit(X, np.column_stack([np.exp(Y), np.ones(N)])),
+    "cox": lambda X: bc.CoxRegressor(tol=1e-12).fit(X, np.column_stack([np.exp(Y), np.ones(N)])),
     "additive": lambda X: bc.SparseAdditiveRegressor(0.01, df=2).fit(X, Y),
 }
 

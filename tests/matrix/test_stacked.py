@@ -79,12 +79,13 @@ def test_fits(kinds, n, loss, penalty, tmp_path):
 @pytest.mark.parametrize("choice", ["direct", "gram", "dual", "quasi_newton", "row_space", "interior_point"])
 @pytest.mark.parametrize("kinds, n", [("rows csr codes", 200), ("codes far", 20), ("rows f32", 60)])
 def test_routes(choice, kinds, n, tmp_path):
+    n = 10 if choice == "row_space" and n > 20 else n  # under a penalty, that solver takes only wide X
     stacked, X, z = stack(kinds, n, tmp_path)
     loss = "squared" if choice in ("direct", "gram") else "hinge" if choice == "interior_point" else "logistic"
     problems = [bc.Problem(one, LOSSES[loss](z), loss, bc.Penalty(l2=0.1), fit_intercept=True) for one in (stacked, X)]
     with forced(**{choice: True}):
         found, expected = (bc.solve(problem, tol=1e-10) for problem in problems)
-    assert choice.replace("_", "-") in (found.info["solver"], *found.info["fallback"]) or choice == "row_space"
+    assert choice.replace("_", "-") in (found.info["solver"], *found.info["fallback"])
     np.testing.assert_allclose(found.coef, expected.coef, atol=1e-4)
 
 

@@ -16,8 +16,10 @@ import numpy as np
 from .. import _validation as check
 from .._kernels.vectors import total_mean
 from .._types import TINY, Array, Floats, Indices
+from .cone import ZERO, Cone
 
 ROUNDING = 1e-13  # how far rounding may carry a dual point outside its domain
+FAR_END = 1e7  # a score at which every tail has vanished, even that of a Tweedie power of 1.9999
 INTERCEPT_STEPS = 6  # of Newton's method, from a start that is already good
 
 
@@ -44,12 +46,15 @@ class Datafit(ABC):
     quadratic = False  # it is |z - y|^2 / 2, and so its own model
     of_residual = False  # it depends on z - y alone, so offsets and the mean can move into y
     exponential_tail = False  # it nears its infimum without reaching it, and its curvature changes at most as exp|dz|
+    # Such a loss says which way that is, by `falling_signs` or `recession_cone`
     strictly_convex = True  # if not, it has no curvature in places, and Newton steps start damped
     softmax = False  # h holds probabilities p, and each row's Hessian is diag(p) - p p'
     shift_invariant = False  # a constant added to all scores changes nothing
-    has_hessian = False  # it couples the rows, and `hessian` is written
+    has_hessian = False  # `hessian` is written
     separable = False  # it is a mean over rows
     labels: Any = None  # given if u is the sigmoid of z less these
+    linear_beyond = np.inf  # the size of a residual past which the loss is linear in it
+    pushed: Floats | float = 0.0  # the part of the offsets that `limit` has added
     lipschitz: float | None = None  # a bound on the curvature
     dual_curvature: float | None = None  # the least of the conjugate's, if it has a `conjugate_model`
     unit = 1.0  # of a score over a derivative: the typical residual, if the loss is not smooth
@@ -81,9 +86,13 @@ class Datafit(ABC):
             self.y, self.offset = self.y - self.offset, None
         check.magnitude("y", float(np.abs(self.y).max()))
         if self.of_residual and fit_intercept:  # a large mean of y would otherwise round every residual
-            self.base = self.guess_intercept(None)
+            self.base = self.typical_label()
             self.y = self.y - self.base[:, None]
         return self
+
+    def typical_label(self) -> Floats:
+        """Return what to take from y, where the loss depends on the residual alone."""
+        return self.guess_intercept(None)
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         """Check the labels; return them with rows on the last axis, and the number of outputs.
@@ -108,6 +117,33 @@ class Datafit(ABC):
     def conjugate_model(self, z: Floats) -> Parabola:
         """Each row's conjugate, or its model where the scores are z, for the dual solver."""
         raise NotImplementedError
+
+    def recession_cone(self) -> Cone:
+        """Return the changes in the scores along which f never rises, and falls without ever reaching its infimum."""
+        rows = np.flatnonzero(np.tile(self.shares, self.n_outputs))
+        return Cone.of_signs(rows, self.falling_signs().ravel()[rows])
+
+    def falling_signs(self) -> Array:
+        """Return the sign of the direction in which each score can lower the loss for ever, or 0."""
+        return np.zeros((self.n_outputs, self.n_rows))
+
+    def limit(self, cone: Cone, separated: Array) -> Self:
+        """Return the loss once the `separated` margins of its cone have grown without limit."""
+        upper, lower = cone.upper[separated], cone.lower[separated]
+        pushed = np.zeros(self.n_outputs * self.n_rows)
+        pushed[lower[lower != ZERO]] = -FAR_END
+        pushed[upper[lower == ZERO]] = FAR_END
+        self = copy(self)
+        self.pushed = pushed.reshape(self.n_outputs, self.n_rows)
+        self.offset = self.pushed if self.offset is None else self.offset + self.pushed
+        return self
+
+    def with_labels(self, y: Floats) -> Self:
+        """Return the same loss with other labels, which are already encoded."""
+        self = copy(self)
+        self.y = y
+        vars(self).pop("unit", None)
+        return self
 
     def dual_scale(self, u: Floats) -> float:
         """The largest factor up to 1 that is known to keep u in the conjugate's domain."""
@@ -139,7 +175,7 @@ class Datafit(ABC):
 
     def best_intercept(self, z: Floats) -> Floats:
         """The best one, or nearly: a poor one would undo a warm start."""
-        best = intercept = self.guess_intercept(z)
+        best = intercept = self.guess_intercept(z - self.pushed)
         lowest = np.inf
         for _ in range(INTERCEPT_STEPS):
             with np.errstate(all="ignore"):

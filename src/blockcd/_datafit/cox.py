@@ -10,12 +10,14 @@ from copy import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from .. import _validation as check
 from .._kernels.survival import concordant
-from .._types import Floats, Indices
+from .._types import Array, Floats, Indices
 from .base import Datafit
-from .risk_sets import RiskSets, time_keys
+from .cone import Cone
+from .risk_sets import RiskSets, comparisons, time_keys
 
 EMPTY = -1e300  # the largest score of no rows
 NARROW = 200.0  # a range of scores whose exponentials can be squared
@@ -70,7 +72,12 @@ class Cox(Datafit):
             raise ValueError("y has no event among the rows of positive weight, so the partial likelihood is constant")
         self.strata = np.zeros(len(y), np.intp) if self.strata is None else self.strata
         self.times, self.event = np.array([start, stop]), event * (self.shares > 0)
-        self.sets = sets = RiskSets(self.times, event > 0, self.strata, self.shares, self.ties == "efron")
+        self.arrange(self.strata)
+        return self.event[None], 1
+
+    def arrange(self, strata: Indices) -> None:
+        """Build the risk sets, and all that follows from them alone."""
+        self.sets = sets = RiskSets(self.times, self.event > 0, strata, self.shares, self.ties == "efron")
         self.divisors = np.where(self.shares > 0, self.shares, 1)
         self.log_shares, self.leaders = np.log(self.divisors), sets.leaders[sets.time]
         self.least = sets.totals[sets.time] * sets.share / self.shares[self.leaders]  # a term's sum, over its leader's
@@ -78,7 +85,24 @@ class Cox(Datafit):
         self.last: tuple[Floats, Sums | None] = self.shares, None
         followers = sets.events != sets.leaders[sets.when]
         self.followers = sets.events[followers], sets.leaders[sets.when[followers]]
-        return self.event[None], 1
+
+    def recession_cone(self) -> Cone:
+        """No event may fall behind a row of its risk set. So events at one time are tied to each other."""
+        assert self.strata is not None
+        leaders, rows = comparisons(self.times, self.strata, self.sets.leaders, np.flatnonzero(self.shares))
+        followers, their_leaders = self.followers
+        tied = np.arange(len(rows) + len(followers)) >= len(rows)
+        return Cone(np.append(leaders, their_leaders), np.append(rows, followers), tied)
+
+    def limit(self, cone: Cone, separated: Array) -> Self:
+        """An event then competes only with the rows that have kept up with it, which makes new strata."""
+        from scipy.sparse.csgraph import connected_components  # it is slow to import
+
+        level = cone.take(~separated)
+        links = sp.coo_array((np.ones(len(level.upper)), (level.upper, level.lower)), (self.n_rows, self.n_rows))
+        self = self.stratified(strata := connected_components(links, directed=False)[1].astype(np.intp))
+        self.arrange(strata)
+        return self
 
     def sums(self, z: Floats) -> Sums:
         """The last are kept: the loss, its Hessian and its gap are mostly wanted at one point."""

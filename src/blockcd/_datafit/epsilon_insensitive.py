@@ -12,6 +12,8 @@ class EpsilonInsensitive(Piecewise):
     def __init__(self, epsilon: float = 0.0, squared: bool = False) -> None:
         self.epsilon, self.squared = check.number("epsilon", epsilon), check.flag("squared", squared)
         self.smooth, self.dual_curvature, self.lipschitz = self.squared, 0.5 * self.squared, 2.0 if squared else None
+        if not squared:
+            self.linear_beyond = self.epsilon
 
     def __repr__(self) -> str:
         return f"EpsilonInsensitive(epsilon={self.epsilon:g}, squared={self.squared})"

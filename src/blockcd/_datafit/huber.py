@@ -12,7 +12,7 @@ class Huber(Separable):
     of_residual, strictly_convex, lipschitz = True, False, 1.0
 
     def __init__(self, delta: float = 1.0) -> None:
-        self.delta = check.number("delta", delta, positive=True)
+        self.delta = self.linear_beyond = check.number("delta", delta, positive=True)
 
     def __repr__(self) -> str:
         return f"Huber(delta={self.delta:g})"

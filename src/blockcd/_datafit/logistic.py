@@ -35,6 +35,9 @@ class Logistic(Separable):
         _, u, h = softplus(y, z)
         return Parabola(1 / h, z - u / h, np.minimum(y, 0), np.maximum(y, 0))
 
+    def falling_signs(self) -> Floats:
+        return -self.y
+
     def safe_curvature(self, z: Floats, h: Floats) -> float:
         return 0.25
 

@@ -8,6 +8,7 @@ from .. import _validation as check
 from .._kernels.vectors import inner_products, softmax
 from .._types import TINY, Floats
 from .base import ROUNDING, Separable, one_column
+from .cone import Cone
 
 SURE = 1e-4  # where no row has a greater loss, the digits that 1 - p would lose matter
 
@@ -41,6 +42,12 @@ class Multinomial(Separable):
         q, logs = np.maximum(q, TINY), z - (y * z).sum(axis=0) - values
         ratios = np.where(y * q > 0.5, np.log1p(np.maximum(u, -0.5)), np.log(q)) - logs
         return q * ratios + (derivative - u)
+
+    def recession_cone(self) -> Cone:
+        """A class that a row shows may not fall behind any other. So those that it shows are tied to each other."""
+        shown = self.y.argmax(axis=0)
+        others, rows = np.nonzero((np.arange(self.n_outputs)[:, None] != shown) & (self.shares > 0))
+        return Cone(shown[rows] * self.n_rows + rows, others * self.n_rows + rows, self.y[others, rows] > 0)
 
     def hessian_product(self, h: Floats, dz: Floats) -> Floats:
         if h.max(axis=-2).min() > 1 - SURE:

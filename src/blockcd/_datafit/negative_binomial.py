@@ -47,6 +47,9 @@ class NegativeBinomial(Separable):
         chances = np.where(odds < 0, y[:1] + u, self.theta - u) / trials
         return trials * softplus_gaps(np.ones(z.shape), -np.abs(odds), chances, ROUNDING)
 
+    def falling_signs(self) -> Floats:
+        return np.where(self.y[:1] == 0, -1.0, 0.0)
+
     def safe_curvature(self, z: Floats, h: Floats) -> Floats:
         return np.maximum(h, self.theta * expit(self.y[1:2] - np.log(self.theta)))
 

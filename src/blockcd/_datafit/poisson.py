@@ -30,6 +30,9 @@ class Poisson(Separable):
             return np.full(z.shape, np.inf)
         return self.rows(with_logs(np.where(q > TINY**0.5, q, 0)), z)[0]
 
+    def falling_signs(self) -> Floats:
+        return np.where(self.y[:1] == 0, -1.0, 0.0)
+
     def safe_curvature(self, z: Floats, h: Floats) -> Floats:
         return np.maximum(h, self.y[:1])
 

@@ -52,6 +52,10 @@ class Binomial(Separable):
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
         return gaps(y + np.concatenate([u, -u]), self.logs(z))
 
+    def falling_signs(self) -> Floats:
+        successes, failures = self.y
+        return np.select([successes == 0, failures == 0], [-1.0, 1.0])[None]
+
     def safe_curvature(self, z: Floats, h: Floats) -> float:
         return 0.25
 

@@ -31,6 +31,42 @@ def counted(sizes: Indices) -> tuple[Indices, Indices]:
     return runs, np.arange(len(runs)) - (sizes.cumsum() - sizes)[runs]
 
 
+def comparisons(times: Floats, strata: Indices, leaders: Indices, rows: Indices) -> tuple[Indices, Indices]:
+    """Return pairs of an event and one of the `rows` in its risk set, from which all other such pairs follow.
+
+    `leaders` are one event for each time, in order. A pair follows from two others if a later leader is in the risk
+    set too, and the row is still at risk then. With no delayed entry, that leaves at most one pair for each row.
+    """
+    start, stop = time_keys(times, strata)
+    keys = stop[leaders]
+    first, last = keys.searchsorted(start, "right"), keys.searchsorted(stop, "right") - 1
+    successors = first_later_at_risk(first[leaders])
+    last[leaders] -= 1  # a leader is not compared with itself
+    rows = rows[first[rows] <= last[rows]]
+    rows = rows[last[rows].argsort(kind="stable")]
+
+    reaches = np.zeros(len(keys), np.intp)  # one past the last time of any row that has entered by each time
+    np.maximum.at(reaches, first[rows], last[rows] + 1)
+    ends = np.minimum(successors, np.maximum.accumulate(reaches))
+    lows, highs = last[rows].searchsorted([np.arange(len(keys)), ends])
+    time, place = counted(np.maximum(highs - lows, 0))
+    compared = rows[lows[time] + place]
+    entered = first[compared] <= time
+    return leaders[time[entered]], compared[entered]
+
+
+def first_later_at_risk(entries: Indices) -> Indices:
+    """For each time, return the first later one whose leader has entered by then, or else the number of times."""
+    count = len(entries)
+    successors = np.arange(1, count + 1)
+    for time in np.flatnonzero(entries[1:] > np.arange(count - 1))[::-1].tolist():
+        later = time + 1
+        while later < count and entries[later] > time:  # those before its own successor entered later still
+            later = successors[later - 1] if successors[later - 1] > later else later + 1
+        successors[time] = later
+    return successors
+
+
 class RiskSets:
     """`events` are the rows that end in one, and `when` numbers their times. Each time has a `leader` among them.
 

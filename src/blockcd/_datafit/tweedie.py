@@ -75,6 +75,9 @@ class Tweedie(Separable):
                 outside |= ~(np.abs(step) <= SETTLED * (1 + np.abs(r).max()))
         return np.where(outside, np.inf, gaps)
 
+    def falling_signs(self) -> Floats:
+        return np.where(self.y[3:] == 0, -1.0, 0.0)
+
     def safe_curvature(self, z: Floats, h: Floats) -> Floats:
         return np.maximum(h, self.y[:1])
 

@@ -6,6 +6,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 from scipy.linalg.cython_lapack cimport dsyev
 
 from .._regulariser.prox cimport norm
+from .damping cimport level_damping
 
 cdef enum:
     EXACT  # a pure group term: one secular equation in the eigenbasis of the block's Hessian
@@ -83,6 +84,7 @@ cdef class Blocks:
         for i in range(size):
             if matrix[i * size + i] > 0:
                 least, most = min(least, matrix[i * size + i]), max(most, matrix[i * size + i])
+                matrix[i * size + i] *= 1 + level_damping(self.model, self.R)
         if most > UNEQUAL * least:
             self.kind[block] = ITERATED
         if self.kind[block] == EXACT:

@@ -10,6 +10,7 @@ from .._buffers cimport entries, first_byte
 from .._regulariser.face cimport Face
 from .cholesky cimport Factor, solve, walk_down
 from .costs cimport ROUNDING
+from .damping cimport level_damping
 from .model cimport Model
 
 cdef double LEAST_DAMPING = 1e-13, MOST_DAMPING = 1e-4  # shares of the diagonal, for a Hessian that is singular
@@ -69,7 +70,7 @@ cdef class FaceStep:
         cdef double *x = entries(end)
         cdef const double *slopes = entries(self.slopes)
         cdef Factor f = Factor(vectors + 2 * k, k, k, <Py_ssize_t *>first_byte(members), vectors, vectors + k)
-        cdef double damping = LEAST_DAMPING
+        cdef double damping = max(LEAST_DAMPING, level_damping(self.model, self.face.regulariser))
         cdef double *row
         cdef Py_ssize_t a, b, block
         with nogil:

@@ -199,6 +199,10 @@ cdef class Regulariser:
             return np.zeros(0, np.intp)
         return np.flatnonzero((self.thresholds() == 0) & (self.l2 == 0))
 
+    def levelled(self, w, alpha):
+        """Return the coordinates in which no move from w can raise R, given the signs that their bounds allow."""
+        return self.unpenalised()
+
     def loose(self, w, alpha, least_slope, least_curvature):
         """The coordinates that are off their bounds, and on which R has no more than this slope and curvature."""
         weak = (alpha * self.thresholds() <= least_slope) & (alpha * self.l2 <= least_curvature)

@@ -112,6 +112,17 @@ cdef class Concave(Regulariser):
         arrays = self.l1, self.l2, self.lower, self.upper, self.group, self.starts
         return SparseGroup(*arrays).fenchel_gaps(coef, gradient, 0, largest)
 
+    def grows_linearly(self, direction, alpha):
+        return (alpha * self.l2 == 0) & np.isinf(np.where(direction > 0, self.upper, self.lower))
+
+    def levelled(self, w, double alpha):
+        """Each concave term is at its highest once its argument has passed gamma times its strength."""
+        level = (np.abs(w) >= self.gamma * alpha * self.l1) & (self.l2 == 0)
+        if self.grouped:
+            lengths = np.sqrt(np.add.reduceat(w * w, self.starts[:self.n_blocks]))
+            level &= np.repeat(lengths >= self.gamma * alpha * self.group, np.diff(self.starts))
+        return np.flatnonzero(level)
+
     def residuals(self, coef, gradient, double alpha):
         cdef const double *w = entries(coef)
         cdef const double *g = entries(gradient)

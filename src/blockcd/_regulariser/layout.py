@@ -1,6 +1,6 @@
 """The map between the caller's coefficients and the solver's coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,15 @@ class Layout:
                 bound = bound[features] if bound.ndim else bound
                 coefs = np.where(values == bound * scale, bound, clip(coefs, bound))
         return coefs
+
+    def without_bounds(self, coords: Indices) -> "Layout":
+        """Return the layout in which the columns of some coordinates have no bounds."""
+        if not len(coords):
+            return self
+        unbounded = np.isin(np.arange(self.n_features), self.locate(coords)[0])
+        lower = None if self.lower is None else np.where(unbounded, -np.inf, self.lower)
+        upper = None if self.upper is None else np.where(unbounded, np.inf, self.upper)
+        return replace(self, lower=lower, upper=upper)
 
     def flatten(self, values: Floats) -> Floats:
         """From (..., outputs, columns) to (..., coordinates)."""

@@ -46,6 +46,9 @@ cdef class SortedL1(Regulariser):
         self.separable, self.ridge = False, self.convexity[0] if self.size else 0
         self.cumulative = self.sums = np.append(0, self.penalty.strengths[:self.size].cumsum())
 
+    def grows_linearly(self, direction, alpha):
+        return alpha * self.l2 == 0
+
     cdef void rank(self, const double *x, Entry *room) noexcept nogil:
         """Sort the magnitudes of x, from the order in which `room` was left."""
         for i in range(self.size):

@@ -1,65 +1,93 @@
-"""The fast method: run the solvers of a route in turn, each from where the one before stalled."""
+"""The fast method: reduce a problem, solve it at each alpha, and map the answers back."""
 
 from collections.abc import Iterator
 from copy import copy
 from math import log
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._canonical import CanonicalQuadratic
 from .._types import Floats
-from ..result import Solution, densify
-from . import route
+from ..result import Solution
 from .certificate import Point
-from .direct import DirectSolver, RowSpaceSolver
-from .dual.interior import InteriorPointSolver
-from .dual.solver import DualSolver
-from .exact_path import ActiveSetSolver
 from .grid import largest_alpha
-from .monitor import Monitor
-from .multipliers import MultiplierSolver
+from .hand_over import routed, smooth_part
 from .options import Options
-from .path import PathSolver
-from .primal.on_hessian import OnGram, OnHessian
-from .primal.on_rows import OnRows
-from .primal.on_workers import OnWorkers
-from .primal.out_of_core import OutOfCore
 from .primal.smooth import Smooth
-from .quasi_newton.solver import QuasiNewtonSolver
+from .reduction import Reduction, unpenalised
 
 LONGEST_STEP, LADDER_POINTS = 0.85, 60  # the least factor between alphas that are not convex; and the most steps put in
-SAMPLE_TOL, SAMPLE_PASSES = 1e-3, 20  # of a fit that gives only a start
-OTHERS: dict[str, Any] = {
-    "direct": DirectSolver,
-    "row-space": RowSpaceSolver,
-    "dual": DualSolver,
-    "interior-point": InteriorPointSolver,
-    "multipliers": MultiplierSolver,
-    "quasi-newton": QuasiNewtonSolver,
-}
-PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnHessian, OutOfCore, OnWorkers)}
 
 
-def smooth_part(problem: Any, points: int, options: Options) -> Smooth:
-    """For the first primal solver of a path of so many points."""
-    return PRIMAL[route.primal_solvers(problem, points, options)[0]](problem, options)
+class Start(NamedTuple):
+    """What is known before the first fit. `point` belongs to `smooth`, which belongs to the reduced problem."""
+
+    reduction: Reduction
+    smooth: Smooth | None = None
+    point: Point | None = None
 
 
-def descending(
-    problem: Any, alphas: Floats, x0: Any, options: Options, smooth: Smooth | None = None, start: Point | None = None
+def solutions(
+    problem: Any, alphas: Floats, x0: Floats | None, options: Options, start: Start | None = None
 ) -> Iterator[Solution]:
-    """`solutions` under a penalty that is not convex, where the way decides which stationary point is reached.
+    """Yield the solution at each of some falling alphas."""
+    start = start or Start(Reduction.of(problem, options))
+    follow = revising if problem.regulariser.convex else descending
+    if alphas[-1] > 0 or is_plain_least_squares(start.reduction):
+        yield from follow(start, alphas, x0, options)
+        return
+    # At an alpha of 0 every coordinate is free, so there may be more flat directions and runaways.
+    positive, zeros = np.split(alphas, [np.count_nonzero(alphas)])
+    for solution in follow(start, positive, x0, options) if len(positive) else ():
+        yield solution
+        x0 = solution.expand(problem.coef_shape).coef
+    yield from revising(Start(Reduction.of(unpenalised(problem), options)), zeros, x0, options)
+
+
+def is_plain_least_squares(reduction: Reduction) -> bool:
+    problem = reduction.original
+    return reduction.problem is problem and (isinstance(problem, CanonicalQuadratic) or problem.datafit.quadratic)
+
+
+def revising(start: Start, alphas: Floats, x0: Floats | None, options: Options) -> Iterator[Solution]:
+    """Solve the reduced problem. Where a solution shows that another reduction is needed, go on from it with that."""
+    reduction, smooth, point = start
+    if not reduction.may_change:
+        yield from routed(reduction.problem, alphas, x0, options, smooth, point)
+        return
+    done = 0
+
+    def present_alpha() -> float:
+        return float(alphas[done])
+
+    while done < len(alphas):
+        inner = reduction.options(options, present_alpha)
+        smooth = smooth and smooth.under(smooth.regulariser, inner)
+        for solution in routed(reduction.problem, alphas[done:], reduction.start(x0), inner, smooth, point):
+            restored = reduction.restored(solution, present_alpha(), options.tol)
+            if revised := reduction.revised(solution, restored, present_alpha(), options.tol):
+                reduction, smooth, point = revised, None, None
+                x0 = restored.expand(reduction.original.coef_shape).coef
+                break
+            yield restored
+            done += 1
+
+
+def descending(start: Start, alphas: Floats, x0: Floats | None, options: Options) -> Iterator[Solution]:
+    """Under a penalty that is not convex, the way decides which stationary point is reached.
 
     It leads down from the empty model, unless there is an x0, by short steps that are not reported.
     """
-    smooth, top = smooth or smooth_part(problem, LADDER_POINTS, options), float(alphas[0])
+    reduction, smooth, point = start
+    smooth, top = smooth or smooth_part(reduction.problem, LADDER_POINTS, options), float(alphas[0])
     if x0 is None:
-        top, start = largest_alpha(smooth)
+        top, point = largest_alpha(smooth)
     (steps, wanted), callback, reached = ladder(top, alphas), options.callback, 0
     if callback:  # it sees only the points that were asked for
         options = copy(options)
         options.callback = lambda iterate: wanted[reached] and callback(iterate)
-    for solution in solutions(problem, steps, x0, options, smooth, start):
+    for solution in revising(Start(reduction, smooth, point), steps, x0, options):
         if wanted[reached]:
             yield solution
         reached += 1
@@ -74,45 +102,3 @@ def ladder(top: float, alphas: Floats) -> tuple[Floats, list[bool]]:
         wanted += [False] * count + [True]
         top = min(top, alpha)
     return np.array(steps), wanted
-
-
-def from_sample(smooth: OnWorkers, alphas: Floats) -> Point | None:
-    """A start for data on Dask's workers, unless it is worse than none."""
-    if not (smooth.regulariser.convex and smooth.options.max_passes and (sample := smooth.problem.thinned())):
-        return None
-    options = Options(tol=SAMPLE_TOL, max_passes=SAMPLE_PASSES)
-    list(solver := PathSolver(OnWorkers(sample, options), alphas, None, Monitor(options, (), "")))
-    ws, coef = solver.start.ws, solver.start.coef
-    (start,) = smooth.evaluate(ws, [(coef, solver.start.intercept)], alphas)
-    return start if start.loss + ws.regulariser.value(coef, alphas[0]) <= smooth.problem.null_loss else None
-
-
-def solutions(
-    problem: Any, alphas: Floats, x0: Any, options: Options, smooth: Smooth | None = None, start: Point | None = None
-) -> Iterator[Solution]:
-    """The solution at each of some falling alphas. `start` is a point of `smooth`, to use where there is no x0."""
-    names = route.solvers(problem, alphas, options)
-    monitor = Monitor(options, problem.coef_shape, names[0])
-    if smooth and start and x0 is None and names[0] == "multipliers":  # it takes no point of a smooth loss
-        x0 = densify(*smooth.report(start.ws, start.coef, start.intercept), problem.coef_shape)[0]
-    for name, successor in zip(names, [*names[1:], None], strict=True):
-        if name in OTHERS:
-            solver = OTHERS[name](problem, alphas, x0, monitor)
-        else:
-            kind = PRIMAL.get(name, OnGram)
-            if not (smooth and smooth.name == kind.name):
-                smooth, start = kind(problem, options), None
-            if isinstance(smooth, OnWorkers) and x0 is None and start is None:
-                start = from_sample(smooth, alphas[:1])
-            if name == "active-set" and isinstance(smooth, OnGram):
-                solver = ActiveSetSolver(smooth, alphas, x0, monitor)
-            else:
-                solver = PathSolver(smooth, alphas, start if x0 is None else x0, monitor)
-        for done, (solution, monitor) in enumerate(solver):
-            if successor and solution.status == "stalled":
-                alphas, x0 = alphas[done:], solution.expand(problem.coef_shape).coef
-                monitor.fall_back(name, successor)
-                break
-            yield solution
-        else:
-            return

@@ -10,9 +10,9 @@ factor that brings it into the domain of R*.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from math import sqrt
+from math import isfinite, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,11 +92,11 @@ class Certificate(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.error <= 1
+        return self.error <= 1 and isfinite(self.objective)
 
     def status(self, monitor: Monitor, stalled: bool) -> Status | None:
         """How the fit ends, or None if it goes on. Every solver asks here."""
-        if self.error <= 1:
+        if self.converged:
             return "converged"
         if self.no_minimiser:
             return "no_minimiser"
@@ -116,6 +116,13 @@ class StoppingCriterion:
     unpenalised: bool
     least_squares: bool  # one Newton step then gives the dual optimum, so that it has a gap with no penalty
     kinked: bool = False  # the loss is linear in the rounding of the scores, and not quadratic
+    has_minimiser: bool = False  # it is known to
+
+    def is_at_end(self, point: Point) -> bool:
+        """Return whether the coefficients still take long steps, although there is nothing left to gain."""
+        null = abs(self.null_loss)
+        nearly_zero = point.loss - self.lower_bound < NEARLY_ZERO * null
+        return point.escaping and (point.decrement <= VANISHED * null or point.decrement == np.inf or nearly_zero)
 
     def allowed(self, objective: float, penalty: float) -> float:
         """The largest gap that meets the tolerance."""
@@ -130,6 +137,8 @@ class StoppingCriterion:
         return Certificate(objective, gap, ratio(gap, self.allowed(objective, penalty)), loss=loss)
 
     def certify(self, point: Point, alpha: float) -> Certificate:
+        if self.has_minimiser and self.is_at_end(point):  # its minimum is just far out in a tail
+            point = replace(point, escaping=False)
         if alpha and not point.ws.whole.convex:
             return self.stationarity(point, alpha)
         gap, proven, violators = duality_gap(point, alpha)
@@ -153,7 +162,8 @@ class StoppingCriterion:
         R, coef, gradient, violators = with_violators(point, alpha)
         objective, (residual, gain) = point.loss + R.value(coef, alpha), R.residuals(coef, gradient, alpha)
         size = max(abs(objective), NEARLY_ZERO * abs(self.null_loss))
-        free = max(gain + point.decrement - LEAST_DECREMENT * size, 0) if point.decrement < np.inf else 0
+        gain = min(gain + point.decrement, objective - self.lower_bound)
+        free = max(gain - LEAST_DECREMENT * size, 0) if point.decrement < np.inf else 0
         residual = max(residual, sqrt(ratio(free, size)))
         error = max(ratio(residual, self.tol), ESCAPING_ERROR * point.escaping)
         vanished = point.escaping and not VANISHED * abs(self.null_loss) < point.decrement < np.inf

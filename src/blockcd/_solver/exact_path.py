@@ -56,7 +56,8 @@ class ActiveSetSolver:
                 monitor.watch(partial(self.look, alpha))
             if monitor.may_go_on():
                 self.active.solve(alpha, tol, STEPS * size, monitor.count_pass)
-            coef[:] = self.model.coef
+            centred = smooth.levels and smooth.levels.least_norm(self.model.coef)
+            coef[:] = centred[0] if centred else self.model.coef
         for alpha, monitor, found in zip(self.alphas, monitors, smooth.certify_all(coefs, self.alphas), strict=True):
             if monitor.watched and (stopped_at := monitor.confirm()) is not None:
                 (found,) = smooth.certify_all(smooth.layout.coordinates(stopped_at)[None], [alpha])

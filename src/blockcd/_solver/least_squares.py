@@ -15,13 +15,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError, solve_triangular, svd
-from scipy.linalg.lapack import dlange, dpocon, dpotrf, dpotrs, dpstrf
+from scipy.linalg import LinAlgError, svd
+from scipy.linalg.lapack import dlange, dpocon, dpotrf, dpotrs
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from .. import _threads
 from .._canonical import Canonical
 from .._kernels import inner_products
+from .._null_space import null_space
 from .._types import EPS, TINY, Floats, Indices
 from . import route
 from .options import Options
@@ -158,17 +159,20 @@ class LeastSquares:
     @cached_property
     def null_space(self) -> Floats | None:
         """Orthonormal rows that span it, if A'A shows it clearly and A confirms it, as with full sets of dummies."""
-        sizes, d = np.sqrt(np.maximum(self.products.diagonal(), 0)), len(self.every)
-        scale = 1 / np.where(sizes > 0, sizes, 1)
-        factor, pivots, rank, _ = dpstrf(self.products * scale * scale[:, None], SINGULAR)
-        if not 0 < d - rank <= rank:
-            return None
-        parts, basis = solve_triangular(factor[:rank, :rank], factor[:rank, rank:]).T, np.empty((d - rank, d))
-        # Rounding would be magnified in the units of a short column.
-        basis[:, pivots - 1] = np.hstack([-parts * (np.abs(parts) > SINGULAR), np.eye(d - rank)])
-        basis = np.linalg.qr((basis * scale).T)[0].T
-        allowed = EPS * max(self.matrix.shape) * sizes.max()  # as for the singular values
-        return basis if (np.linalg.norm(self.matvec(basis), axis=1) <= allowed).all() else None
+        basis = null_space(self.products, self.operator)
+        return basis.T if 0 < basis.shape[1] <= len(basis) / 2 else None
+
+    @property
+    def operator(self) -> LinearOperator:
+        """A itself."""
+        return LinearOperator(
+            self.matrix.shape,
+            matvec=lambda v: self.matvec(v.reshape(1, -1))[0],
+            rmatvec=lambda a: self.rmatvec(a.reshape(1, -1))[0],
+            matmat=lambda vs: self.matvec(np.ascontiguousarray(vs.T)).T,
+            rmatmat=lambda rows: self.rmatvec(np.ascontiguousarray(rows.T)).T,
+            dtype=float,
+        )
 
     @cached_property
     def singular(self) -> tuple[Floats, Floats, Floats] | None:
@@ -223,11 +227,8 @@ class LeastSquares:
         z = self.matrix.matvec(self.every, w)
         if route.factorises(self.matrix, 1, self.options) and (found := self.solve(z, 0.0)):
             return found[0]
-        A = LinearOperator(
-            self.matrix.shape, lambda v: self.matvec(v[None])[0], lambda a: self.rmatvec(a[None])[0], dtype=float
-        )
         ends = [
-            lsqr(A, t, atol=CONSISTENT, btol=CONSISTENT, conlim=0, iter_lim=LSQR_STEPS)
+            lsqr(self.operator, t, atol=CONSISTENT, btol=CONSISTENT, conlim=0, iter_lim=LSQR_STEPS)
             for t in self.roots * self.centred(z)
         ]
         return np.array([end[0] for end in ends]) * self.factors if all(end[1] <= 1 for end in ends) else w

@@ -15,13 +15,13 @@ from .._kernels import Columns, Model, inner_products
 from .._kernels.face_step import FaceStep
 from .._kernels.lines import GRAIN
 from .._matrix.sparse import outer_products
+from .._null_space import FLAT
 from .._regulariser import no_penalty
 from .._regulariser.face import Face
 from .._types import Floats, Indices
 from .route import LARGEST_FACTORISED, hessian_costs
 
 BAND, TALLEST_BAND = 2**17, 2048  # entries of dense columns expanded at a time; and rows, where that would be few
-FLAT = 1e-13  # a curvature, as a share of the diagonal's, that counts as none
 REFINEMENTS = 3  # Newton steps that bring a damped factor's answer to rounding level
 JITTER, MOST_JITTER = 1e-12, 1e-6  # on the diagonal, as a share of it, so that dependent columns have a factor
 ACCURACY, MOST_STEPS = 1e-9, 1000  # of conjugate gradients, where they stand in for a factor
@@ -152,6 +152,10 @@ def solve_unpenalised(model: Model) -> float:
     first = step = FaceStep(model, face, 0)
     for _ in range(1 if H is None else REFINEMENTS):
         end = None if H is None else step.newton_point(H)
+        if end is None and H is not None and model.centred:
+            # A column that is constant wherever there is curvature has lost all of its digits in the centring.
+            H.flat[:: k + 1] += FLAT * model.moments**2 / model.totals[model.columns.outputs]
+            end = step.newton_point(H)
         if end is None:
             steps = conjugate_gradients(partial(model.product, which), step.slopes, model.curvatures(which), ACCURACY)
             end = model.coef + last(steps, k)

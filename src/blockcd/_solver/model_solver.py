@@ -23,7 +23,7 @@ from .stall import StallDetector
 SWEEPS_FIRST = 0.25  # the work of sweeps before a step, as a share of its cost: the face must have settled
 POOR_STEP, LONGEST_WAIT = 0.1, 2.0  # a step that gains this share of what sweeps would doubles that wait, up to here
 NOISE, NOISE_QUANTISED = 1e-16, 1e-11  # gains at rounding level: of the objective; of the gain on 16-bit columns
-RUNAWAY = 1e8  # a step that multiplies the gain by this may have found that there is no minimum
+RUNAWAY = 1e5  # a step that multiplies the gain by this may have found that there is no minimum
 CG_ACCURACY, MOST_CG_STEPS = 1e-3, 5 * route.CG_SWEEPS  # the face is likely to change before more would count
 ROUGHEST = 0.03  # accuracy that they are asked for, where the goal is near
 EXACT_STEPS, SETTLED = 4, 1e-22  # at most; and the relative gain of a sweep that moves only the last five digits

@@ -99,8 +99,8 @@ class Monitor:
             LOGGER.info(line) if LOGGER.hasHandlers() else print(line, file=sys.stderr)
 
     def ignore_start(self, x0: Floats | None) -> None:
-        """Report that x0 goes unused, unless there is none, or it is only where an earlier solver stalled."""
-        if x0 is not None and not self.fallback:
+        """Report that x0 goes unused, unless there is none, or it is only where an earlier fit ended."""
+        if x0 is not None and self.options.x0 is not None and not self.fallback:
             self.ignored += ("x0",)
 
     def fall_back(self, given_up: str, solver: str | None = None) -> None:

@@ -73,6 +73,7 @@ class MultiplierSolver:
             list(solver)
         point, monitor.passes = solver.start, monitor.passes + max(inner.passes, min(options.max_passes, 1))
         self.ws, self.trial, self.scans = point.ws, (point.coef, point.intercept), inner.scans + smooth.take_scans()
+        point = self.smooth.with_levels_centred(point)
         self.dual, dual = envelope.evaluate(point.scores)[1] / self.width, point.dual / self.width
         loss, gap = self.datafit.evaluate(point.scores)[0], partial(by_conjugate, self.datafit, point.scores, dual)
         gradient = point.gradient / self.width
@@ -91,7 +92,8 @@ class MultiplierSolver:
             self.point = point = self.round(alpha, tol, monitor)
             found = self.criterion.certify(point, alpha)
             if found.objective < self.objective * (1 - 8 * EPS):
-                self.best, self.loss, self.objective = (point.ws, *self.trial), point.loss, found.objective
+                self.best = point.ws, point.coef, point.intercept
+                self.loss, self.objective = point.loss, found.objective
             bound = max(bound, found.objective - found.gap)
             certificate = self.criterion.of_gap(self.loss, self.objective - self.loss, max(self.objective - bound, 0))
             monitor.count_round(alpha, certificate, len(point.coef), self.scans)

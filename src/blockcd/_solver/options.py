@@ -67,6 +67,9 @@ class Options:
             self.memory = check.number("memory", self.memory)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {self.callback!r}")
+        self.has_minimiser = False  # the data have shown it, so the solver is not to guess otherwise
+        # Shown each point that fell short, it may end the fit as having no minimiser.
+        self.review: Callable[[Any], bool] | None = None
         self.seed, self.forced = as_seed(self.random_state), _forced.get() or {}
 
     @property

@@ -49,6 +49,7 @@ PIVOT_STEP = 0.5  # of the last alpha: a longer step changes too much of the sup
 REFINE_BELOW, REFINE_MISSES = 1e-4, 0.1  # the tolerance at which refinement pays; the share of points where it may fail
 SLOW_ROUND = 0.2  # the factor on the error, above which a round on quantised columns has met their precision
 QUANTISED_PASSES = 500  # in a round on quantised columns, whose problem may have no minimum
+REVIEW_PASSES = 100  # in a first round that is to be reviewed: coefficients that run away would creep on for ever
 PROGRESS, TIGHTEST = 1e-13, 1e-14  # a relative fall that counts; the tightness at which none does any more
 
 
@@ -120,13 +121,16 @@ class PathSolver:
         # The start may be the answer. A caller's is not taken as it is where a cold fit would end more exactly.
         improvable = alpha == 0 or smooth.criterion.unpenalised or route.polishes_start(smooth, self.options)
         if not (self.is_callers and improvable) if warm else start.dual_norms.max() <= alpha:
-            certificate = smooth.criterion.certify(start, alpha)
+            certificate, answer = self.certify(start, alpha)
             if certificate.converged and not certificate.violators:
                 self.monitor.count_round(alpha, certificate, len(start.coef), smooth.take_scans())
-                yield self.accept(start, certificate, "converged")
+                yield self.accept(start, answer, certificate, "converged")
                 self.monitor = self.monitor.next_point()
         size, budget = smooth.first_batch, FIRST_BUDGET
         while self.done < len(self.alphas):
+            if self.is_unbounded:
+                yield self.stay()
+                continue
             size, first = 1 if self.attempt.stall.count else min(size, smooth.largest_batch), self.done
             batch = self.alphas[first : first + size]
             work = yield from self.round(batch)
@@ -134,6 +138,21 @@ class PathSolver:
             budget = min(BUDGET_GROWTH * budget, LARGEST_BUDGET) if whole else RETRY_BUDGET
             affordable = budget * (smooth.scan_cost + _costs.ROUND) * len(batch) / (work + 1)
             size = int(max(1, min(affordable, BATCH_GROWTH * size if whole else BATCH_CUT * size + 0.5)))
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the objective fell without limit at the last alpha, as it then does at any smaller one."""
+        last = self.accepted[-1][1] if self.accepted else None
+        return last is not None and last.decrement == np.inf and self.smooth.lower_bound == -np.inf
+
+    def stay(self) -> tuple[Solution, Monitor]:
+        monitor, start, alpha = self.monitor, self.start, self.alphas[self.done]
+        self.watch(monitor, start.ws, lambda: (start.coef, start.intercept), alpha)
+        certificate, answer = self.certify(start, alpha)
+        monitor.count_round(alpha, certificate, len(start.coef), 0)
+        found = self.accept(start, answer, certificate, "no_minimiser")
+        self.monitor = monitor.next_point()
+        return found
 
     def round(self, batch: list[float]) -> Generator[tuple[Solution, Monitor], None, float]:
         """Yields the points of a batch up to the first that fails, and returns the work that they took."""
@@ -152,10 +171,13 @@ class PathSolver:
             goal = goal._replace(forcing=UNSETTLED_FORCING, allowance=PATIENCE * (smooth.scan_cost + _costs.ROUND))
         if "quantised" in subproblem.shortcuts:
             goal = goal._replace(passes=self.monitor.passes + QUANTISED_PASSES)
+        elif self.options.review:
+            goal = goal._replace(passes=2 * self.monitor.passes + REVIEW_PASSES)
 
         monitors = [self.monitor, *(self.monitor.next_point(tentative=True) for _ in batch[1:])]
         stages = self.continuation(batch[0], left_out * too_small)
         trials, work = self.solve(subproblem, ws, stages, batch, goal, monitors)
+        batch, monitors = batch[: len(trials)], monitors[: len(trials)]
         complete = (goal.forcing == 0 and monitors[0].passes < goal.passes) or subproblem.error <= goal.tol
         shortcuts = subproblem.shortcuts
         shortcuts += ("refinement",) * refine
@@ -168,11 +190,15 @@ class PathSolver:
         for alpha, point, self.monitor in zip(batch, points, monitors, strict=True):
             if self.monitor.watched and (stopped_at := self.monitor.confirm()) is not None:
                 point = smooth.start(*smooth.place(stopped_at), alpha)
-            certificate = smooth.criterion.certify(point, alpha)
+            certificate, answer = self.certify(point, alpha)
             self.monitor.count_round(alpha, certificate, len(ws.coords), smooth.take_scans(), shortcuts)
             solved = complete and not certificate.violators
             stalled = not certificate.converged and self.fail(certificate, solved, shortcuts)
-            if (status := certificate.status(self.monitor, stalled)) is None:
+            status = certificate.status(self.monitor, stalled)
+            if status is None and self.options.review:
+                report = smooth.report(point.ws, point.coef, point.intercept)
+                status = "no_minimiser" if self.options.review(report) else None
+            if status is None:
                 self.beyond = None if point is points[-1] or self.mode == Mode.SAFE else (batch[-1], points[-1])
                 if "quantised" in shortcuts and not certificate.objective <= self.objective(alpha):
                     self.mode, self.attempt = max(self.mode, Mode.EXACT), Attempt()  # they led it astray
@@ -180,7 +206,7 @@ class PathSolver:
                 else:
                     self.start = point
                 return work
-            yield self.accept(point, certificate, status)
+            yield self.accept(point, answer, certificate, status)
         self.monitor = self.monitor.next_point()
         return work
 
@@ -188,7 +214,7 @@ class PathSolver:
     def system(self) -> LeastSquares | None:
         """Of X, if a fit with no penalty may have many minimisers."""
         smooth = self.smooth
-        if smooth.source is None or smooth.regulariser is not smooth.source.regulariser:
+        if smooth.source is None or smooth.source.is_identified or smooth.regulariser is not smooth.source.regulariser:
             return None
         system = LeastSquares(smooth.source, self.options) if smooth.criterion.unconstrained else None
         return (
@@ -231,8 +257,13 @@ class PathSolver:
                 self.monitor.fall_back(shortcut)
         return stalled
 
-    def accept(self, point: Point, certificate: Certificate, status: Status) -> tuple[Solution, Monitor]:
-        monitor, report = self.monitor, self.smooth.report(point.ws, point.coef, point.intercept)
+    def certify(self, point: Point, alpha: float) -> tuple[Certificate, Point]:
+        """Return a certificate, and the point that it is of. The solver goes on from its own, which is sparser."""
+        answer = self.smooth.with_levels_centred(point)
+        return self.smooth.criterion.certify(answer, alpha), answer
+
+    def accept(self, point: Point, answer: Point, certificate: Certificate, status: Status) -> tuple[Solution, Monitor]:
+        monitor, report = self.monitor, self.smooth.report(answer.ws, answer.coef, answer.intercept)
         self.accepted = [*self.accepted[-1:], (self.alphas[self.done], point)]
         self.start, self.beyond, self.done = point, None, self.done + 1
         self.attempt.reset()
@@ -276,7 +307,8 @@ class PathSolver:
             self.watch(monitor, ws, subproblem.point, alpha)
             if active and history and alpha > PIVOT_STEP * history[-1][0] and active.pays(len(self.alphas) - self.done):
                 monitor.shortcuts = merged(monitor.shortcuts, ("active_set",))
-                if not (monitor.may_go_on() and active.solve(alpha, goal.tol, PIVOTS, monitor.count_pass)):
+                count_pass = partial(count_bounded_pass, monitor, subproblem)
+                if not (monitor.may_go_on() and active.solve(alpha, goal.tol, PIVOTS, count_pass)):
                     subproblem.minimise(alpha, goal, monitor)
             else:
                 before = subproblem.work
@@ -291,6 +323,7 @@ class PathSolver:
                 if not exact:
                     subproblem.minimise(alpha, goal, monitor)
                     solved = not goal.forcing or subproblem.error <= goal.tol
+                    solved = solved and not subproblem.may_be_unbounded
                     exact = solved and self.polishes(subproblem, subproblem.work - before)
                 if exact:
                     subproblem.polish(alpha, monitor)
@@ -299,6 +332,8 @@ class PathSolver:
                     active.swept(subproblem.work - before + _costs.CALL)
             trials.append(subproblem.point())
             history.append((alpha, trials[-1][0]))
+            if subproblem.may_be_unbounded:
+                break
         if active:
             active.detach()
         return trials, subproblem.work + (active.work if active else 0)
@@ -323,6 +358,10 @@ class PathSolver:
             stages.append(stage)
             stage *= STAGE
         return [*stages, attempt.reached]
+
+
+def count_bounded_pass(monitor: Monitor, subproblem: Subproblem) -> bool:
+    return monitor.count_pass() and not subproblem.may_be_unbounded
 
 
 def look(smooth: Smooth, ws: WorkingSet, point: Callable[[], Trial], alpha: float) -> tuple[Report, float]:

@@ -121,12 +121,13 @@ def solvers(problem: Any, alphas: Floats, options: Options) -> list[str]:
             return ["direct", primal[-1]]
     if not ridge:
         quick = matrix.in_memory and not (problem.is_ridge or problem.datafit.quadratic)
-        wide = problem.datafit.has_hessian and matrix.shape[1] > matrix.shape[0]  # a diagonal would never end
+        wide = problem.uses_hessian and matrix.shape[1] > matrix.shape[0]  # a diagonal would never end
+        quick = quick and not (problem.is_identified and problem.layout.n_outputs > 1)  # each class holds other columns
         quick = quick and free and decomposes(matrix, options, DIRECT_WORK if wide else QUICK_SVD)
         return ["row-space", *primal] if quick and takes("row_space", True) else primal
     (n, d), datafit, names = matrix.shape, problem.datafit, []
     spans = d > n and not datafit.quadratic and decomposes(matrix, options)
-    spans = spans and takes("row_space", free and (weak or datafit.has_hessian))
+    spans = spans and takes("row_space", free and (weak or problem.uses_hessian))
     if problem.has_dual and takes("dual", dual):
         names += ["dual"]
     elif matrix.has_rows and datafit.has_conjugate and datafit.separable:
@@ -322,7 +323,7 @@ def shortens(matrix: Matrix) -> bool:
 def exact_hessian(problem: Canonical, size: int, options: Options) -> bool:
     """Whether a loss that couples the rows gets its own Hessian in so many coordinates, and not a diagonal."""
     room = np.inf if problem.matrix.in_memory and options.memory is None else Budget.of(options.memory).reduced_gram
-    return problem.datafit.has_hessian and options.forced.get("hessian", 0 < size <= min(LARGEST_COUPLED, room))
+    return problem.uses_hessian and options.forced.get("hessian", 0 < size <= min(LARGEST_COUPLED, room))
 
 
 def holds_hessian(matrix: Any, features: Indices, size: int, options: Options) -> bool:

@@ -26,7 +26,7 @@ from .gap import DualGap, Pair, Primal, balanced
 
 REACH = 0.995  # the share of the way to the boundary that a step goes
 ACCURATE = 1e-15  # the jitter of the factor: its curvatures come to span as many digits as the tolerance has
-MOST_STEPS = 200
+MOST_STEPS, SCANS_PER_STEP = 200, 6
 
 
 class InteriorPointSolver:
@@ -94,6 +94,7 @@ class InteriorPointSolver:
     def solve(self, l2: float, monitor: Monitor) -> Solution:
         """The point that is shown and certified is the best so far."""
         self.objective, stall, steps = np.inf, StallDetector(4, 0.9), self.iterates(l2)
+        earlier_passes, earlier_scans = monitor.passes, monitor.scans  # those of a solver that handed over
         while True:
             with np.errstate(all="ignore"):
                 x, u, gap = next(steps)
@@ -101,12 +102,14 @@ class InteriorPointSolver:
                 if (objective := self.gap.objective(primal, l2)) < self.objective:
                     self.best, self.objective = primal, objective
             monitor.watch(partial(self.look, l2))
-            spent = monitor.passes >= MOST_STEPS or not gap > 0
+            taken = monitor.passes - earlier_passes
+            spent = taken >= MOST_STEPS or not gap > 0
             if spent or self.gap.certificate(self.objective, gap).status(monitor, False):
                 a = np.nan_to_num(np.clip(u, *self.conjugate[2:4])) * self.shares / -l2
                 pair = Pair(l2, balanced(a, a != 0) if self.problem.fit_intercept else a, self.best)
                 certificate = self.gap.measure(pair, self.best.v - self.rows.rmatvec(pair.a[None])[0])
-                monitor.count_round(l2 / self.rows.l2, certificate, len(x) - 1, 6 * monitor.passes + 2 - monitor.scans)
+                scans = earlier_scans + SCANS_PER_STEP * taken + 2 - monitor.scans
+                monitor.count_round(l2 / self.rows.l2, certificate, len(x) - 1, scans)
                 if status := certificate.status(monitor, stall.update(certificate.gap, False) or spent):
                     return monitor.solution(self.gap.report(pair), certificate, status)
             monitor.passes += 1

@@ -58,7 +58,7 @@ def orthogonal(datafit: Datafit, z: Floats, u: Floats, h: Floats, step: NewtonSt
     with np.errstate(over="ignore"):  # a row that has no curvature left may move without limit
         decrement, reach = (float(datafit.average(one * moved).sum()) for one in (0.5 * du, np.abs(du) * moved))
     escaping = datafit.exponential_tail and reach > decrement > 0
-    if datafit.has_hessian:  # only differences of scores count, so look at the slope where the step ends
+    if datafit.exponential_tail and not datafit.separable:  # no row shows it, so look at the slope at its end
         decrement, spread = max(-0.5 * float(datafit.average(u * dz)[0]), 0), np.ptp(dz)
         with np.errstate(all="ignore"):
             slope = datafit.average(datafit.evaluate(z + dz)[1] * dz)[0] if spread > LONG else 0

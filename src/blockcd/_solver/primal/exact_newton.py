@@ -27,7 +27,6 @@ from .newton import EXACT, NewtonOnColumns, Step
 STRIP, NARROWEST = 2**20, 16  # entries of the columns that are made dense at a time; and columns, at least
 SLOW, WAIT = 0.1, 0.5  # the factor on a step's length above which a new Hessian pays, after this share of its cost
 SECANT, FAINT = 5.0, 1e-14  # an update may change a curvature by this factor; and needs this share of the loss in it
-FLAT = 1e-10  # of the largest curvature, on columns of unit size: little more than the margin of a Hessian
 INNER = 0.03  # of the tolerance, for a model: its sweeps are cheap, and think too well of their gap
 
 Operator = Callable[[Floats], Floats]
@@ -64,16 +63,6 @@ def exact_step(datafit: Datafit, columns: Columns, z: Floats) -> NewtonStep:
         return (dz := columns.scores(model.coef, 1)), operator(dz)
 
     return step
-
-
-def identified(datafit: Datafit, columns: Columns, spreads: Floats, coef: Floats) -> Floats:
-    """Some coefficients, less their part in the directions that the loss ignores, such as the mean of a stratum."""
-    k, scale = columns.count, 1 / np.where(spreads > 0, spreads, 1)
-    operator = datafit.hessian(np.zeros((1, columns.length)))
-    H = complete(np.empty((k, k)), np.arange(0), columns, operator, datafit.shares)
-    curvatures, directions = np.linalg.eigh(H * scale * scale[:, None])
-    basis = np.linalg.qr(directions[:, curvatures < FLAT * curvatures[-1]] * scale[:, None])[0]
-    return coef - basis @ (coef @ basis)
 
 
 class HessianCache:

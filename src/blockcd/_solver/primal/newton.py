@@ -35,6 +35,7 @@ ORDERED = 1e-5  # the share below which a loss that couples the rows shows it, s
 # A row far out on the wrong side has a slope but no curvature, and would pull a rare column without limit
 FAR, LONGEST_PULL = 2.0, 3.0  # while steps change a score by the first, no row asks for more than the second
 EXACT, EXACT_MODELS = Goal(1e-18), 2  # the relative gain that exact steps leave; and how many they usually take
+MOST_EXACT_MODELS = 40  # enough to walk down an exponential tail to rounding level
 STRIDE_ERROR = 0.03  # times the last change in a score: the share of the error that an exponential tail puts back
 GAP_PER_GAIN = 10  # a gap is taken to be this many times what a step gains
 
@@ -56,10 +57,10 @@ class Newton(Subproblem):
 
     def __init__(self, problem: Canonical, may_escape: bool) -> None:
         """With `may_escape`, steps that gain little but go far end the loop, so that the certificate can say why."""
-        self.datafit, self.whole = problem.datafit, problem.regulariser
+        self.datafit, self.whole, self.uses_hessian = problem.datafit, problem.regulariser, problem.uses_hessian
         self.damping = 0.0 if self.datafit.strictly_convex else FIRST_DAMPING
         self.faint = FAINT * problem.null_loss if may_escape and self.datafit.exponential_tail else -np.inf
-        self.least = self.faint * (ORDERED / FAINT if self.datafit.has_hessian else 1)
+        self.least = self.faint * (1 if self.datafit.separable else ORDERED / FAINT)
 
     @abstractmethod
     def step(self, h: Floats, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
@@ -67,7 +68,9 @@ class Newton(Subproblem):
 
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
         datafit, at, stall, total, small = self.datafit, self.at, StallDetector(3), 0.0, 0
-        while monitor.may_go_on() and monitor.passes < goal.passes:
+        for _ in range(MOST_EXACT_MODELS if goal is EXACT else goal.passes):
+            if not (monitor.may_go_on() and monitor.passes < goal.passes):
+                return
             h = at.h
             if datafit.exponential_tail and not datafit.softmax and at.stride > FAR:
                 h = np.maximum(h, np.abs(at.u) / LONGEST_PULL)
@@ -137,7 +140,7 @@ class NewtonOnColumns(Newton):
         self.solver.descent.local = not R.convex
         self.at = LineSearch(self.datafit, R, self.trial, start.intercept, start.scores, *exact)
         self.step_cost = 1.5 * _costs.CALL + _costs.SCORE * start.scores.size
-        self.polishes_alone = self.datafit.strictly_convex and not self.datafit.has_hessian
+        self.polishes_alone = self.datafit.strictly_convex and not self.uses_hessian
         self.shortcuts = ("quantised",) * columns.quantised
 
     def first_model(self, problem: Canonical, coef: Floats, *exact: Floats) -> tuple[Model, int]:
@@ -194,5 +197,5 @@ class NewtonOnColumns(Newton):
         gain = descent.gain - solver.origin
         if goal is EXACT:  # the estimate of the gap has rounding errors, but the gain does not
             return Step(self.change(), self.model.shifts, gain, objective, gain / objective, 0.0)
-        left = error if self.datafit.has_hessian else descent.error  # h is then only a stand-in
+        left = error if self.uses_hessian else descent.error  # h is then only a stand-in
         return Step(self.change(), self.model.shifts, gain, descent.objective, error, left)

@@ -6,6 +6,7 @@ the loss's share of the gap is (1 - s)^2 times its height above that minimum.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from math import isfinite, sqrt
 from typing import Any
@@ -15,21 +16,23 @@ import numpy as np
 from ..._canonical import Canonical, CanonicalQuadratic
 from ..._kernels import Columns, Lines, Model
 from ..._matrix.base import matvec
+from ..._null_space import FLAT, null_space
 from ..._types import EPS, Floats, Indices
-from ..certificate import Certificate, Point, WorkingSet
+from ..certificate import Certificate, Point, WorkingSet, duality_gap
 from ..linear import solve_unpenalised
-from ..monitor import Report
+from ..model_solver import Goal
+from ..monitor import Monitor, Report
 from ..options import Options
 from ..route import Mode
 from .smooth import Round, Smooth
-from .subproblem import QuadraticSubproblem, Subproblem, Trial
+from .subproblem import QuadraticSubproblem, Subproblem, Trial, UnboundedSubproblem
 
 BATCH_NUMBERS = 10**6  # coefficients of a batch
-# Curvatures along w, as shares of those of its coordinates alone
-NEGATIVE, FLAT = -1e-5, 1e-14  # more than float32 entries explain; and none at all
+NEGATIVE = -1e-5  # a curvature along w, as a share of those of its coordinates alone, that float32 does not explain
 RESIDUAL = 1e-2  # of the size of the scores: it stands in for the residual, where that scales rounding errors
 IN_RANGE = 1e-7  # the share of c that may be left over, where c counts as in the range of H
 UNKNOWN_HEIGHT = 1e3  # times the loss: a guess at its height where it has no minimum, to decide when to stop
+SLACK, MOST_SLACK = 0.1, 1e-3  # of the tolerance, and of alpha: what a dual point stays inside its bounds by
 LARGEST_DIAGONALISED = 1000  # coordinates: the null space of more would take longer than the fit
 GRAM_ROUNDING = 1e-14  # sums over many rows carry a few roundings each, and centring may have cancelled two digits
 
@@ -59,6 +62,8 @@ class OnHessian(Smooth):
 
     def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: Mode) -> Subproblem:
         model = self.model(ws, slice(None), start.on(ws), (start.scores - self.c)[ws.coords], start.loss)
+        if self.lower_bound == -np.inf:
+            return UnboundedSubproblem(model, ws.regulariser, self.options)
         return QuadraticSubproblem(model, ws.regulariser, self.criterion.null_loss, self.options)
 
     def products(self, ws: WorkingSet, coefs: Floats, which: Indices | slice = slice(None)) -> Floats:
@@ -76,13 +81,39 @@ class OnHessian(Smooth):
         products, sizes = self.products(ws, coefs), np.abs(coefs) * self.roots[ws.features]
         bent = products[:, ws.coords]
         sums = np.array([coefs * (0.5 * bent - self.c[ws.coords]), coefs * bent, sizes, sizes * sizes]).sum(axis=2)
-        point = partial(self.point, ws, min(alphas), (after or Round()).mode)
-        return list(map(point, coefs, products, np.subtract(products, self.c, order="C"), sums.T.tolist()))
+        point, gradients = partial(self.point, ws, (after or Round()).mode), np.subtract(products, self.c, order="C")
+        points = list(map(point, alphas, coefs, products, gradients, sums.T.tolist()))
+        if after and self.lower_bound < 0 and self.regulariser.convex:
+            return list(map(self.with_feasible_dual, points, alphas))
+        return points
 
-    def point(self, ws: WorkingSet, alpha: float, mode: Mode, coef: Floats, Hw: Floats, g: Floats, sums: Any) -> Point:
+    def with_feasible_dual(self, point: Point, alpha: float) -> Point:
+        """Where the loss alone has no minimum, no multiple of the gradient gives a bound. But the gradient at any x
+        does if it is feasible, and it is so at the solution x of a slightly smaller alpha.
+        """
+        ws, coef, tol = point.ws, point.coef, self.options.tol
+        if not alpha or point.escaping or duality_gap(point, alpha)[1]:  # it has a proof, and needs no infimum
+            return point
+        penalty = ws.regulariser.value(coef, alpha)
+        if not (penalty and tol and self.criterion.certify(point, alpha).converged):
+            return point
+        slack = min(SLACK * tol * abs(point.loss + penalty) / penalty, MOST_SLACK)
+        nearby = self.restrict(ws, point, 1, Mode.EXACT)
+        monitor = Monitor(Options(max_passes=self.options.max_passes), (), "")
+        nearby.minimise((1 - slack) * alpha, Goal(SLACK * slack), monitor)
+        if nearby.polish_cost < np.inf and not nearby.may_be_unbounded:
+            nearby.polish((1 - slack) * alpha, monitor)
+        (x,) = self.evaluate(ws, [nearby.point()], [alpha])
+        # x.gradient is that after a Newton step on the free coordinates, which moves x by the root of its decrement.
+        apart = max(0.5 * float((coef - x.coef) @ (point.scores - x.scores)[ws.coords]), 0)
+        share = (sqrt(apart) + sqrt(x.decrement)) ** 2
+        other = replace(point, gradient=x.gradient, fenchel_gap=lambda scale: (share if scale == 1 else np.inf, True))
+        return other if self.criterion.certify(other, alpha).converged else point
+
+    def point(self, ws: WorkingSet, mode: Mode, alpha: float, coef: Floats, Hw: Floats, g: Floats, sums: Any) -> Point:
         """`sums` are w'Hw/2 - c'w, w'Hw, and those of |w_j| sqrt(H_jj) and of their squares."""
         value, curvature, size, squares = sums
-        if not curvature >= NEGATIVE * squares or not isfinite(squares):
+        if self.lower_bound < 0 and not (curvature >= NEGATIVE * squares and isfinite(squares)):
             raise ValueError("H shows negative curvature: it must be positive semidefinite")
         loss, residual = self.problem.null_loss + value, RESIDUAL * sqrt(squares + 2 * self.problem.null_loss)
         loose, decrement = self.loose(ws, coef, alpha, residual, mode), 0.0
@@ -127,9 +158,7 @@ class OnHessian(Smooth):
         if len(self.c) > LARGEST_DIAGONALISED or self.infimum == -np.inf:
             return None
         ws = self.working_set(np.arange(self.regulariser.n_blocks))
-        scale = 1 / np.where(self.roots > 0, self.roots, 1)[ws.features]  # so that units do not decide the rank
-        curvatures, directions = np.linalg.eigh(self.products(ws, np.diag(scale)) * scale)
-        return np.linalg.qr(directions[:, curvatures < FLAT * curvatures[-1]] * scale[:, None])[0]
+        return null_space(self.products(ws, np.eye(len(self.c))))
 
     def least_norm(self, ws: WorkingSet, coef: Floats) -> Floats:
         basis = self.null_space if self.criterion.unconstrained and self.regulariser.admits_zero() else None

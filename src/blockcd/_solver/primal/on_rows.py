@@ -23,7 +23,7 @@ from ..options import Options
 from ..route import Mode
 from . import dual_point
 from .dual_point import DualPoint, NewtonStep, refined
-from .exact_newton import HessianCache, NewtonOnHessian, exact_step, identified
+from .exact_newton import HessianCache, NewtonOnHessian, exact_step
 from .gradient_steps import GradientSteps
 from .gram_cache import GramCache
 from .newton import ORDERED, NewtonOnColumns, QuadraticModel
@@ -116,9 +116,15 @@ class OnRows(Smooth):
         many = points == 1 and MANY * size < wanted and size < WIDEST_WHOLE * n
         return many and self.quantised(size, self.problem.null_loss, mode) is not None
 
+    def may_escape(self, start: Point, mode: Mode) -> bool:
+        """Return whether Newton steps end once they go far but gain little. A loss may be tiny at its minimum."""
+        if self.options.has_minimiser:
+            return self.options.review is not None and mode < Mode.SAFE
+        return start.escaping or mode < Mode.SAFE
+
     def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: Mode) -> Subproblem:
         datafit, K = self.datafit, self.layout.n_outputs
-        may_escape = start.escaping or mode < Mode.SAFE  # a loss may be tiny at its minimum, too
+        may_escape = self.may_escape(start, mode)
         self.streams = self.streams and mode == Mode.FAST and ws.whole is self.problem.regulariser
         if self.streams:
             return GradientSteps(self.stream(ws), ws, start, self.options, may_escape, self.stop_streaming)
@@ -189,7 +195,7 @@ class OnRows(Smooth):
         loose = [self.loose(ws, coef, alpha, size, mode) for coef, size in zip(coefs, residuals, strict=True)]
         if given is not None and datafit.has_conjugate:
             u, loose = given[None], [self.free[:0]]
-        moves = any(map(len, loose)) or (self.fit_intercept and not (datafit.quadratic or datafit.has_hessian))
+        moves = any(map(len, loose)) or (self.problem.needs_intercept_step and not datafit.quadratic)
         if self.fit_intercept and not moves:  # the Newton step of least squares, for all points at once
             u = u - datafit.average(u)[..., None]
         on_face = mode == Mode.SAFE and datafit.has_conjugate and ws.whole.convex and ws.whole.separable
@@ -200,7 +206,7 @@ class OnRows(Smooth):
                 dual = dual_point.orthogonal(datafit, z, u[i], h[i], step)[0]
                 if not (len(loose[i]) and (alpha == 0 or len(self.free))):  # an intercept has an optimum
                     dual = dual._replace(escaping=False)
-            if self.separates(ws, coefs[i], alphas[i], z, losses[i]):
+            if not self.options.has_minimiser and self.separates(ws, coefs[i], alphas[i], z, losses[i]):
                 dual = dual._replace(escaping=True, decrement=np.inf)
             if refine:
                 dual = dual._replace(u=refined(self.problem, self.store, ws, coefs[i], alphas[i], dual.u, h[i]))
@@ -242,18 +248,11 @@ class OnRows(Smooth):
             for i, dual in enumerate(duals)
         ]  # fmt: skip
 
-    def least_norm(self, ws: WorkingSet, coef: Floats) -> Floats:
-        if not (self.datafit.has_hessian and self.criterion.unconstrained and ws.whole.admits_zero()):
-            return coef
-        free, coef = np.flatnonzero(ws.regulariser.lower < ws.regulariser.upper), coef.copy()
-        if len(free) and route.exact_hessian(self.problem, len(free), self.options) and self.has_columns(ws):
-            coef[free] = identified(self.datafit, self.columns(ws, free), self.spread(ws.features[free]), coef[free])
-        return coef
-
     def separates(self, ws: WorkingSet, coef: Floats, alpha: float, z: Floats, loss: float) -> bool:
         """Whether twice the coefficients would cost nothing more, and remove most of what little loss is left."""
         R, datafit = ws.regulariser, self.datafit
-        if datafit.has_hessian and (alpha == 0 or self.criterion.unpenalised):  # no Newton step can tell so far out
+        coupled_tail = datafit.exponential_tail and not datafit.separable  # no Newton step can tell so far out
+        if coupled_tail and (alpha == 0 or self.criterion.unpenalised):
             return bool(coef.any()) and loss <= ORDERED * self.problem.null_loss
         if R.convex or not (datafit.exponential_tail and loss < SEPARATED * self.problem.null_loss):
             return False

@@ -12,10 +12,10 @@ import numpy as np
 
 from ... import _remote
 from ..._kernels import Columns, Lines, Model
+from ..._null_space import FLAT
 from ..._remote import CanonicalRemote, Expansion
 from ..._types import EPS, TINY, Floats, Indices
 from ..certificate import Point, WorkingSet
-from ..linear import FLAT
 from ..model_solver import Goal
 from ..monitor import Monitor
 from ..options import Options
@@ -101,21 +101,6 @@ class OnWorkers(Smooth):
 
         parts = trial[0], theta[:, -1].copy(), loss, np.zeros(1), slopes
         return Point(ws, *parts, gap, decrement=decrement, escaping=escaping)
-
-    def least_norm(self, ws: WorkingSet, coef: Floats) -> Floats:
-        """Less its part in the directions that change no score, or all of a row's scores alike."""
-        if not (self.criterion.unconstrained and self.regulariser.admits_zero()):
-            return coef
-        free, coef = np.flatnonzero(ws.regulariser.lower < ws.regulariser.upper), coef.copy()
-        places, factors = self.places(ws)[free], ws.factors[free]
-        if "even" not in vars(self):  # where no row has lost its curvature
-            self.even = self.read(_remote.expand, self.theta(ws, 0 * coef, None), 1.0).hessian
-        H = self.even[np.ix_(places, places)] * factors * factors[:, None]
-        scale = 1 / np.sqrt(np.where(H.diagonal() > 0, H.diagonal(), 1))
-        values, vectors = np.linalg.eigh(H * scale * scale[:, None])
-        basis = np.linalg.qr(vectors[:, values < FLAT * values.max(initial=0)] * scale[:, None])[0]
-        coef[free] -= basis @ (coef[free] @ basis)
-        return coef
 
 
 def inverse(H: Floats) -> Floats:

@@ -55,7 +55,7 @@ class OutOfCore(OnRows):
         if not self.has_columns(ws):
             holds_hessian = self.holds_hessian(stream := self.stream(ws))
             if holds_hessian or ws.regulariser.ridge_weights() is not None:
-                may_escape = start.escaping or mode < route.Mode.SAFE
+                may_escape = self.may_escape(start, mode)
                 return StreamedNewton(stream, ws, start, self.options, may_escape, holds_hessian)
         return super().restrict(
             ws, start, points_left, mode
@@ -68,7 +68,7 @@ class OutOfCore(OnRows):
         if self.store.fits(ws.features[loose]):
             return super().free_step(ws, loose, z)
         stream, spread = self.stream(ws, loose), np.linalg.norm(self.spread(ws.features[loose]))
-        held = self.holds_hessian(stream) and not self.datafit.has_hessian
+        held = self.holds_hessian(stream) and not self.problem.uses_hessian
 
         def step(u: Floats, h: Floats) -> tuple[Floats, Floats]:
             curvature = Curvature(stream, z, h)

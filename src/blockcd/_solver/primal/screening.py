@@ -28,7 +28,8 @@ class Screen:
         layout, R = self.problem.layout, self.problem.regulariser
         if R.grouped or (counts := self.problem.matrix.counts()) is None:
             return None
-        threshold = R.thresholds()[:: layout.n_outputs] * (1 if layout.scale is None else layout.scale)
+        threshold = R.thresholds().reshape(-1, layout.n_outputs).min(axis=1)
+        threshold *= 1 if layout.scale is None else layout.scale
         with np.errstate(all="ignore"):
             return counts * self.problem.squares / threshold / threshold
 

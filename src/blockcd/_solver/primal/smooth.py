@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +13,7 @@ from ..._canonical import Canonical
 from ..._regulariser import Regulariser
 from ..._types import Floats, Indices
 from ..certificate import Point, StoppingCriterion, WorkingSet
+from ..levels import Levels
 from ..monitor import Report
 from ..options import Options
 from ..route import Mode
@@ -54,6 +56,7 @@ class Smooth(ABC):
         other = copy(self)
         other.regulariser, other.free, other.options = regulariser, regulariser.unpenalised(), options
         vars(other).pop("criterion", None)
+        vars(other).pop("levels", None)
         return other
 
     @cached_property
@@ -63,7 +66,24 @@ class Smooth(ABC):
             ws, coef = self.place(None)  # a constant y gives no yardstick for "nearly 0", but the bounds do
             null_loss = self.loss(ws, (coef, None))[0]
         facts = R.is_unconstrained(), len(self.free) == R.size, self.least_squares
-        return StoppingCriterion(self.options.tol, null_loss, self.lower_bound, *facts)
+        tol, has_minimiser = self.options.tol, self.options.has_minimiser
+        return StoppingCriterion(tol, null_loss, self.lower_bound, *facts, has_minimiser=has_minimiser)
+
+    @cached_property
+    def levels(self) -> Levels | None:
+        return Levels.of(self.source or self.problem, self.regulariser, self.centre) if self.fit_intercept else None
+
+    def with_levels_centred(self, point: Point) -> Point:
+        """Return the point of least norm among those that differ by a shift of a factor's levels, at no cost."""
+        if self.levels is None:
+            return point
+        coordinates = np.zeros(self.regulariser.size)
+        coordinates[point.ws.coords] = point.coef
+        if (found := self.levels.least_norm(coordinates)) is None:
+            return point
+        coordinates, added = found
+        ws = self.working_set(np.union1d(point.ws.blocks, np.flatnonzero(coordinates)))
+        return replace(point, ws=ws, coef=coordinates[ws.coords], intercept=point.intercept - added)
 
     def least_norm(self, ws: WorkingSet, coef: Floats) -> Floats:
         """Of all coordinates, the least with the same loss, where the columns of a `source` alone do not tell."""

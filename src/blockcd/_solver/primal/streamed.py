@@ -71,9 +71,8 @@ class Curvature:
     def __init__(self, stream: Stream, z: Floats, h: Floats) -> None:
         self.stream, self.problem, self.datafit = stream, stream.problem, stream.problem.datafit
         self.h = np.maximum(h, LEAST_CURVATURE)
-        self.bend = (
-            self.datafit.hessian(z) if self.datafit.has_hessian else partial(self.datafit.hessian_product, self.h)
-        )
+        exact = self.problem.uses_hessian
+        self.bend = self.datafit.hessian(z) if exact else partial(self.datafit.hessian_product, self.h)
         self.inverse = self.datafit.intercept_inverse(self.h) * self.problem.fit_intercept
 
     @property
@@ -87,7 +86,7 @@ class Curvature:
 
     def gradient(self, u: Floats) -> Floats:
         """With the intercept at its best."""
-        moved = u if self.datafit.has_hessian else u + self.bend(self.shift(u))  # that loss has no intercept
+        moved = u + self.bend(self.shift(u)) if self.problem.needs_intercept_step else u
         return self.stream.rmatvec(moved[None])[0]
 
     def product(self, v: Floats) -> Floats:

@@ -17,6 +17,7 @@ Trial = tuple[Floats, Floats | None]  # coefficients, and the intercept unless t
 Knot = tuple[float, Floats]  # an alpha of a path, and the coefficients there
 
 FURTHEST = 2  # a prediction may go this many times as far as the last step of a path
+SUSPECT = 1e5  # times the start and a sweep from it: a point so far out is certified before any further step
 
 
 class Subproblem(ABC):
@@ -33,6 +34,11 @@ class Subproblem(ABC):
     @property
     def work(self) -> float:
         return self.solver.descent.work + self.solver.step_work
+
+    @property
+    def may_be_unbounded(self) -> bool:
+        """Whether further steps could overflow, so that the point must first be certified."""
+        return False
 
     @abstractmethod
     def point(self) -> Trial:
@@ -90,3 +96,26 @@ class QuadraticSubproblem(Subproblem):
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
         self.solver.restart()
         self.solver.minimise(alpha, goal, monitor)
+
+
+class UnboundedSubproblem(QuadraticSubproblem):
+    """A quadratic that may have no minimum. A step along a flat direction is then long, and the next far longer."""
+
+    def __init__(self, model: Model, R: Regulariser, options: Options) -> None:
+        super().__init__(model, R, 0.0, options)
+        every = np.arange(R.size)
+        self.roots = np.sqrt(model.curvatures(every))
+        pulls = np.divide(model.gradients(every), self.roots, out=np.zeros(R.size), where=self.roots > 0)
+        self.furthest = SUSPECT * (self.length + float(np.linalg.norm(pulls)))
+
+    @property
+    def length(self) -> float:
+        return float(np.linalg.norm(self.model.coef * self.roots))
+
+    @property
+    def may_be_unbounded(self) -> bool:
+        return self.length > self.furthest
+
+    def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
+        if not self.may_be_unbounded:
+            super().minimise(alpha, goal, monitor)
