@@ -3,8 +3,10 @@
     python bench stress 0 20000 --log stress.jsonl    # run again to resume, or to print the summary
     python bench stress 1234                          # one seed, in this process, with its traceback
     python bench stress 0 200 --medium                # larger ones, some in memory maps and Dask arrays
+    python bench stress 0 3000 --frames               # frames with rare levels, free factors and outliers
 
 Each answer is compared with a second one, solved to the last digits, which must meet the conditions for a minimum.
+On frames, a linear programme says whether there is a minimiser.
 The exit status is 1 after any wrong certificate, error, crash or hang.
 """
 
@@ -17,6 +19,7 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
+from factors import FrameDraw, draw_frame, fits_of, judge_frame
 from generate import draw, draw_medium
 from optimality import assert_honest, polish, violation
 from oracle import LOG_LINKS, SURVIVAL
@@ -43,21 +46,23 @@ def attempt(seed, draw):
     drawn = draw(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.simplefilter("ignore", bc.ConvergenceWarning)
+        warnings.simplefilter("ignore", UserWarning if draw is draw_frame else bc.ConvergenceWarning)
         started = time.process_time()
         try:
             fits = solved(drawn, seed)
         except MemoryError as error:
-            if not (drawn.budget and "would fit in memory=" in str(error)):
+            if not (getattr(drawn, "budget", None) and "would fit in memory=" in str(error)):
                 raise
             return "refused", str(error), time.process_time() - started
         seconds = time.process_time() - started
-        verdicts = [judge(drawn.at(alpha), result, drawn.options) for alpha, result in fits]
+        verdicts = [judge(drawn, alpha, result) for alpha, result in fits]
     return *min(verdicts, key=lambda verdict: list(OUTCOMES).index(verdict[0])), seconds
 
 
 def solved(drawn, seed):
     """Each alpha that is to be checked, with its fit."""
+    if isinstance(drawn, FrameDraw):
+        return fits_of(drawn)
     options = drawn.budget | drawn.options
     if not drawn.points:
         return [(1, bc.solve(drawn.problem(), **options))]
@@ -66,7 +71,10 @@ def solved(drawn, seed):
     return [(path.alphas[i], path[i]) for i in sorted(checked)]
 
 
-def judge(case, result, options):
+def judge(drawn, alpha, result):
+    if isinstance(drawn, FrameDraw):
+        return judge_frame(drawn, alpha, result)
+    case, options = drawn.at(alpha), drawn.options
     best = polish(case, result)
     assert_honest(case, result, best, options.get("tol", 1e-6))
     if result.status == "no_minimiser":
@@ -120,11 +128,12 @@ def main():
     parser.add_argument("first", type=int, help="the first seed")
     parser.add_argument("stop", type=int, nargs="?", help="one past the last seed")
     parser.add_argument("--medium", action="store_true", help="problems that reach the fast routes; use their own log")
+    parser.add_argument("--frames", action="store_true", help="frames as they really come; use their own log")
     parser.add_argument("--log", type=Path, help="append each outcome here, and skip the seeds that it holds")
     parser.add_argument("--limit", type=int, help="seconds for one problem and its checks: 60, or 300 if medium")
     parser.add_argument("--seconds", type=float, default=float("inf"), help="start no problem after this long")
     args = parser.parse_args()
-    chosen, limit = (draw_medium, 300) if args.medium else (draw, 60)
+    chosen, limit = (draw_medium, 300) if args.medium else (draw_frame if args.frames else draw, 60)
     if args.stop is None:
         print(chosen(args.first))
         return print(*attempt(args.first, chosen))
