@@ -6,6 +6,7 @@ Dask is imported only for data that is already its.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -150,6 +151,9 @@ def aligned(X: Any, **vectors: Any) -> tuple[Any, list[Any]]:
     if was_aligned(X) and not any(map(is_lazy_frame, values)):
         return X, values
     X = partitioned(X)
+    if type(X) is Stacked:
+        X = copy(X)
+        X.is_aligned = True
     return X, paired(X.X if is_encoded(X) else X, vectors)
 
 
@@ -191,7 +195,7 @@ def is_encoded(X: Any) -> bool:
 def was_aligned(X: Any) -> bool:
     """Return whether X has been paired with its vectors before, and is being passed on inside the library."""
     if type(X) is Stacked:
-        return not X.widths  # only `hstack` gives it those
+        return X.is_aligned
     return type(X) is Partitioned or is_encoded(X)
 
 

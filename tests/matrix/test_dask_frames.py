@@ -102,7 +102,7 @@ def by_strata(frame):
 
 def by_stack(frame):
     stack = bc.hstack([frame[["a"]], frame["b"]])
-    return bc.Ridge(tol=1e-12).fit(stack, frame["y"]).coef_
+    return bc.RidgeCV([1.0], cv=frame["fold"], tol=1e-12).fit(stack, frame["y"]).coef_
 
 
 @pytest.mark.parametrize("results", [by_labels, by_estimator, by_strata, by_stack])

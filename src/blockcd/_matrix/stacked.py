@@ -30,6 +30,8 @@ class Stacked(Matrix):
     `widths` and `labels` describe the arguments of `hstack`, each of which may have become several parts.
     """
 
+    is_aligned = False  # whether its parts on Dask have been checked against the order of y and the other vectors
+
     def __init__(
         self,
         parts: Sequence[Any],
@@ -223,7 +225,9 @@ class Stacked(Matrix):
     def take_rows(self, rows: Indices) -> "Stacked":
         parts = [part.take_rows(rows) for part in self.parts]
         labels = tuple(own[rows] for own in self.labels)
-        return Stacked(parts, self.places, self.features, widths=self.widths, labels=labels)
+        taken = Stacked(parts, self.places, self.features, widths=self.widths, labels=labels)
+        taken.is_aligned = self.is_aligned
+        return taken
 
     def take_columns(self, features: Indices) -> "Stacked":
         parts, places = zip(

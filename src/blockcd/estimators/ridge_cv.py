@@ -18,9 +18,10 @@ from .._docs import documented
 from .._folds import by_labels, is_loo, with_groups
 from .._frames import Encoded
 from .._loo.ridge import summed_residuals
+from .._matrix import is_lazy
 from .._matrix.sliced import is_sliced
 from .._matrix.stacked import Stacked
-from .._partitions import fetched, is_on_dask
+from .._partitions import fetched
 from .._solver.least_squares import LeastSquares
 from .._solver.options import Options
 from .._types import Floats
@@ -148,7 +149,7 @@ class RidgeSearch(Search, Factorised):
         model.set_params(**{name: value for name, value in self.get_params(False).items() if name in vars(model)})
         cv = by_labels(self.cv, encoded.X, len(y))
         params = with_groups(params, encoded.X)
-        if is_on_dask(encoded.X) or is_sliced(encoded.X):
+        if is_lazy(encoded.X) or is_sliced(encoded.X):
             X = self._with_numbered_rows(encoded)
             model.set_params(categorical=None)  # the categories are coded already
         if get_config()["enable_metadata_routing"]:
@@ -168,10 +169,9 @@ class RidgeSearch(Search, Factorised):
     def _with_numbered_rows(self, encoded: Encoded) -> Stacked:
         """Return X as a matrix whose rows scikit-learn can take, which it cannot from a Dask frame or a Zarr array."""
         X, features = encoded
-        if isinstance(X, Stacked):
-            return Stacked([part.X for part in X.parts], X.places, features)
         stack = Stacked([X], [np.arange(X.shape[1])], features)
-        if not (is_on_dask(X) or stack.fits(self.memory)):
+        stack.is_aligned = True
+        if not (is_lazy(X) or stack.fits(self.memory)):
             check.advise(
                 "Each fold reads its rows of X into memory, and X is beyond the memory budget. "
                 "RegressorCV(penalty=Penalty(l2=1)) reads X a tile at a time."
