@@ -20,7 +20,7 @@ from ._columns import cells, factorised, wrapped
 from ._features import Features
 from ._matrix.base import check_shape
 from ._matrix.chunked import compute, total
-from ._partitions import PERSIST, Mark, Partitioned, as_vector, partitioned
+from ._partitions import PERSIST, Mark, Partitioned, as_vector, is_in_doubt, partitioned
 from ._text import NEARLY_ALL, is_number, not_finite, sorted_levels
 from ._types import Array
 
@@ -113,7 +113,7 @@ def as_chunks(
     if source.frame.ndim == 1:
         return as_vector("X", source), None  # its shape is refused later, as that of any vector is
     # A frame that is partitioned already is being scored, and its y has the same order.
-    if not fitting and source is not X and source.is_in_doubt():
+    if not fitting and source is not X and is_in_doubt(source):
         check.advise(
             "X comes from a merge, sort or shuffle of a Dask frame, so another computation may give its rows in "
             f"another order than these results have. To pair them with its rows, fix the order. {PERSIST}."

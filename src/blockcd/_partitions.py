@@ -5,13 +5,14 @@ module turns series into arrays, and objects where a shuffle may have put one ar
 Dask is imported only for data that is already its.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 from uuid import uuid4
 
 import numpy as np
+import scipy.sparse as sp
 
 from . import _validation as check
 from ._matrix import is_lazy
@@ -29,7 +30,7 @@ class Partitioned:
         from ._shuffles import steady_partitions
 
         self.frame = frame
-        self.parts, self.shuffles = steady_partitions(frame)
+        self.parts = steady_partitions(frame)
 
     @property
     def columns(self) -> Any:
@@ -51,10 +52,6 @@ class Partitioned:
         heights = tuple(mark.n_rows for mark in marks)
         return da.Array(graph, name, (heights, *[(width,) for width in meta.shape[1:]]), meta=meta)
 
-    def is_in_doubt(self) -> bool:
-        """Return whether another computation may give another order. An index with no ties allows only one."""
-        return bool(self.shuffles) and not (self.frame.known_divisions and all(on_each(self.parts, has_rising_index)))
-
 
 def on_each(parts: list[Any], task: Callable[[Any], Any]) -> list[Any]:
     """Return the result of a task on each partition, from one read."""
@@ -63,10 +60,6 @@ def on_each(parts: list[Any], task: Callable[[Any], Any]) -> list[Any]:
     from ._matrix.chunked import compute
 
     return compute([delayed(task)(part) for part in parts])
-
-
-def has_rising_index(partition: Any) -> bool:
-    return partition.index.is_unique and partition.index.is_monotonic_increasing
 
 
 class Mark(NamedTuple):
@@ -89,9 +82,13 @@ def row_hashes(partition: Any) -> Array:
     return hash_pandas_object(partition, index=False, categorize=False).to_numpy()
 
 
+class RowsMovedError(ValueError):
+    """A partition is not as the first read saw it."""
+
+
 def converted(partition: Any, mark: Mark, convert: Callable[[Any], Any]) -> Any:
     if Mark.of(partition) != mark:
-        raise ValueError(
+        raise RowsMovedError(
             "a Dask frame gave other rows than at its first read, or gave them in another order. Its graph may be "
             f"random, its files may have changed, or a worker that held a shuffle may have been lost. {PERSIST}"
         )
@@ -104,6 +101,11 @@ def is_lazy_frame(X: Any) -> bool:
 
 
 def partitioned(value: Any) -> Any:
+    """Return a Dask frame as `Partitioned`, a Dask array with its rows in a lasting order, and all else as it is."""
+    if is_lazy(value):
+        from ._shuffles import steady_array
+
+        return steady_array(value)
     return Partitioned(value) if hasattr(type(value), "to_dask_array") else value
 
 
@@ -207,34 +209,62 @@ def is_on_dask(value: Any) -> bool:
     return hasattr(type(value), "__dask_graph__")
 
 
-def shuffles_of(value: Any) -> frozenset[str]:
-    from ._shuffles import last_shuffles
-
+def collections_of(value: Any) -> list[Any]:
+    """Return the Dask frames, series and arrays that an argument consists of."""
     if type(value) is Partitioned:
-        return value.shuffles
+        return [value.frame]
     if type(value) is Stacked:
-        return frozenset().union(*(shuffles_of(part.X) for part in value.parts))
-    return last_shuffles(value) if is_lazy(value) else frozenset()
+        return [part.X for part in value.parts if is_lazy(part.X)]
+    return [value] if is_lazy(value) else []
 
 
 def require_one_order(arguments: dict[str, Any]) -> None:
     """Refuse an argument whose rows move apart from those of another, and warn if they might."""
+    from ._shuffles import BY_ARRIVAL, last_shuffles
+
     with_rows = {name: value for name, value in arguments.items() if not (value is None or np.isscalar(value))}
-    shuffles = {name: shuffles_of(value) for name, value in with_rows.items()}
+    shuffles = {name: set().union(*map(last_shuffles, collections_of(value))) for name, value in with_rows.items()}
+    warning = ""
     for name, value in with_rows.items():
-        strangers = [other for other in shuffles if shuffles[name].isdisjoint(shuffles[other])]
-        is_frame = type(value) is Partitioned
-        if not (shuffles[name] and strangers) or (is_frame and not value.is_in_doubt()):
+        strangers = [other for other in shuffles if shuffles[name] - shuffles[other]]
+        unshared = shuffles[name].difference(set.intersection(*shuffles.values()))
+        if not (strangers and is_in_doubt(value, unshared)):
             continue
         facts = (
             f"{name} comes from a merge, sort or shuffle of a Dask frame, and {strangers[0]} does not come from the "
             "same one"
         )
         remedy = f"Pass both as columns of one Dask frame, or fix its order before you take either. {PERSIST}"
-        if is_frame and order_of(value.parts) != order_of(value.frame.to_delayed()):
+        if any(shuffle.startswith(BY_ARRIVAL) for shuffle in unshared) or differs_when_optimised(value):
             raise ValueError(f"{facts}. Its order changes between computations, so rows cannot be paired. {remedy}")
-        check.advise(f"{facts}. Rows are paired by position, which is wrong if their order can change. {remedy}.")
-        return
+        warning = f"{facts}. Rows are paired by position, which is wrong if their order can change. {remedy}."
+    if warning:
+        check.advise(warning)
+
+
+def is_in_doubt(value: Any, shuffles: Collection[str] | None = None) -> bool:
+    """Return whether the order of an argument's rows rests on these shuffles, or by default on any.
+
+    After a sort with no ties it does not, and nor does it if a shuffle only gave a statistic.
+    """
+    from ._shuffles import after_reversal, last_shuffles
+
+    for collection in collections_of(value):
+        own = {name for name in last_shuffles(collection) if shuffles is None or name in shuffles}
+        if not own:
+            continue
+        parts = collection.to_delayed().ravel().tolist() if is_lazy(collection) else value.parts
+        try:
+            if order_of(parts) != order_of(after_reversal(collection, own)):
+                return True
+        except RowsMovedError:
+            return True
+    return False
+
+
+def differs_when_optimised(value: Any) -> bool:
+    """Return whether a frame has another order when the caller computes it, by a plan of Dask's own choice."""
+    return type(value) is Partitioned and order_of(value.parts) != order_of(value.frame.to_delayed())
 
 
 def order_of(parts: list[Any]) -> int:
@@ -246,7 +276,14 @@ def order_of(parts: list[Any]) -> int:
     return total % 2**64
 
 
-def hash_sums(partition: Any) -> tuple[int, int, int]:
+def hash_sums(part: Any) -> tuple[int, int, int]:
     """Return the number of rows, the sum of their hashes, and that of each hash times its place. Sums wrap round."""
-    hashes = row_hashes(partition)
+    import pandas as pd
+
+    table = pd.DataFrame(part @ np.arange(1.0, part.shape[1] + 1) if sp.issparse(part) else part)
+    table = table.set_axis(range(table.shape[1]), axis=1)
+    # A mean that is summed in another order differs in its last digits, though its row has not moved.
+    with np.errstate(over="ignore"):
+        table = table.astype(dict.fromkeys(table.select_dtypes(np.float64), np.float32))
+    hashes = row_hashes(table)
     return len(hashes), int(hashes.sum()), int((hashes * np.arange(len(hashes), dtype=np.uint64)).sum())

@@ -12,15 +12,19 @@ import os
 import pickle
 import re
 import shutil
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
+from functools import partial
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
+from uuid import uuid4
 from weakref import WeakValueDictionary, finalize
 
 import dask
+import dask.array as da
+from dask.array.utils import meta_from_array
 from dask.base import get_scheduler
-from dask.core import flatten, get_dependencies
+from dask.core import flatten, get_dependencies, toposort
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
@@ -28,6 +32,7 @@ Graph = dict[Any, Any]
 
 # Dask has no call that says whether a frame was shuffled, so its tasks are known by their names.
 SHUFFLE = re.compile(r"((disk|task|simple|p2p)shuffle|hashjoinp2p|broadcastjoin)-[0-9a-f]+")
+BY_ARRIVAL = ("diskshuffle", "p2pshuffle", "hashjoinp2p")  # the rest keep one order for as long as the plan is the same
 
 # A future or a `Stored`, by the client that holds it, or None, and by the key of its task.
 HELD: WeakValueDictionary[tuple[str | None, Hashable], Any] = WeakValueDictionary()
@@ -63,7 +68,7 @@ class Stored:
 
 
 class Loaded:
-    """What a `Stored` is after it has been pickled."""
+    """A task that gives a partition which is in memory."""
 
     def __init__(self, partition: Any) -> None:
         self.partition = partition
@@ -92,12 +97,17 @@ def place_of(key: Hashable) -> tuple[str | None, Hashable]:
     return None if client is None else client.id, key
 
 
+def sources_of(graph: Graph, key: Any) -> set[Any]:
+    """Return the other keys of the graph that a task needs. Dask also lists futures, which need no task here."""
+    return {source for source in get_dependencies(graph, key) if source != key and source in graph}
+
+
 def is_shuffle(graph: Graph, key: Any) -> bool:
     """A frame that the caller persisted keeps the name of its last step, but has no work left behind it."""
     if not SHUFFLE.fullmatch(name_of(key)):
         return False
-    sources = get_dependencies(graph, key)
-    return len(sources) > 1 or any(get_dependencies(graph, source) for source in sources)
+    sources = sources_of(graph, key)
+    return len(sources) > 1 or any(sources_of(graph, source) for source in sources)
 
 
 def traced(collection: Any) -> tuple[Graph, Graph, list[Any]]:
@@ -113,7 +123,7 @@ def traced(collection: Any) -> tuple[Graph, Graph, list[Any]]:
             shuffled.append(key)
             continue
         after[key] = graph[key]
-        sources = set(get_dependencies(graph, key)) - seen
+        sources = sources_of(graph, key) - seen
         seen |= sources
         pending += sources
     return graph, after, shuffled
@@ -163,12 +173,50 @@ def hold(parts: list[Any]) -> list[Any]:
     return [Stored(folder, path) for path in paths]
 
 
-def steady_partitions(frame: Any) -> tuple[list[Any], frozenset[str]]:
-    """Return a frame's partitions, delayed and with their rows in a lasting order; and its last shuffles."""
+def steady_partitions(frame: Any) -> list[Any]:
+    """Return a frame's partitions, delayed and with their rows in a lasting order."""
     graph, after, shuffled = traced(frame)
     if not shuffled:
         # This reads only the columns that are needed. Dask's full optimisation would also join small files, in a way
         # that depends on the columns, and predictions would then not have the partitions of their frame.
-        return frame.simplify().to_delayed(optimize_graph=False), frozenset()
-    parts = as_delayed(after | held_tasks(graph, shuffled), frame.__dask_keys__())
-    return parts, frozenset(map(name_of, shuffled))
+        return frame.simplify().to_delayed(optimize_graph=False)
+    return as_delayed(after | held_tasks(graph, shuffled), frame.__dask_keys__())
+
+
+def steady_array(array: Any) -> Any:
+    """Return a Dask array with its rows in a lasting order. It is the same one, unless a shuffled frame lies behind."""
+    graph, after, shuffled = traced(array)
+    if not shuffled:
+        return array
+    layers = HighLevelGraph.from_collections(array.name, after | held_tasks(graph, shuffled))
+    return da.Array(layers, array.name, array.chunks, meta=meta_from_array(array))
+
+
+def after_reversal(collection: Any, shuffles: Collection[str]) -> list[Any]:
+    """Return a collection's parts as they would be if some of its last shuffles had delivered their rows backwards.
+
+    The tasks that follow get new keys, since a cluster may know the results of the old ones.
+    """
+    whole, after, shuffled = traced(collection)
+    graph = after | held_tasks(whole, shuffled)
+    name = f"blockcd-reversed-{uuid4().hex}"
+    renamed = {key: (name, k) for k, key in enumerate(shuffled) if name_of(key) in shuffles}
+    tasks: Graph = {new: (backwards, key) for key, new in renamed.items()}
+    dependencies = {key: sources_of(graph, key) for key in graph}
+    for key in toposort(graph, dependencies):
+        sources = list(dependencies[key])
+        if key in after and not renamed.keys().isdisjoint(sources):
+            renamed[key] = name, len(shuffled) + len(renamed)
+            inputs = [renamed.get(source, source) for source in sources]
+            tasks[renamed[key]] = (partial(run_task, key, after[key], sources), *inputs)
+    return as_delayed(graph | tasks, [renamed.get(key, key) for key in flatten(collection.__dask_keys__())])
+
+
+def backwards(partition: Any) -> Any:
+    return partition.iloc[::-1]
+
+
+def run_task(key: Any, task: Any, sources: list[Any], *values: Any) -> Any:
+    """Run one task of a graph on the given values of its sources."""
+    given = {source: (Loaded(value),) for source, value in zip(sources, values, strict=True)}
+    return dask.get(given | {key: task}, key)

@@ -110,14 +110,23 @@ def test_all_that_comes_from_one_shuffle_is_paired(results):
     assert_allclose(results(MOVES["merge"](lazy(npartitions=2))), results(TABLE), rtol=1e-5)
 
 
+def test_a_shuffle_that_only_gives_a_statistic_moves_no_rows():
+    frame = lazy(npartitions=2)
+    X = frame[COLUMNS] / frame["key"].nunique()
+    assert_allclose(bc.LinearRegression().fit(X, TABLE.a).coef_, [10, 0], atol=1e-8)
+
+
 def test_a_shuffle_on_a_cluster_is_held_by_the_workers(tmp_path):
     lazy().to_parquet(tmp_path)
     with cluster() as client:
         moved = MOVES["merge"](dd.read_parquet(tmp_path))
         problem = ridge(moved)
         assert any(client.has_what().values())
-        assert_same_ridge(moved)
-        assert_allclose(np.sort(problem.y.compute()), np.sort(TABLE.y))
+        assert_allclose(bc.solve(problem).coef, bc.solve(ridge(TABLE)).coef, rtol=1e-8)
+        with pytest.raises(ValueError, match="does not come from the same one"):
+            bc.Problem(moved[COLUMNS], TABLE.y)
+        kept = dd.read_parquet(tmp_path).shuffle("key").persist()
+        assert bc.Problem(kept[COLUMNS], kept["y"].compute()).shape == (N, 2)
 
 
 def test_a_shuffle_is_held_in_files_for_as_long_as_it_is_used(tmp_path):
@@ -157,23 +166,45 @@ def test_an_order_that_changes_is_refused():
     with pytest.raises(ValueError, match=r"another order.*persist"):
         bc.Ridge().fit(frame[COLUMNS], frame["y"])
     assert_same_ridge(frame.persist())
-    with pytest.raises(ValueError, match=r"y does not come from the same one\. Its order changes"):
-        bc.Ridge().fit(scrambled(lazy()).shuffle("key")[COLUMNS], TABLE.y)
+
+
+STRANGERS = {
+    "y in memory": lambda frame: bc.Ridge().fit(frame[COLUMNS], TABLE.y),
+    "X in memory": lambda frame: bc.Ridge().fit(TABLE[COLUMNS], frame["y"]),
+    "arrays": lambda frame: bc.Ridge().fit(frame[COLUMNS].to_dask_array(), frame["y"].to_dask_array()),
+    "part": lambda frame: bc.hstack([frame[COLUMNS], np.zeros(N)]),
+    "labels": lambda frame: bc.cross_validate(ridge(frame), [1], cv=TABLE.fold),
+}
+
+
+@pytest.mark.parametrize("call", STRANGERS)
+def test_what_does_not_share_a_shuffle_is_refused(call):
+    with pytest.raises(ValueError, match=r"does not come from the same one\. Its order changes"):
+        STRANGERS[call](MOVES["merge"](lazy(npartitions=2)))
 
 
 def test_an_order_that_may_change_gets_a_warning():
-    moved, ordered = lazy().sort_values("row"), TABLE.sort_values("row")
+    moved = MOVES["tasks"](lazy(npartitions=2))
     with pytest.warns(UserWarning, match="y does not come from the same one"):
-        model = bc.Ridge().fit(moved[COLUMNS], ordered.y)
+        model = bc.Ridge().fit(moved[COLUMNS], moved.compute().y)
     assert_allclose(model.coef_, bc.Ridge().fit(TABLE[COLUMNS], TABLE.y).coef_, rtol=1e-4)
     with pytest.warns(UserWarning, match="To pair them with its rows"):
-        assert_allclose(model.predict(moved[COLUMNS]), model.predict(ordered[COLUMNS]))
-    with pytest.warns(UserWarning, match=r"parts\[1\] does not come from the same one"):
-        bc.hstack([moved[COLUMNS], np.zeros(N)])
-    with pytest.warns(UserWarning, match="cv does not come from the same one"):
-        bc.cross_validate(ridge(moved), [1], cv=ordered.fold)
-    with pytest.warns(UserWarning, match="does not come from the same one"):
-        bc.Problem(moved[COLUMNS].to_dask_array(), moved["y"].to_dask_array())
+        model.predict(moved[COLUMNS])
+
+
+def test_a_sort_with_no_ties_has_one_order():
+    moved, ordered = lazy(npartitions=2).sort_values("row"), TABLE.sort_values("row")
+    model = bc.Ridge().fit(moved[COLUMNS], ordered.y)
+    assert_allclose(model.coef_, bc.Ridge().fit(TABLE[COLUMNS], TABLE.y).coef_, rtol=1e-4)
+    assert_allclose(model.predict(moved[COLUMNS]), model.predict(ordered[COLUMNS]))
+
+
+def test_columns_of_one_array_from_a_shuffle_are_paired():
+    array = MOVES["index"](lazy())[[*COLUMNS, "y"]].to_dask_array(lengths=True)
+    problem = bc.Problem(array[:, :2], array[:, 2], bc.Quantile())
+    assert_allclose(
+        bc.solve(problem).coef, bc.solve(bc.Problem(TABLE[COLUMNS], TABLE.y, bc.Quantile())).coef, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("move", ["merge", "tasks"])
