@@ -4,16 +4,16 @@ import numpy as np
 
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dsymv
-from scipy.linalg.cython_lapack cimport dpotrf
 
 from .._buffers cimport entries, first_byte
 from .._regulariser.face cimport Face
 from .cholesky cimport Factor, solve, walk_down
 from .costs cimport ROUNDING
 from .damping cimport level_damping
+from .factorise cimport factorise
 from .model cimport Model
 
-cdef double LEAST_DAMPING = 1e-13, MOST_DAMPING = 1e-4  # shares of the diagonal, for a Hessian that is singular
+cdef double LEAST_DAMPING = 1e-13  # of the diagonal: it makes a step along a flat direction long, but finite
 cdef double BACKTRACK = 0.4
 cdef int BACKTRACKS = 12  # they leave too short a step to matter
 
@@ -64,42 +64,47 @@ cdef class FaceStep:
 
         Without `walk`, the whole Newton step itself, whatever walls it meets.
         """
-        cdef int k = self.size, info = 1
+        cdef int k = self.size
         room, members, end = np.empty((k + 2, k)), self.which.copy(), self.model.coef * walk
         cdef double *vectors = entries(room)
         cdef double *x = entries(end)
         cdef const double *slopes = entries(self.slopes)
         cdef Factor f = Factor(vectors + 2 * k, k, k, <Py_ssize_t *>first_byte(members), vectors, vectors + k)
         cdef double damping = max(LEAST_DAMPING, level_damping(self.model, self.face.regulariser))
-        cdef double *row
-        cdef Py_ssize_t a, b, block
+        cdef bint found
         with nogil:
-            while info != 0 and damping < MOST_DAMPING:
-                block = 0
-                for a in range(k):
-                    row, f.descent[a] = f.R + a * k, -slopes[a]
-                    memcpy(row + a, &H[a, a], (k - a) * sizeof(double))
-                    row[a] += self.face.at[self.place[a]].curvature
-                    while self.face.regulariser.first(block + 1) <= self.place[a]:
-                        block += 1
-                    for b in range(a, k):
-                        if self.place[b] >= self.face.regulariser.first(block + 1):
-                            break
-                        row[b] -= self.face.at[self.place[a]].radial * self.face.at[self.place[b]].radial
-                    row[a] = row[a] * (1 + damping) if row[a] > 0 else 1e300
-                dpotrf(b"L", &k, f.R, &k, &info)
-                damping *= 100
-            if info == 0 and walk:
+            self.add_penalty(&H[0, 0], f.R)
+            found = factorise(f.R, k, f.step, damping, True)
+            for a in range(k):
+                f.descent[a] = -slopes[a]
+            if found and walk:
                 walk_down(&f, x, self.face.at)
-            elif info == 0:
+            elif found:
                 solve(&f)
                 for a in range(k):
                     x[self.place[a]] = f.step[a]
-        if info != 0:
+        if not found:
             return None
         self.preconditioner = Preconditioner()
         self.preconditioner.factor, self.preconditioner.room, self.preconditioner.members = f, room, members[:f.size]
         return end
+
+    cdef void add_penalty(self, const double *H, double *out) noexcept nogil:
+        """Write the Hessian of the objective. A coordinate with no curvature gets so much that it stays."""
+        cdef Py_ssize_t a, b, block = 0, k = self.size
+        cdef double coupling
+        memcpy(out, H, k * k * sizeof(double))
+        for a in range(k):
+            out[a * k + a] += self.face.at[self.place[a]].curvature
+            while self.face.regulariser.first(block + 1) <= self.place[a]:
+                block += 1
+            for b in range(a, k):
+                if self.place[b] >= self.face.regulariser.first(block + 1):
+                    break
+                coupling = self.face.at[self.place[a]].radial * self.face.at[self.place[b]].radial
+                out[a * k + b] = out[b * k + a] = out[a * k + b] - coupling
+            if not out[a * k + a] > 0:
+                out[a * k + a] = 1e300
 
     def backtrack(self, const double[::1] end, H):
         """Move the model towards a point, as far as lowers the objective; return the gain. H may be None."""

@@ -15,14 +15,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dtrtri
 
 from .. import _threads
 from .. import _validation as check
 from .._canonical import Canonical
 from .._kernels import inner_products
 from .._kernels.lines import GRAIN
-from .._solver.linear import cholesky
+from .._solver.linalg.cholesky import Cholesky
 from .._solver.options import Options
 from .._types import EPS, TINY, Floats, Indices
 from ..result import Path
@@ -185,8 +184,7 @@ class Steps:
 
 def inverse_root(gram: Floats, diagonal: Floats | float) -> Floats:
     """The lower triangular L for which L'L is the inverse of their sum."""
-    factor = cholesky(gram, diagonal)
-    return dtrtri(factor * np.tri(len(factor), dtype=bool).T, overwrite_c=True)[0].T
+    return Cholesky.of_sum(gram, diagonal).inverse_root()
 
 
 def shortened(design: Floats, diagonal: Floats, radial: Floats) -> tuple[Floats, Floats]:

@@ -8,7 +8,6 @@ from itertools import chain
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dger
-from scipy.linalg.lapack import dpotrf
 
 from .. import _costs, _threads
 from .._kernels import Columns, Model, inner_products
@@ -23,7 +22,6 @@ from .route import LARGEST_FACTORISED, hessian_costs
 
 BAND, TALLEST_BAND = 2**17, 2048  # entries of dense columns expanded at a time; and rows, where that would be few
 REFINEMENTS = 3  # Newton steps that bring a damped factor's answer to rounding level
-JITTER, MOST_JITTER = 1e-12, 1e-6  # on the diagonal, as a share of it, so that dependent columns have a factor
 ACCURACY, MOST_STEPS = 1e-9, 1000  # of conjugate gradients, where they stand in for a factor
 
 
@@ -94,20 +92,6 @@ def sparse_hessian(model: Model, columns: Columns) -> Floats:
         X = sp.csc_array((values * np.sqrt(weights * model.probabilities.ravel())[places], rows, starts), (n, len(H)))
         H -= outer_products(X.tocsr(), X, np.ones(n))
     return H
-
-
-def cholesky(gram: Floats, ridge: Floats | float, jitter: float = JITTER) -> Floats:
-    """The factor of a Gram matrix plus a diagonal; or, where no jitter helps, of its diagonal alone."""
-    diagonal = gram.diagonal() + ridge
-    diagonal[diagonal <= 0] = 1
-    while jitter <= MOST_JITTER:
-        system = gram.copy()
-        system.flat[:: len(gram) + 1] = diagonal * (1 + jitter)
-        factor, failed = dpotrf(system.T, overwrite_a=True, clean=False)
-        if not failed:
-            return factor
-        jitter *= 100
-    return np.diag(np.sqrt(diagonal))
 
 
 def conjugate_gradients(

@@ -13,12 +13,11 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from scipy.linalg.lapack import dpotrs
 
 from ..._canonical import Canonical
 from ..._types import TINY, Floats
 from ...result import Solution
-from ..linear import cholesky
+from ..linalg.cholesky import Cholesky
 from ..monitor import Monitor, Report
 from ..rows import Rows
 from ..stall import StallDetector
@@ -46,11 +45,11 @@ class InteriorPointSolver:
     def gradient(self, u: Floats) -> Floats:
         return np.append(self.rows.rmatvec((self.shares * u)[None]), self.shares @ u * self.problem.fit_intercept)
 
-    def factor(self, h: Floats, l2: float) -> Floats:
+    def factor(self, h: Floats, l2: float) -> Cholesky:
         gram = self.rows.matrix.sampled_gram(self.counted, (self.shares * h)[self.counted], self.rows.factors)
         if not self.problem.fit_intercept:
             gram[-1], gram[:, -1] = 0, 0
-        return cholesky(gram, l2 * self.penalised, ACCURATE)
+        return Cholesky.of_sum(gram, l2 * self.penalised, ACCURATE)
 
     def iterates(self, l2: float) -> Iterator[tuple[Floats, Floats, float]]:
         """Each x and u, and the gap that they would have if they were feasible."""
@@ -75,7 +74,7 @@ class InteriorPointSolver:
             factor, targets = self.factor(h.sum(axis=0), l2), np.zeros(room.shape)
             for corrects in (False, True):
                 push = h * (beyond - curvature * u + (sides * targets).sum(axis=0))
-                dx = -dpotrs(factor, self.gradient((u + push).sum(axis=0)) + l2 * self.penalised * x)[0]
+                dx = -factor.solve(self.gradient((u + push).sum(axis=0)) + l2 * self.penalised * x)
                 dz = self.products(dx) + dx[-1]
                 d_room = sides * (h * dz + push)
                 d_multipliers = targets - multipliers - ratios * d_room

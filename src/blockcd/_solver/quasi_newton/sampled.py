@@ -12,14 +12,13 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrs
 
 from ... import _costs, _threads
 from ..._canonical import Canonical
 from ..._kernels import inner_products
 from ..._kernels.vectors import systematic_sample
 from ..._types import Floats
-from ..linear import cholesky
+from ..linalg.cholesky import Cholesky
 from ..route import LARGEST_FACTORS
 from .spaces import Coefficients
 
@@ -70,7 +69,7 @@ class Sampled(Coefficients):
         gram *= self.sizes
         return np.multiply(gram, self.sizes[:, None], out=gram)
 
-    def each_output(self, task: Callable[[Any], Floats], items: Any) -> list[Floats]:
+    def each_output(self, task: Callable[[Any], Cholesky], items: Any) -> list[Cholesky]:
         """On threads, where a sample is large enough to let go of the GIL."""
         large = self.sample_cost(self.size) / self.n_outputs > _threads.SMALLEST_PIECE
         ranges = [(k, k + 1) for k in range(len(items))] if large else [(0, len(items))]
@@ -107,13 +106,13 @@ class Sampled(Coefficients):
             return False
         self.l2, self.factors, ridge = l2, [], l2 * self.penalised[: len(self.units)]
 
-        def factor(k: int) -> Floats:
+        def factor(k: int) -> Cholesky:
             outputs = slice(k, k + 1) if len(self.grams) == len(h) else slice(None)
             if (gram := self.grams[k]) is None:
                 weights = (1 / self.means[outputs, 0] / len(h[outputs])).dot(self.datafit.diagonal(h[outputs]))
                 gram = self.gram(np.multiply(np.add(weights, FLATTEST, out=weights), self.datafit.shares, out=weights))
                 self.grams[k] = gram if self.keeps_grams else None
-            return cholesky(gram, ridge / self.means[outputs].mean())
+            return Cholesky.of_sum(gram, ridge / self.means[outputs].mean())
 
         self.factors = self.each_output(factor, range(len(self.grams)))
         return True
@@ -123,9 +122,9 @@ class Sampled(Coefficients):
             return super().precondition(gradient)
         gradient = gradient.reshape(self.n_outputs, -1) / self.means
         if len(self.factors) == 1:
-            step = dpotrs(self.factors[0], gradient.T)[0].T
+            step = self.factors[0].solve(gradient.T).T
         else:
-            step = np.array([dpotrs(factor, one)[0] for factor, one in zip(self.factors, gradient, strict=True)])
+            step = np.array([factor.solve(one) for factor, one in zip(self.factors, gradient, strict=True)])
         return self.balanced(step).ravel()
 
 
@@ -172,8 +171,8 @@ class Newton(Copied):
         )
         if self.same is not None:
             H = np.where(self.same, H, -self.spread(h * np.sqrt(datafit.shares)) if datafit.softmax else 0)
-        self.factor = cholesky(H, l2 * self.penalised)
+        self.factor = Cholesky.of_sum(H, l2 * self.penalised)
         return True
 
     def precondition(self, gradient: Floats) -> Floats:
-        return self.balanced(dpotrs(self.factor, gradient)[0].reshape(self.n_outputs, -1)).ravel()
+        return self.balanced(self.factor.solve(gradient).reshape(self.n_outputs, -1)).ravel()

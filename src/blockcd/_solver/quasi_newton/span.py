@@ -4,13 +4,12 @@ A vector holds a and b, and then A v and b, which is less than v. So only a grad
 """
 
 import numpy as np
-from scipy.linalg.lapack import dpotrs
 
 from ... import _costs
 from ..._canonical import Canonical
 from ..._kernels import inner_products
 from ..._types import Floats
-from ..linear import cholesky
+from ..linalg.cholesky import Cholesky
 from .sampled import SAVING, WAIT
 from .spaces import Space
 
@@ -83,12 +82,12 @@ class Kernel(RowSpan):
             return False
         self.spent, self.l2, self.means = 0.0, l2, self.curvatures(h)[:, 0]
         self.roots = np.sqrt(self.datafit.diagonal(h) * self.datafit.shares)
-        self.factors = [cholesky(self.products * root * root[:, None], l2) for root in self.roots]
+        self.factors = [Cholesky.of_sum(self.products * root * root[:, None], l2) for root in self.roots]
         return True
 
     def precondition(self, gradient: Floats) -> Floats:
         (a, scores), b = gradient.reshape(self.shape)[:, :, :-1], gradient.reshape(self.shape)[0, :, -1]
-        parts = [dpotrs(factor, one)[0] for factor, one in zip(self.factors, self.roots * scores, strict=True)]
+        parts = [factor.solve(one) for factor, one in zip(self.factors, self.roots * scores, strict=True)]
         a = self.balanced(a - self.roots * parts) / self.l2
         a = a - a.sum(axis=1, keepdims=True) * self.datafit.shares * self.fit_intercept
         return self.joined(a, inner_products(a, self.products), self.balanced(b / self.means))

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dpotrs
 
 from ... import _threads
 from ..._null_space import null_space
 from ..._types import Array, Floats
-from ..linear import cholesky
+from ..linalg.cholesky import Cholesky
 
 MOST_COLUMNS = 3000  # whose Gram matrix is factorised. Among more, only single columns are tried
 NO_MARGIN = 1e-9  # along a direction of unit length, in columns of unit size: a margin that is only rounding
@@ -120,8 +119,8 @@ def least_squares(A: Any, target: Floats) -> Floats:
     """Return nearly the solution of least norm, from the smaller of the two Gram matrices."""
     wide = A.shape[0] < A.shape[1]
     gram = as_array(A @ A.T if wide else A.T @ A)
-    factor = cholesky(gram, DAMPING * float(gram.diagonal().mean()))
-    return A.T @ dpotrs(factor, target)[0] if wide else dpotrs(factor, A.T @ target)[0]
+    factor = Cholesky.of_sum(gram, DAMPING * float(gram.diagonal().mean()))
+    return A.T @ factor.solve(target) if wide else factor.solve(A.T @ target)
 
 
 def as_array(A: Any) -> Floats:
