@@ -13,7 +13,7 @@ from .._kernels.face_step import FaceStep
 from .._regulariser import SortedL1, SparseGroup
 from .._regulariser.face import Face
 from .._types import Floats, Indices, constant
-from . import route
+from . import shortcuts
 from .linear import hessian
 from .model_solver import ModelSolver
 from .monitor import Monitor
@@ -27,21 +27,21 @@ class ClusterSolver(ModelSolver):
         """There is no iterative step."""
         k, m = max(int(np.count_nonzero(self.model.coef)), 1), self.descent.n_active
         building = min(self.hessian_costs(k, m))
-        if m > route.LARGEST_FACTORISED:
+        if m > shortcuts.LARGEST_FACTORISED:
             return np.inf, np.inf
         return 3 * _costs.STEP + building + m * m * (_costs.FRESH + _costs.MULTIPLY_ADD / 3 * m), np.inf
 
     def hessian_costs(self, k: int, m: int) -> tuple[float, float]:
         """Of m clusters: from the Hessian of their k coordinates, and from one summed column for each."""
         model, n, column = self.model, self.model.columns.length, self.model.columns.cost / max(self.R.size, 1)
-        whole = min(route.hessian_costs(model, k, column)) + _costs.FRESH * k * k
+        whole = min(shortcuts.hessian_costs(model, k, column)) + _costs.FRESH * k * k
         summed = _costs.STEP + 2 * k * column + n * m * (_costs.FRESH + _costs.WEIGHTED_PRODUCT * m)
-        fits = not model.is_gram and n * m <= route.LARGEST_EXPANDED
-        return whole if k <= route.LARGEST_FACTORISED else np.inf, summed if fits else np.inf
+        fits = not model.is_gram and n * m <= shortcuts.LARGEST_EXPANDED
+        return whole if k <= shortcuts.LARGEST_FACTORISED else np.inf, summed if fits else np.inf
 
     def hessian(self, which: Indices, signs: Floats, sizes: Indices) -> Floats | None:
         model, m, costs = self.model, len(sizes), self.hessian_costs(len(which), len(sizes))
-        if min(costs) == np.inf or m > route.LARGEST_FACTORISED:
+        if min(costs) == np.inf or m > shortcuts.LARGEST_FACTORISED:
             return None
         if costs[0] <= costs[1]:
             firsts = sizes.cumsum() - sizes

@@ -18,7 +18,7 @@ from .._null_space import FLAT
 from .._regulariser import no_penalty
 from .._regulariser.face import Face
 from .._types import Floats, Indices
-from .route import LARGEST_FACTORISED, hessian_costs
+from .shortcuts import LARGEST_FACTORISED, hessian_costs
 
 BAND, TALLEST_BAND = 2**17, 2048  # entries of dense columns expanded at a time; and rows, where that would be few
 REFINEMENTS = 3  # Newton steps that bring a damped factor's answer to rounding level

@@ -14,7 +14,7 @@ from .._kernels.face_step import FaceStep, Preconditioner
 from .._kernels.sweep import Descent, Outcome
 from .._regulariser import Regulariser
 from .._types import Floats
-from . import route
+from . import shortcuts
 from .linear import conjugate_gradients, hessian
 from .monitor import Monitor
 from .options import MOST_PASSES, Options
@@ -24,7 +24,7 @@ SWEEPS_FIRST = 0.25  # the work of sweeps before a step, as a share of its cost:
 POOR_STEP, LONGEST_WAIT = 0.1, 2.0  # a step that gains this share of what sweeps would doubles that wait, up to here
 NOISE, NOISE_QUANTISED = 1e-16, 1e-11  # gains at rounding level: of the objective; of the gain on 16-bit columns
 RUNAWAY = 1e5  # a step that multiplies the gain by this may have found that there is no minimum
-CG_ACCURACY, MOST_CG_STEPS = 1e-3, 5 * route.CG_SWEEPS  # the face is likely to change before more would count
+CG_ACCURACY, MOST_CG_STEPS = 1e-3, 5 * shortcuts.CG_SWEEPS  # the face is likely to change before more would count
 ROUGHEST = 0.03  # accuracy that they are asked for, where the goal is near
 EXACT_STEPS, SETTLED = 4, 1e-22  # at most; and the relative gain of a sweep that moves only the last five digits
 CLIPPED = 0.3  # conjugate gradients stop once a return to the face would undo this share of their gain
@@ -101,7 +101,7 @@ class ModelSolver:
     def step_costs(self) -> tuple[float, float]:
         size = int(np.count_nonzero(self.model.coef)) if self.R.grouped else self.descent.n_active
         kept = self.kept is not None
-        return route.step_costs(self.model, max(size, 1), self.descent.sweep_work, kept, self.options)
+        return shortcuts.step_costs(self.model, max(size, 1), self.descent.sweep_work, kept, self.options)
 
     def polish(self, alpha: float, monitor: Monitor) -> None:
         """Exact steps, until a sweep confirms that the face is the right one and has nothing left to give."""
@@ -118,7 +118,7 @@ class ModelSolver:
         step = FaceStep(self.model, self.face, alpha)
         if not len(step.which):
             return 0.0
-        if not (factorise and len(step.which) <= route.LARGEST_FACTORISED):
+        if not (factorise and len(step.which) <= shortcuts.LARGEST_FACTORISED):
             return step.backtrack(self.iterate(step, monitor, min(max(wanted / 2, CG_ACCURACY), ROUGHEST)), None)
         self.kept = None  # makes room
         end = step.newton_point(H := hessian(self.model, step.which))
@@ -147,7 +147,7 @@ class ModelSolver:
             return whole[which]
 
         start, diagonal, kept = end[which], model.curvatures(which) + curvature - radial * radial, self.kept
-        most = MOST_CG_STEPS if kept is None else 2 * route.KEPT_CG_SWEEPS
+        most = MOST_CG_STEPS if kept is None else 2 * shortcuts.KEPT_CG_SWEEPS
         steps = conjugate_gradients(product, step.slopes, diagonal, accuracy, most, precondition)
         for count, change in enumerate(steps, 1):
             end[which] = x = start + change

@@ -18,7 +18,7 @@ from .._datafit.piecewise import Envelope, Piecewise
 from .._regulariser import Regulariser
 from .._types import EPS, Floats
 from ..result import Solution
-from . import route
+from . import shortcuts
 from .certificate import Point
 from .monitor import Monitor, Report
 from .path import PathSolver
@@ -86,7 +86,7 @@ class MultiplierSolver:
         self.objective = self.loss + self.best[0].regulariser.value(self.best[1], alpha)
         bound, relative, stall, exact = -np.inf, 1.0, StallDetector(6, 0.9), 0
         monitor.watch(self.look)
-        rounds = EXACT_ROUNDS * (self.options.tol <= route.POLISH_BELOW)
+        rounds = EXACT_ROUNDS * (self.options.tol <= shortcuts.POLISH_BELOW)
         while True:
             tol = FINEST if exact else min(max(FORCING * relative, 0.3 * self.options.tol, FINEST), ROUGHEST)
             self.point = point = self.round(alpha, tol, monitor)

@@ -16,14 +16,13 @@ from .. import _costs
 from .._kernels.active_set import ActiveSet
 from .._types import Floats, Indices
 from ..result import Solution, Status
-from . import route
 from .certificate import Certificate, Point, WorkingSet
 from .least_squares import LeastSquares
 from .model_solver import Goal
 from .monitor import Monitor, Report, merged
 from .primal.smooth import SMALLEST_SET, Round, Smooth
 from .primal.subproblem import Subproblem, Trial
-from .route import Mode
+from .shortcuts import POLISH_BELOW, Mode, pivots, polishes, polishes_start
 from .stall import StallDetector
 
 # Working sets
@@ -90,7 +89,7 @@ class PathSolver:
         self.accepted: list[tuple[float, Point]] = []  # the last two
         self.beyond: tuple[float, Point] | None = None  # the last point of a batch that failed before it
         R = smooth.regulariser
-        self.active_set = ActiveSet(R.size) if route.pivots(R, len(alphas), self.options) else None
+        self.active_set = ActiveSet(R.size) if pivots(R, len(alphas), self.options) else None
 
     def watch(self, monitor: Monitor, ws: WorkingSet, point: Callable[[], Trial], alpha: float) -> None:
         if monitor.watched:
@@ -119,7 +118,7 @@ class PathSolver:
         self.watch(self.monitor, start.ws, lambda: (start.coef, start.intercept), alpha)
         warm = np.count_nonzero(start.coef) > 0
         # The start may be the answer. A caller's is not taken as it is where a cold fit would end more exactly.
-        improvable = alpha == 0 or smooth.criterion.unpenalised or route.polishes_start(smooth, self.options)
+        improvable = alpha == 0 or smooth.criterion.unpenalised or polishes_start(smooth, self.options)
         if not (self.is_callers and improvable) if warm else start.dual_norms.max() <= alpha:
             certificate, answer = self.certify(start, alpha)
             if certificate.converged and not certificate.violators:
@@ -339,8 +338,8 @@ class PathSolver:
         return trials, subproblem.work + (active.work if active else 0)
 
     def polishes(self, subproblem: Subproblem, work: float) -> bool:
-        wanted = self.options.tol <= route.POLISH_BELOW  # the cost is not free to find
-        return wanted and route.polishes(subproblem.polish_cost, work, len(self.alphas), self.options)
+        wanted = self.options.tol <= POLISH_BELOW  # the cost is not free to find
+        return wanted and polishes(subproblem.polish_cost, work, len(self.alphas), self.options)
 
     def continuation(self, alpha: float, left_out: float) -> list[float]:
         """Stages that come down towards a distant alpha, which keeps the support small on the way.

@@ -19,7 +19,7 @@ from .._folds import Outcome, Plan, shortfall, split
 from .._frames import Encoded
 from .._relax import as_shares
 from .._scoring import classifies, scorer_of
-from .._solver import route
+from .._solver import shortcuts
 from .._solver.options import Options
 from .._types import Floats, Indices
 from .._validation import advise
@@ -167,11 +167,11 @@ def finished(problem: Problem, outcome: Outcome, index: int, options: Options) -
     """
     path = outcome.path
     canonical = problem._canonical
-    is_small = canonical.matrix.scan_cost < route.POLISH_FIT
+    is_small = canonical.matrix.scan_cost < shortcuts.POLISH_FIT
     if not (is_small and canonical.layout.n_outputs > 1 and canonical.regulariser.convex):
         return path
     point = path[index]
-    may_gain = point.converged and point.gap > EXACT * point.objective and options.tol <= route.POLISH_BELOW
+    may_gain = point.converged and point.gap > EXACT * point.objective and options.tol <= shortcuts.POLISH_BELOW
     if not may_gain:
         return path
     with _threads.limit(options.n_threads):

@@ -20,7 +20,7 @@ from ..._kernels import Columns, Model
 from ..._regulariser import SparseGroup
 from ..._types import Floats
 from ...result import Solution, Status
-from .. import route
+from .. import route, shortcuts
 from ..certificate import Certificate
 from ..model_solver import Goal, ModelSolver
 from ..monitor import Monitor, Report
@@ -113,7 +113,7 @@ class DualSolver:
         most = route.dual_passes(self.problem, self.shortened, monitor.fallback, self.options)
         relative, caution, last_excess, stall, status = 1.0, 1.0, np.inf, StallDetector(4, 0.7), None
         cost = EXACT_SWEEPS * self.model.columns.cost
-        exact = EXACT_ROUNDS * (not smooth and route.polishes(cost, 0, len(self.alphas), self.options))
+        exact = EXACT_ROUNDS * (not smooth and shortcuts.polishes(cost, 0, len(self.alphas), self.options))
         while status is None:
             goal = max(forcing * relative, min(self.options.tol, 1) / 2, FINEST if forcing else FINEST_FIXED)
             goal = caution * (goal if smooth else SLOW_ROUND * goal**KINKED_POWER)

@@ -29,7 +29,7 @@ from ..._regulariser.face import Face
 from ..._types import EPS, TINY, Floats
 from ..certificate import WorkingSet
 from ..linear import hessian
-from ..route import LARGEST_FACTORISED
+from ..shortcuts import LARGEST_FACTORISED
 from ..stall import StallDetector
 from .newton import QuadraticModel
 

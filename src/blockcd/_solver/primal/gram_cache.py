@@ -11,7 +11,7 @@ from ..._canonical import Canonical
 from ..._kernels import Columns, Lines, inner_products
 from ..._matrix import Store
 from ..._types import Floats, Indices
-from .. import route
+from .. import shortcuts
 from ..certificate import WorkingSet
 from ..linear import over_bands
 from ..options import Options
@@ -31,7 +31,9 @@ class GramCache:
 
     def pays(self, ws: WorkingSet, points: int, options: Options) -> bool:
         matrix, held, new = self.problem.matrix, len(self.features), len(self.missing(ws))
-        return 0 < held + new <= self.capacity and route.caches_gram(matrix, held, new, len(ws.coords), points, options)
+        return 0 < held + new <= self.capacity and shortcuts.caches_gram(
+            matrix, held, new, len(ws.coords), points, options
+        )
 
     def columns(self, ws: WorkingSet) -> Columns:
         new = self.missing(ws)

@@ -23,7 +23,7 @@ from ..linear import solve_unpenalised
 from ..model_solver import Goal
 from ..monitor import Monitor, Report
 from ..options import Options
-from ..route import Mode
+from ..shortcuts import Mode
 from .smooth import Round, Smooth
 from .subproblem import QuadraticSubproblem, Subproblem, Trial, UnboundedSubproblem
 

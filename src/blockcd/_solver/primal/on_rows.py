@@ -17,10 +17,10 @@ from ..._kernels import Columns, Model
 from ..._matrix.base import Store, matvec
 from ..._matrix.budget import SMALLEST_GRAM
 from ..._types import TINY, Floats, Indices
-from .. import route
+from .. import shortcuts
 from ..certificate import Point, WorkingSet
 from ..options import Options
-from ..route import Mode
+from ..shortcuts import Mode
 from . import dual_point
 from .dual_point import DualPoint, NewtonStep, refined
 from .exact_newton import HessianCache, NewtonOnHessian, exact_step
@@ -53,7 +53,7 @@ class OnRows(Smooth):
         self.screen, self.fit_intercept, self.streams = (
             Screen(problem),
             problem.fit_intercept,
-            route.streams(problem, options),
+            shortcuts.streams(problem, options),
         )
         self.open_store = cache(partial(self.matrix.store, options.memory))  # copies of this object share it
         self.base, self.centre, self.softmax = self.datafit.base, self.matrix.centre, self.datafit.softmax
@@ -106,12 +106,12 @@ class OnRows(Smooth):
     # Solving on a working set
 
     def quantised(self, size: int, loss: float, mode: Mode) -> Store | None:
-        return self.quantised_store if route.quantises(self.problem, size, loss, mode, self.options) else None
+        return self.quantised_store if shortcuts.quantises(self.problem, size, loss, mode, self.options) else None
 
     def takes_all(self, wanted: float, points: int, mode: Mode) -> bool:
         """Unshrinking on a quantised copy costs a third of a scan, so the copy pays once it saves a few rounds."""
         n, size = self.datafit.n_rows, self.regulariser.size
-        if size <= SMALLEST_SET or size * n < route.SMALL_X or self.streams:
+        if size <= SMALLEST_SET or size * n < shortcuts.SMALL_X or self.streams:
             return True
         many = points == 1 and MANY * size < wanted and size < WIDEST_WHOLE * n
         return many and self.quantised(size, self.problem.null_loss, mode) is not None
@@ -128,7 +128,7 @@ class OnRows(Smooth):
         self.streams = self.streams and mode == Mode.FAST and ws.whole is self.problem.regulariser
         if self.streams:
             return GradientSteps(self.stream(ws), ws, start, self.options, may_escape, self.stop_streaming)
-        if route.exact_hessian(self.problem, len(ws.coords), self.options):
+        if shortcuts.exact_hessian(self.problem, len(ws.coords), self.options):
             columns = self.columns(ws)
             return NewtonOnHessian(self.problem, ws, columns, start, self.options, may_escape, self.hessian_cache)
         cached = datafit.quadratic and mode < Mode.SAFE and not (self.matrix.sparse or self.centres)
@@ -149,12 +149,12 @@ class OnRows(Smooth):
             gradient, reference = exact or (np.zeros(len(coef)), 0.0)
             model = Model(columns, coef, gradient, K, self.centres)
             model.reset(start.loss, residual - reference, *datafit.unit_curvature)
-        shortcuts = ["gram_cache"] if cached else ["quantised"] * columns.quantised
-        return QuadraticSubproblem(model, ws.regulariser, self.criterion.null_loss, self.options, *shortcuts)
+        taken = ["gram_cache"] if cached else ["quantised"] * columns.quantised
+        return QuadraticSubproblem(model, ws.regulariser, self.criterion.null_loss, self.options, *taken)
 
     def refines(self, ws: WorkingSet, subproblem: Subproblem) -> bool:
         possible = self.matrix.in_memory and not (len(self.free) or self.streams)
-        return possible and route.refines(self.problem, ws, subproblem.solver.model, self.options)
+        return possible and shortcuts.refines(self.problem, ws, subproblem.solver.model, self.options)
 
     # Evaluating against all of the data
 
@@ -236,7 +236,7 @@ class OnRows(Smooth):
             losses = [datafit.evaluate(scores[0])[0]]
         elif products is None:
             products = self.screen.scan(
-                ws, vectors, alpha if after and route.screens(self.problem, self.options) else 0
+                ws, vectors, alpha if after and shortcuts.screens(self.problem, self.options) else 0
             )
         gradients = self.layout.gradient(products.reshape(*intercepts.shape, -1))
         return [
@@ -263,7 +263,7 @@ class OnRows(Smooth):
     def free_step(self, ws: WorkingSet, loose: Indices, z: Floats) -> NewtonStep:
         """A Newton step on the intercept and some coordinates, at scores near z."""
         datafit = self.datafit
-        if len(loose) and route.exact_hessian(self.problem, len(loose), self.options):
+        if len(loose) and shortcuts.exact_hessian(self.problem, len(loose), self.options):
             return exact_step(datafit, self.columns(ws, loose), z)
 
         def step(u: Floats, h: Floats) -> tuple[Floats, Floats]:

@@ -19,7 +19,7 @@ from ..certificate import Point, WorkingSet
 from ..model_solver import Goal
 from ..monitor import Monitor
 from ..options import Options
-from ..route import Mode
+from ..shortcuts import Mode
 from .dual_point import LEAST_DAMPING
 from .newton import BACKTRACKS, FAINT, FIRST_DAMPING, NO_DAMPING
 from .smooth import GRADIENT_NOISE, Round, Smooth

@@ -10,7 +10,7 @@ import numpy as np
 from ..._canonical import Canonical
 from ..._matrix.budget import Budget
 from ..._types import Floats, Indices
-from .. import route
+from .. import shortcuts
 from ..certificate import Point, WorkingSet
 from ..linear import ACCURACY, conjugate_gradients, last
 from ..options import Options
@@ -41,7 +41,7 @@ class OutOfCore(OnRows):
         return self.store.fits(ws.features)
 
     def holds_hessian(self, stream: Stream) -> bool:
-        return route.holds_hessian(self.matrix, stream.features, len(stream.places), self.options)
+        return shortcuts.holds_hessian(self.matrix, stream.features, len(stream.places), self.options)
 
     def affordable(self, blocks: Indices, start: Point, alpha: float) -> Indices:
         """Leave out the blocks of least dual norm, unless that would leave the support no room to grow."""
@@ -51,7 +51,7 @@ class OutOfCore(OnRows):
         least = max(min(LEAST_GROWTH * np.sum(norms == np.inf) + 1, np.sum(norms > alpha)), 1)
         return np.setdiff1d(blocks, left_out) if len(blocks) - len(left_out) >= least else blocks
 
-    def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: route.Mode) -> Subproblem:
+    def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: shortcuts.Mode) -> Subproblem:
         if not self.has_columns(ws):
             holds_hessian = self.holds_hessian(stream := self.stream(ws))
             if holds_hessian or ws.regulariser.ridge_weights() is not None:

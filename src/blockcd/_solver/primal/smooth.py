@@ -16,7 +16,7 @@ from ..certificate import Point, StoppingCriterion, WorkingSet
 from ..levels import Levels
 from ..monitor import Report
 from ..options import Options
-from ..route import Mode
+from ..shortcuts import Mode
 from .subproblem import Subproblem, Trial
 
 SMALLEST_SET = 50  # coordinates: fewer are not worth choosing from

@@ -19,7 +19,7 @@ from ..._canonical import Canonical
 from ..._datafit import Datafit
 from ..._types import EPS, Floats
 from ...result import Solution
-from .. import route
+from .. import route, shortcuts
 from ..certificate import Certificate, StoppingCriterion, ratio
 from ..monitor import Monitor, Report
 from ..stall import StallDetector
@@ -207,7 +207,7 @@ class QuasiNewtonSolver:
     def solve(self, alpha: float, monitor: Monitor) -> Solution:
         """The certificate is asked for when the slopes say that it will pass; more cautiously if they were wrong."""
         space, l2, stall, caution = self.space, alpha * self.space.rows.l2, StallDetector(3), 1.0
-        stalled, exact_steps, shortcuts, most = False, 0, {space.name: True}, route.QUASI_NEWTON_STEPS * space.n_outputs
+        stalled, exact_steps, taken, most = False, 0, {space.name: True}, route.QUASI_NEWTON_STEPS * space.n_outputs
         errors: deque[float] = deque(maxlen=WINDOW + 1)
         self.memory.forget()
         monitor.watch(partial(self.look, l2))
@@ -220,12 +220,12 @@ class QuasiNewtonSolver:
             errors.append(error)
             work, near = monitor.passes * space.step_cost, error <= caution
             exact = near and goes_on and exact_steps < EXACT_STEPS
-            exact = exact and route.polishes(space.exact_cost, work, len(self.alphas), self.options)
+            exact = exact and shortcuts.polishes(space.exact_cost, work, len(self.alphas), self.options)
             if exact:
-                shortcuts["polish"] = True
+                taken["polish"] = True
             elif near or stalled or not goes_on:
                 report, certificate = self.certify(l2)
-                monitor.count_round(alpha, certificate, self.problem.regulariser.size, space.scans, tuple(shortcuts))
+                monitor.count_round(alpha, certificate, self.problem.regulariser.size, space.scans, tuple(taken))
                 space.scans, caution = 0, error / max(2 * certificate.error, 1)
                 if status := certificate.status(monitor, stalled):
                     return monitor.solution(report, certificate, status)
