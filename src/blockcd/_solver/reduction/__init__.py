@@ -29,7 +29,7 @@ from ..options import Options
 from .fit import Fit
 from .flats import Flats
 from .outliers import FAR_OUT, Outliers, find_outliers
-from .recession import Recession, find_recession
+from .recession import Hint, Recession, find_recession
 from .separation import MOST_COLUMNS
 
 SOLVER_SHARE, DISTANCE_SHARE = 0.5, 0.1  # of the tolerance: for the solver, and for stopping short of infinity
@@ -239,10 +239,9 @@ class Reduction:
         original, level = self.original, self.levelled(fit, alpha)
         if self.further or np.isin(level, self.cleared).all():
             return self.further is not None
-        if self.direction:
-            fit = fit.along(self.direction, DISTANCES[0])
         gained = fit._replace(intercept=fit.intercept - original.null_intercept)
-        found = find_recession(original, level, gained, self.n_separated)
+        known = self.recession.limit if self.recession and self.runs_away else None
+        found = find_recession(original, level, Hint(gained, known))
         if found and found.loss_falls and original.over_rows(found.limit.count_separated) > self.n_separated:
             self.further = found
         return self.further is not None

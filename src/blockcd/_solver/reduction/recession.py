@@ -142,36 +142,6 @@ def stacked(top: Any, bottom: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Search:
-    """`gained` is what a stationary fit has added to the null point. It rules out most comparisons at no cost."""
-
-    variables: Variables
-    gained: Fit | None = None
-
-    def cone(self, datafit: Datafit, matrix: Matrix) -> Cone:
-        cone = datafit.recession_cone()
-        if self.gained is None:
-            return cone
-        return cone._replace(tied=cone.tied | (cone.margins(self.gained.scores(matrix)) < RISEN))
-
-    def refutations(self, datafit: Datafit, matrix: Matrix, answer: tuple[Floats, Floats] | None, most: int) -> Sample:
-        """Return comparisons that a flat direction changes, and that the direction of recession does not separate."""
-        variables, cone = self.variables, self.cone(datafit, matrix)
-        margins = np.zeros(len(cone.tied))
-        if answer is not None:
-            margins, changes = (cone.margins(variables.scores(matrix, one)) for one in answer)
-            refutes = (np.abs(changes) > NO_MARGIN) & (cone.tied | (margins < CLEAR_MARGIN))
-            cone, margins = cone.take(refutes), np.where(cone.tied, -np.abs(margins), margins)[refutes]
-        ranks = margins + SHUFFLE * np.random.default_rng(0).random(len(margins))
-        chosen = lowest(ranks, most)
-        A = variables.inequalities(matrix, cone.take(chosen)) if len(chosen) else np.zeros((0, len(variables)))
-        return Sample(A, cone.tied[chosen], ranks[chosen], most)
-
-    def count_open(self, datafit: Datafit, matrix: Matrix) -> int:
-        return int(np.count_nonzero(~self.cone(datafit, matrix).tied))
-
-
-@dataclass(frozen=True)
 class Limit:
     """Turns a loss into its limit at the far end of a direction of recession."""
 
@@ -187,6 +157,48 @@ class Limit:
 
     def count_separated(self, datafit: Datafit, matrix: Matrix) -> int:
         return int(np.count_nonzero(self.separated(datafit.recession_cone(), matrix)))
+
+
+class Hint(NamedTuple):
+    """What a fit has `gained` over the null point, in the limit that is `known` already. It spares most of a search."""
+
+    gained: Fit
+    known: Limit | None
+
+    def suspects(self, cone: Cone, matrix: Matrix) -> tuple[Array, Array]:
+        """Return which comparisons are known to be separated, and which others have risen enough that they may be."""
+        known = self.known.separated(cone, matrix) if self.known else np.zeros(len(cone.tied), bool)
+        risen = cone.margins(self.gained.scores(matrix)) >= RISEN
+        return known, risen & ~known & ~cone.tied
+
+    def count_new(self, datafit: Datafit, matrix: Matrix) -> int:
+        return int(np.count_nonzero(self.suspects(datafit.recession_cone(), matrix)[1]))
+
+
+@dataclass(frozen=True)
+class Search:
+    variables: Variables
+    hint: Hint | None = None
+
+    def cone(self, datafit: Datafit, matrix: Matrix) -> Cone:
+        cone = datafit.recession_cone()
+        if self.hint is None:
+            return cone
+        known, new = self.hint.suspects(cone, matrix)
+        return cone._replace(tied=~(known | new))
+
+    def refutations(self, datafit: Datafit, matrix: Matrix, answer: tuple[Floats, Floats] | None, most: int) -> Sample:
+        """Return comparisons that a flat direction changes, and that the direction of recession does not separate."""
+        variables, cone = self.variables, self.cone(datafit, matrix)
+        margins = np.zeros(len(cone.tied))
+        if answer is not None:
+            margins, changes = (cone.margins(variables.scores(matrix, one)) for one in answer)
+            refutes = (np.abs(changes) > NO_MARGIN) & (cone.tied | (margins < CLEAR_MARGIN))
+            cone, margins = cone.take(refutes), np.where(cone.tied, -np.abs(margins), margins)[refutes]
+        ranks = margins + SHUFFLE * np.random.default_rng(0).random(len(margins))
+        chosen = lowest(ranks, most)
+        A = variables.inequalities(matrix, cone.take(chosen)) if len(chosen) else np.zeros((0, len(variables)))
+        return Sample(A, cone.tied[chosen], ranks[chosen], most)
 
 
 @dataclass(frozen=True)
@@ -233,17 +245,17 @@ class Recession:
         return flat
 
 
-def find_recession(problem: Any, coords: Indices, gained: Fit | None = None, n_known: int = 0) -> Recession | None:
+def find_recession(problem: Any, coords: Indices, hint: Hint | None = None) -> Recession | None:
     """Search among some coordinates that no penalty holds. Returns None if they are too many, or rounding decides.
 
-    It does so too if what a fit has `gained` leaves no more comparisons open than are known to be separated.
+    It does so too if a hint leaves nothing new to be found.
     """
     lower, upper = problem.regulariser.lower[coords], problem.regulariser.upper[coords]
     open_ended = np.isinf(lower) | np.isinf(upper)
     signs = (np.isinf(upper) * 1.0 - np.isinf(lower))[open_ended]
     variables = Variables.of(problem, coords[open_ended])
-    search, size = Search(variables, gained), len(variables)
-    if not open_ended.any() or (gained is not None and problem.over_rows(search.count_open) <= n_known):
+    search, size = Search(variables, hint), len(variables)
+    if not open_ended.any() or (hint is not None and not problem.over_rows(hint.count_new)):
         return None
     most = ROWS_PER_COLUMN * size + SPARE_ROWS
     if size > MOST_COLUMNS:  # single columns can still be tried, on all rows at once
