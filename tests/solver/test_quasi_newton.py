@@ -9,7 +9,6 @@ from optimality import assert_optimal
 from oracle import Case, all_options, assert_certified, sample
 
 import blockcd as bc
-from blockcd._solver import route
 from blockcd._solver.options import forced
 from blockcd._solver.quasi_newton import banded
 
@@ -31,9 +30,8 @@ def test_each_space(space, loss, options, monkeypatch):
     penalty = dict(l2=0.05, weights=np.resize([1, 2, np.inf, 0.5], d))
     case = Case(*sample(loss, n, d), loss, penalty, {name: all_options(n)[name] for name in options})
     optimum, problem = case.optimum(), case.problem(storage)
-    monkeypatch.setattr(route, "quasi_newton_space", lambda *_: space)
     monkeypatch.setattr(banded, "BAND", 0)  # so that there are several
-    with forced(quasi_newton=True):
+    with forced(quasi_newton=True, **{f"{space}_space": True}):
         fits = {tol: bc.solve(problem, tol=tol) for tol in (0.1, 1e-9)}
         fits[1e-6] = bc.solve_path(problem, [100, 10, 1])[-1]
         fits[1e-7] = bc.solve(problem, tol=1e-7, x0=fits[0.1].coef)

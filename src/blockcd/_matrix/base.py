@@ -54,11 +54,12 @@ class Matrix(ABC):
     refusal = ""  # why no model should be fitted to it
     widths: tuple[int, ...] = ()  # the caller's columns in each part, if `hstack` made it
     sparse = False
-    is_array = False  # whether X is one dense array in memory, and it has the methods of `Dense`
     centred = False  # whether the centre is the mean. If not, the solver centres implicitly
     in_memory = True  # if not, reads are dear, and fits keep to a budget
     has_rows = False  # whether `band`, `rows` and `take_rows` are written
     has_row_products = False
+    samples_rows = False  # whether `row_lengths`, `sample`, `multiply_twice` and `write_centred` are written
+    downdates_gram = False  # whether the Gram matrix of some of its rows can come from that of all, with no copy
     swept_entry = _costs.SWEPT_ENTRY  # what a sweep costs, for each entry of a column that is in cache
     sweep_cost = 0.0  # what a sweep of all columns costs beyond two scans
     gram_cost = np.inf  # finite if it has a `gram` of its own, which a route may then choose

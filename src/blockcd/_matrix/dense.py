@@ -38,13 +38,17 @@ def as_dense(name: str, X: Any) -> Array:
 
 class Dense(Matrix):
     few: float  # the share of the columns below which reading them one by one beats a scan
-    is_array = has_rows = has_row_products = True
+    has_rows = has_row_products = samples_rows = downdates_gram = True
 
     def __init__(self, X: Array) -> None:
         super().__init__(X.shape, X)
         self.dtype, self.gram_cost = X.dtype, X.size * (_costs.DENSE_SCAN + _costs.MULTIPLY_ADD / 2 * X.shape[1])
         self.far_from_zero = False  # whether to centre before a product
         self.origin: tuple[Dense, Indices] | None = None  # the matrix that these rows were taken from
+
+    def write_centred(self, out: Floats) -> None:
+        """Write each column, less its centre, into a row of `out`."""
+        np.subtract(self.X.T, self.centre[:, None], out=out)
 
     @abstractmethod
     def sums(self, pivot: Floats, weights: Floats | None, vector: Floats) -> Floats:

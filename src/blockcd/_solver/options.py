@@ -14,9 +14,12 @@ from ..result import Iterate
 METHODS = "auto", "bcgd", "bcm", "gd", "gd-backtracking"
 ORDERS = {"cyclic": 0, "permuted": 1, "random": 2}  # as in _kernels/order.pxd
 MOST_PASSES = 2**60  # kernels count them in 64 bits
+
+# The arguments of `forced`. To force one solver rules out the others, and so it is with the quasi-Newton spaces.
 SOLVER_CHOICES = "direct", "row_space", "dual", "interior_point", "quasi_newton", "gram"
+SPACE_CHOICES = "kernel_space", "span_space", "hessian_space", "copied_space", "sampled_space", "diagonal_space"
 CHOICES = (
-    *SOLVER_CHOICES,
+    *SOLVER_CHOICES, *SPACE_CHOICES,
     "gram_cache", "quantised", "hessian", "factorisation", "active_set", "refinement", "screening", "polish",
     "gradient_steps",
 )  # fmt: skip
@@ -26,15 +29,27 @@ _forced: ContextVar[dict[str, bool] | None] = ContextVar("forced", default=None)
 
 @contextmanager
 def forced(**choices: bool) -> Iterator[None]:
-    """The router's switch, for tests and benchmarks: take or avoid some of `CHOICES`, whatever they cost.
+    """Take or avoid some of the `CHOICES`, whatever they cost. This is for tests and benchmarks.
 
     A choice that a problem does not allow is still not taken. `Result.info` says what ran.
     """
-    token = _forced.set((_forced.get() or {}) | {check.choice("a choice", k, CHOICES): v for k, v in choices.items()})
+    for name in choices:
+        check.choice("a choice", name, CHOICES)
+    token = _forced.set((_forced.get() or {}) | choices)
     try:
         yield
     finally:
         _forced.reset(token)
+
+
+def forced_choice(choices: dict[str, bool], name: str) -> bool | None:
+    """Return whether the forced `choices` demand this one or rule it out, or None if they leave it to the router."""
+    if name in choices:
+        return choices[name]
+    for rivals in SOLVER_CHOICES, SPACE_CHOICES:
+        if name in rivals and any(choices.get(rival) for rival in rivals):
+            return False
+    return None
 
 
 @dataclass
@@ -68,9 +83,10 @@ class Options:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {self.callback!r}")
         self.has_minimiser = False  # the data have shown it, so the solver is not to guess otherwise
-        # Shown each point that fell short, it may end the fit as having no minimiser.
+        # This is shown each point that fell short, and may end the fit as having no minimiser.
         self.review: Callable[[Any], bool] | None = None
-        self.seed, self.forced = as_seed(self.random_state), _forced.get() or {}
+        self.seed = as_seed(self.random_state)
+        self.forced = _forced.get() or {}
 
     @property
     def order_code(self) -> int:
@@ -78,7 +94,7 @@ class Options:
         return ORDERS.get(self.order, ORDERS["permuted"])
 
     def next_seed(self) -> int:
-        """By Knuth's linear congruential generator."""
+        """Advance the seed by Knuth's linear congruential generator, and return it."""
         self.seed = (6364136223846793005 * self.seed + 1442695040888963407) % 2**64
         return self.seed
 

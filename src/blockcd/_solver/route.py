@@ -1,4 +1,9 @@
-"""The router: every choice of method, from the cost model in `_costs.py`.
+"""The router, which chooses a solver and its fall-backs.
+
+Each kind of problem has a table of routes, at the end of this file. A route says whether its solver *applies*, which is
+to say that it can solve the problem, and whether it *pays*, by the cost model in `_costs.py`. The first route that does
+both is taken. If its solver stalls, the later routes that it names as fall-backs go on from there, provided that they
+apply and pay too. Products of rows or of columns square the condition number, so most end in sweeps of X itself.
 
     solver          works on                  is chosen for
     direct          a factorisation of X      least squares with a pure L2 penalty or none, where that is affordable
@@ -14,11 +19,14 @@
     primal          working sets of columns   all else in memory
     out-of-core     the same, within a budget all else
 
-Products of rows or of columns square the condition number, so a solver that stalls hands over to one of the last
-two. Within a solver, a shortcut is taken where it is possible and pays. Nothing here asks whether a fit is watched.
+X has n rows and d columns, and the model has K outputs. Costs are in nanoseconds. The choices within a solver are in
+`shortcuts.py`. No choice depends on whether a fit is watched.
 """
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,253 +35,574 @@ from .._canonical import Canonical, CanonicalQuadratic
 from .._matrix import Matrix
 from .._matrix.budget import SMALLEST_GRAM
 from .._types import Floats, Indices
-from .options import MOST_PASSES, SOLVER_CHOICES, Options
+from .options import MOST_PASSES, Options, forced_choice
 from .shortcuts import LARGEST_FACTORISED, SMALL_X, SWEEPS, holds_hessian, is_pivotable, scans_pay
 
-# Sizes
+# Limits on memory
 LARGEST_GRAM = 4e8  # bytes of X'X, unless `memory` says otherwise
-MOST_SHORTENED, FEW_ROWS = 5000, 1000  # rows whose products are factorised; and so few that these take little memory
-FEW_COORDINATES = 80  # the active-set method takes so few in about the time that one round of sweeps needs to start
-THREADED_SCAN = 4e5  # nanoseconds: a fit on an X that is read sooner spends most of its time holding the GIL
-
-LARGEST_COPIED = 4e6  # bytes of X whose copy is quicker to work on, and too small to matter
-CHEAP_HESSIAN = 1.6e5  # nanoseconds: about what the steps that it saves take in calls alone
 LARGEST_FACTORS = 5e7  # bytes of Cholesky factors, one for each class
 LARGEST_DECOMPOSED = 5e7  # entries of X that may be copied for their singular values
+LARGEST_COPIED = 4e6  # bytes of X whose copy is quicker to work on, and too small to matter
+MOST_SHORTENED = 5000  # rows whose inner products the dual solver may factorise
+FEW_ROWS = 1000  # so few that their inner products take little memory, whatever the size of X
 
-# Exactness is worth some time
-DIRECT_WORK, SPARSE_DIRECT_WORK = 3e9, 5e7  # nanoseconds of a direct solve; and where sweeps would be far cheaper
-LONGEST_DIRECT = 1e10  # and where sweeps would be dearer still
-EIGEN_FACTORS = 15  # what an eigendecomposition costs, in Cholesky factors
-SVD_PRODUCTS = 20  # what singular values cost, in Gram matrices
-QUICK_SVD = 1e6  # nanoseconds that a fit with no penalty spends on them, in case its columns nearly repeat
-WEAK = 1e6  # a condition number at which sweeps stop paying
+# Limits on time. An exact answer is worth some.
+DIRECT_WORK = 3e9  # a direct solve may always take this long
+SPARSE_DIRECT_WORK = 5e7  # or this long, where sweeps would be far cheaper
+LONGEST_DIRECT = 1e10  # and never longer than this, even where sweeps would be dearer still
+QUICK_SVD = 1e6  # a fit with no penalty spends this on singular values, in case its columns nearly repeat
+CHEAP_HESSIAN = 1.6e5  # a whole Hessian may take about what the steps that it saves take in calls alone
+THREADED_SCAN = 4e5  # a fit on an X that is read sooner spends most of its time holding the GIL
 
 # What a fit is expected to take
-SCANS, SCANS_PER_POINT = 8, 0.8  # its work on X, in scans
-QUASI_NEWTON_STEPS = 500  # for each output, after which sweeps take over
-INTERIOR_STEPS = 20
-HINGE_SCANS = 10  # that sweeps of the dual take, for each unit of its condition number
-SAMPLED_ROWS = 60  # for each column, in all the samples of one fit
-RIDGE_SCANS = 20  # that an iterative solve takes, for each unit of the root of its condition number
+SCANS = 8  # of X, by the primal solver
+SCANS_PER_POINT = 0.8  # that each point of a path adds to those
+RIDGE_SCANS = 20  # by an iterative solve of least squares, for each unit of the root of its condition number
+HINGE_SCANS = 10  # by sweeps of the dual, for each unit of its condition number
+INTERIOR_STEPS = 20  # of the interior-point method, at one alpha
+SCANS_PER_INTERIOR_STEP = 6  # a predictor and a corrector read X twice each, and the objective is evaluated
+SAMPLED_ROWS = 60  # for each column, in all the samples of one quasi-Newton fit
+EIGEN_FACTORS = 15  # an eigendecomposition costs as much as this many Cholesky factors
+SVD_PRODUCTS = 20  # singular values cost as much as this many Gram matrices
+FEW_COORDINATES = 80  # the active-set method takes so few in about the time that one round of sweeps needs to start
+
+# When a solver hands over
 DUAL_PASSES = 400  # over whole rows, after which a smooth loss is better off in the primal
-WORST_CONDITION = 1e10  # of the dual: beyond it the products of rows have too few digits
+QUASI_NEWTON_STEPS = 500  # for each output, after which sweeps take over
+
+# Condition numbers under a ridge
+EASY_CONDITION = 10  # below it, the dual solver is quick on any sparse rows
 HARD_CONDITION = 100  # beyond it, the dual of an exponential tail changes its model too often
-EASY_CONDITION, EVEN_COLUMNS = 10, 30  # sparse rows need such a condition, or their weight spread over so many columns
+WEAK_CONDITION = 1e6  # beyond it, the penalty is so weak that sweeps stop paying
+WORST_CONDITION = 1e10  # beyond it, the inner products of rows have too few digits
+EVEN_COLUMNS = 30  # sparse rows whose weight is spread over more columns are far from parallel
+
+
+class Conditioning(NamedTuple):
+    """How hard a ridge makes a problem."""
+
+    number: float  # a typical condition number
+    spread: float  # the number of columns over which the weight of the rows is spread
+
+
+class Request:
+    """A problem that is to be solved at some `points` of a path, the last of which is `alpha`."""
+
+    def __init__(self, problem: Any, alpha: float, points: int, options: Options) -> None:
+        self.problem = problem
+        self.alpha = alpha
+        self.points = points
+        self.options = options
+
+    @property
+    def may_start_cold(self) -> bool:
+        """Whether a solver that ignores x0 will do. It will not if the fit is to make only a few passes from there."""
+        return self.options.max_passes >= (1 if self.options.x0 is None else DUAL_PASSES)
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether the L2 penalty is absent, or too weak to help sweeps."""
+        return not self.conditioning.number < WEAK_CONDITION
+
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        problem = self.problem
+        if not problem.is_ridge:
+            return Conditioning(np.inf, 0.0)
+        n, d = problem.matrix.shape
+        weights = problem.regulariser.ridge_weights()[:: problem.layout.n_outputs]
+        curvature = problem.datafit.dual_curvature or problem.datafit.unit
+        with np.errstate(all="ignore"):
+            squares = problem.squares * problem.layout.factors(np.arange(d)) ** 2 / weights
+            total = squares.sum()
+            return Conditioning(total / (curvature * n * self.alpha), 1 / np.square(squares / total).sum())
+
+
+def always(request: Request) -> bool:
+    return True
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """A row of a table. Its `switch` is the argument of `forced` that overrules `pays`."""
+
+    name: str
+    applies: Callable[[Request], bool] = always
+    pays: Callable[[Request], bool] = always
+    fallbacks: tuple[str, ...] = ()
+    switch: str | None = None
+
+    def is_taken(self, request: Request) -> bool:
+        if not self.applies(request):
+            return False
+        if request.options.forced and self.switch:
+            choice = forced_choice(request.options.forced, self.switch)
+            if choice is not None:
+                return choice
+        return self.pays(request)
+
+
+def follow(routes: tuple[Route, ...], request: Request) -> list[str]:
+    """Return the name of the first route that is taken, and then those of its fall-backs."""
+    remaining = iter(routes)
+    for first in remaining:
+        if first.is_taken(request):
+            break
+    names = [first.name]
+    for route in remaining:
+        if route.name in first.fallbacks and route.is_taken(request):
+            names.append(route.name)
+    return names
 
 
 def solvers(problem: Any, alphas: Floats, options: Options) -> list[str]:
-    """The solver to run, and then its fall-backs."""
-    primal = primal_solvers(problem, len(alphas), options)
+    """Return the solver to run at some falling alphas, and then its fall-backs."""
+    alpha = float(alphas[-1])
+    return follow(routes_for(problem, alpha), Request(problem, alpha, len(alphas), options))
+
+
+def primal_solvers(problem: Any, points: int, options: Options) -> list[str]:
+    """Return the same among the solvers that use working sets, whose choice does not depend on alpha."""
+    routes = PRIMAL_ROUTES if isinstance(problem, Canonical) else ROUTES_WITHOUT_X
+    return follow(routes, Request(problem, 1.0, points, options))
+
+
+def quasi_newton_space(problem: Canonical, options: Options) -> str:
+    """Return the name of the coordinates and the preconditioner that the quasi-Newton solver is to use."""
+    return follow(QUASI_NEWTON_SPACES, Request(problem, 1.0, 1, options))[0]
+
+
+def routes_for(problem: Any, alpha: float) -> tuple[Route, ...]:
     if not isinstance(problem, Canonical):
-        return primal
+        return ROUTES_WITHOUT_X
     if not problem.datafit.smooth:
-        dual = problem.has_dual and alphas.min() > 0 and options.forced.get("dual", True)
-        return kinked_solvers(problem, float(alphas.min()), options) if dual else ["multipliers"]
-    R, matrix, forced = problem.regulariser, problem.matrix, options.forced
-    if not (problem.is_ridge or (len(R.unpenalised()) == R.size and R.is_unconstrained() and R.admits_zero())):
-        small = primal[0] == "gram" and R.size <= FEW_COORDINATES and is_pivotable(R)
-        small = small and alphas[-1] > 0 and R.admits_zero() and not len(R.unpenalised())
-        return ["active-set", *primal] if small and forced.get("active_set", options.order == "auto") else primal
-    # These solvers cannot take up x0, which matters if a fit is to make only a few passes.
-    free = options.max_passes >= (1 if options.x0 is None else DUAL_PASSES)
-    condition, evenness = conditioning(problem, float(alphas.min()))
-    weak, ridge = not condition < WEAK, problem.is_ridge and alphas.min() > 0
-
-    def takes(choice: str, pays: Any) -> bool:
-        """A solver that is forced displaces the others."""
-        return bool(forced.get(choice, pays and not any(map(forced.get, SOLVER_CHOICES))))
-
-    dual = ridge and problem.has_dual and free and options.memory is None  # it may copy X
-    dual = dual and dual_pays(problem, len(alphas), condition, evenness)
-    if problem.datafit.quadratic:
-        work = DIRECT_WORK if weak or (matrix.in_memory and not matrix.sparse) else SPARSE_DIRECT_WORK
-        if ridge and not (dual and evenness > EVEN_COLUMNS):
-            scans = RIDGE_SCANS * np.sqrt(condition * len(alphas)) * problem.layout.n_outputs
-            work = max(work, min(scans * matrix.scan_cost, LONGEST_DIRECT))
-        if takes("direct", free and factorises(matrix, len(alphas), options, np.inf if primal[0] == "gram" else work)):
-            return ["direct", primal[-1]]
-    if not ridge:
-        quick = matrix.in_memory and not (problem.is_ridge or problem.datafit.quadratic)
-        wide = problem.uses_hessian and matrix.shape[1] > matrix.shape[0]  # a diagonal would never end
-        quick = quick and not (problem.is_identified and problem.layout.n_outputs > 1)  # each class holds other columns
-        quick = quick and free and decomposes(matrix, options, DIRECT_WORK if wide else QUICK_SVD)
-        return ["row-space", *primal] if quick and takes("row_space", True) else primal
-    (n, d), datafit, names = matrix.shape, problem.datafit, []
-    spans = d > n and not datafit.quadratic and decomposes(matrix, options)
-    spans = spans and takes("row_space", free and (weak or problem.uses_hessian))
-    if problem.has_dual and takes("dual", dual):
-        names += ["dual"]
-    elif matrix.has_rows and datafit.has_conjugate and datafit.separable:
-        pays = not spans and quasi_newton_pays(problem, condition, evenness, free, options)
-        names += ["quasi-newton"] * takes("quasi_newton", pays)
-    if problem.has_dual and not (datafit.quadratic or datafit.exponential_tail):  # its conjugate is a parabola
-        pays = free and weak and 2 * d > n and interior_cost(problem, options) < LONGEST_DIRECT
-        names += ["interior-point"] * takes("interior_point", pays)
-    names += ["row-space"] * spans
-    return [*names, primal[-1]] if names else primal
+        return KINKED_ROUTES
+    if problem.is_ridge:
+        return RIDGE_ROUTES if alpha > 0 else UNPENALISED_ROUTES
+    R = problem.regulariser
+    if len(R.unpenalised()) == R.size and R.is_unconstrained() and R.admits_zero():
+        return UNPENALISED_ROUTES
+    return SPARSE_ROUTES
 
 
-def interior_cost(problem: Canonical, options: Options) -> float:
-    """Of the interior-point method at one alpha; or inf where it is not to run. It follows no `order`."""
-    matrix, (n, d) = problem.matrix, problem.matrix.shape
-    room = LARGEST_GRAM if options.memory is None else max(options.memory, SMALLEST_GRAM)
-    if not options.forced.get("interior_point", options.order == "auto" and 24.0 * d * d <= room and d <= 2 * n):
+def room(options: Options, default: float, share: float = 1.0) -> float:
+    """Return the bytes that a solver may take: a share of the caller's `memory`, or else the default."""
+    return default if options.memory is None else max(share * options.memory, SMALLEST_GRAM)
+
+
+# The primal solvers
+
+
+def is_quadratic_problem(request: Request) -> bool:
+    return isinstance(request.problem, CanonicalQuadratic)
+
+
+def is_in_memory(request: Request) -> bool:
+    return request.problem.matrix.in_memory
+
+
+def is_outside_memory(request: Request) -> bool:
+    return not request.problem.matrix.in_memory
+
+
+def gram_applies(request: Request) -> bool:
+    return request.problem.datafit.quadratic and request.problem.matrix.gram_cost < np.inf
+
+
+def gram_pays(request: Request) -> bool:
+    """X'X must fit, and cost less than the scans that it saves in all the fits that share it."""
+    problem, options = request.problem, request.options
+    matrix = problem.matrix
+    n, d = matrix.shape
+    if 2 * d > n or 8.0 * d * d > max(SMALLEST_GRAM, options.memory or LARGEST_GRAM):
+        return False
+    if not (matrix.in_memory or holds_hessian(matrix, np.arange(d), d, options)):
+        return False
+    saved = matrix.scan_cost * problem.layout.n_outputs**0.5 * (SCANS + SCANS_PER_POINT * request.points)
+    return matrix.gram_cost < saved * problem.shared.users
+
+
+def active_set_applies(request: Request) -> bool:
+    """It needs a small X'X, and a piecewise quadratic penalty on every coordinate."""
+    R = request.problem.regulariser
+    if R.size > FEW_COORDINATES or not GRAM.is_taken(request):
+        return False
+    return request.alpha > 0 and is_pivotable(R) and R.admits_zero() and not len(R.unpenalised())
+
+
+def order_is_open(request: Request) -> bool:
+    """A caller who asks for an `order` of the coordinates expects sweeps."""
+    return request.options.order == "auto"
+
+
+# The direct solver
+
+
+def is_least_squares(request: Request) -> bool:
+    return request.problem.datafit.quadratic
+
+
+def direct_pays(request: Request) -> bool:
+    if not request.may_start_cold:
+        return False
+    return factorises(request.problem.matrix, request.points, request.options, direct_allowance(request))
+
+
+def direct_allowance(request: Request) -> float:
+    """Return the work that a direct solve may take, which is more where the other solvers would be slow."""
+    if GRAM.is_taken(request):  # most of the work would be done in any case
         return np.inf
-    factor = d * d * (costs.FRESH + costs.MULTIPLY_ADD / 3 * d)
-    return INTERIOR_STEPS * (matrix.gram_cost + factor + 6 * (matrix.scan_cost + costs.SCORE * n) + costs.ROUND)
+    problem = request.problem
+    matrix = problem.matrix
+    is_dense = matrix.in_memory and not matrix.sparse
+    allowance = DIRECT_WORK if is_dense or request.is_weak else SPARSE_DIRECT_WORK
+    if not (problem.is_ridge and request.alpha > 0):
+        return allowance
+    if has_dual(request) and dual_pays(request) and request.conditioning.spread > EVEN_COLUMNS:
+        return allowance
+    scans = RIDGE_SCANS * np.sqrt(request.conditioning.number * request.points) * problem.layout.n_outputs
+    return max(allowance, min(scans * matrix.scan_cost, LONGEST_DIRECT))
+
+
+def factorises(matrix: Matrix, points: int, options: Options, work: float = DIRECT_WORK) -> bool:
+    """Return whether the smaller of XX' and X'X, and a Cholesky factor for each point, take less than this work."""
+    n, d = matrix.shape
+    if not matrix.in_memory:
+        can_hold = holds_hessian(matrix, np.arange(d), d, options) if d < n else options.memory is None
+        if not can_hold:
+            return False
+    most_bytes = room(options, LARGEST_GRAM, share=0.25)
+    if matrix.sparse and matrix.in_memory:  # sweeps would come to a Newton step of this size
+        most_bytes = max(most_bytes, 8.0 * LARGEST_FACTORISED**2)
+    size = min(n, d)
+    factors_cost = min(points, EIGEN_FACTORS) * size * size * (10 + costs.MULTIPLY_ADD / 4 * size)
+    if 8.0 * size * size > most_bytes or factors_cost >= work:
+        return False
+    products_cost = matrix.gram_cost if d < n else matrix.row_products_cost
+    return factors_cost + products_cost < work
+
+
+def diagonalises(points: int) -> bool:
+    """Return whether one eigendecomposition is cheaper than a Cholesky factor for each point."""
+    return points > EIGEN_FACTORS
+
+
+# The row-space solver
+
+
+def row_space_applies(request: Request) -> bool:
+    """Under a ridge, the span of the rows is a smaller space only if X is wide."""
+    problem = request.problem
+    n, d = problem.matrix.shape
+    return d > n and not problem.datafit.quadratic and decomposes(problem.matrix, request.options)
+
+
+def row_space_pays(request: Request) -> bool:
+    return request.may_start_cold and (request.problem.uses_hessian or request.is_weak)
+
+
+def unpenalised_row_space_applies(request: Request) -> bool:
+    problem = request.problem
+    if problem.is_ridge or problem.datafit.quadratic:
+        return False
+    if problem.is_identified and problem.layout.n_outputs > 1:  # each class holds other columns
+        return False
+    n, d = problem.matrix.shape
+    sweeps_crawl = problem.uses_hessian and d > n  # a diagonal in place of the Hessian would never end
+    work = DIRECT_WORK if sweeps_crawl else QUICK_SVD
+    return problem.matrix.in_memory and request.may_start_cold and decomposes(problem.matrix, request.options, work)
+
+
+def decomposes(matrix: Matrix, options: Options, work: float = 4 * DIRECT_WORK) -> bool:
+    """Return whether there is room and time for the singular value decomposition of X."""
+    n, d = matrix.shape
+    copies = 4  # of X in float64, which LAPACK holds at once
+    most_bytes = room(options, 8 * copies * LARGEST_DECOMPOSED)
+    cost = SVD_PRODUCTS * costs.MULTIPLY_ADD / 2 * n * d * min(n, d)
+    return 8 * copies * n * d <= most_bytes and cost < work
+
+
+# The dual solver
+
+
+def has_dual(request: Request) -> bool:
+    return request.problem.has_dual
+
+
+def dual_pays(request: Request) -> bool:
+    """With more columns than rows, only the L2 term curves most directions, and sweeps of the columns crawl.
+
+    The dual has no such directions. But it is not blind to the scale of the columns, as the primal is.
+    """
+    problem = request.problem
+    matrix = problem.matrix
+    n, d = matrix.shape
+    may_copy_rows = request.options.memory is None
+    if d < n or not (request.may_start_cold and may_copy_rows):
+        return False
+    condition, spread = request.conditioning
+    if not 0 < condition < WORST_CONDITION:
+        return False
+    if matrix.sparse:
+        is_hard = problem.datafit.exponential_tail and condition > HARD_CONDITION
+        return condition < EASY_CONDITION or (spread > EVEN_COLUMNS and not is_hard)
+    primal_sweeps = (5 + 2 * np.sqrt(condition)) * np.sqrt(request.points)
+    products_are_cheaper = n * costs.MULTIPLY_ADD < 2 * costs.SWEPT_ENTRY * primal_sweeps
+    return shortens(matrix) and matrix.entries > SMALL_X and products_are_cheaper
+
+
+def shortens(matrix: Matrix) -> bool:
+    """Return whether the dual solver sweeps a Cholesky factor of XX', whose rows are shorter than those of X."""
+    n = matrix.shape[0]
+    row_length = matrix.entries / n
+    is_small_beside_x = 6 * n <= row_length or n <= FEW_ROWS  # three n x n arrays are held
+    return matrix.has_row_products and 1.5 * n <= row_length and n <= MOST_SHORTENED and is_small_beside_x
 
 
 def dual_passes(problem: Canonical, shortened: bool, given_up: tuple[str, ...], options: Options) -> int:
-    """After which the dual solver hands over: for a loss that is not smooth, once its successor would have ended."""
+    """Return the passes after which the dual solver hands over.
+
+    Under a loss that is not smooth, it does so once the interior-point method would have ended.
+    """
     if problem.datafit.smooth:
         return MOST_PASSES if shortened else DUAL_PASSES
-    cost = np.inf if "interior-point" in given_up else interior_cost(problem, options)
-    return int(min(cost / problem.matrix.scan_cost, MOST_PASSES))
+    if "interior-point" in given_up:
+        return MOST_PASSES
+    return int(min(interior_cost(problem, options) / problem.matrix.scan_cost, MOST_PASSES))
 
 
-def kinked_solvers(problem: Canonical, alpha: float, options: Options) -> list[str]:
-    """For a loss that is not smooth. Only the dual solver reaches the last digits."""
-    cost = interior_cost(problem, options)
-    sweeps = HINGE_SCANS * conditioning(problem, alpha)[0] * problem.matrix.scan_cost
-    tall = problem.matrix.shape[0] >= 2 * problem.matrix.shape[1]  # otherwise the dual's own Newton steps are as cheap
-    first = ["dual"] * (not options.forced.get("interior_point", tall and cost < sweeps))
-    return ["dual"] if cost == np.inf else [*first, "interior-point", "dual"]
+def has_kinked_dual(request: Request) -> bool:
+    return request.problem.has_dual and request.alpha > 0 and request.options.forced.get("dual", True)
+
+
+def kinked_sweeps_pay(request: Request) -> bool:
+    """Return whether to sweep the dual before the interior-point method is tried."""
+    problem, options = request.problem, request.options
+    if "interior_point" in options.forced:
+        return not options.forced["interior_point"]
+    n, d = problem.matrix.shape
+    if n < 2 * d:  # the dual solver's own Newton steps are then as cheap
+        return True
+    sweeps_cost = HINGE_SCANS * request.conditioning.number * problem.matrix.scan_cost
+    return not interior_cost(problem, options) < sweeps_cost
+
+
+# The interior-point solver
+
+
+def interior_applies(request: Request) -> bool:
+    """The conjugate of the loss must be a parabola on an interval."""
+    datafit = request.problem.datafit
+    return request.problem.has_dual and not (datafit.quadratic or datafit.exponential_tail)
+
+
+def interior_pays(request: Request) -> bool:
+    n, d = request.problem.matrix.shape
+    sweeps_crawl = 2 * d > n and request.is_weak
+    return sweeps_crawl and request.may_start_cold and interior_cost(request.problem, request.options) < LONGEST_DIRECT
+
+
+def kinked_interior_applies(request: Request) -> bool:
+    return has_kinked_dual(request) and interior_cost(request.problem, request.options) < np.inf
+
+
+def interior_cost(problem: Canonical, options: Options) -> float:
+    """Return the cost of the interior-point method at one alpha, or inf where it is not to run."""
+    matrix = problem.matrix
+    n, d = matrix.shape
+    fits = 3 * 8.0 * d * d <= room(options, LARGEST_GRAM) and d <= 2 * n
+    if not options.forced.get("interior_point", fits and options.order == "auto"):
+        return np.inf
+    factor_cost = d * d * (costs.FRESH + costs.MULTIPLY_ADD / 3 * d)
+    scans_cost = SCANS_PER_INTERIOR_STEP * (matrix.scan_cost + costs.SCORE * n)
+    return INTERIOR_STEPS * (matrix.gram_cost + factor_cost + scans_cost + costs.ROUND)
+
+
+# The quasi-Newton solver, and its spaces
+
+
+def quasi_newton_applies(request: Request) -> bool:
+    problem = request.problem
+    return problem.matrix.has_rows and problem.datafit.has_conjugate and problem.datafit.separable
+
+
+def quasi_newton_pays(request: Request) -> bool:
+    """Sweeps read a column once for each output, so they lose if there are several.
+
+    With one output they win, unless a sample of the Hessian is cheap, or X is wide and the dual solver does not serve.
+    """
+    problem, options = request.problem, request.options
+    matrix = problem.matrix
+    n, d = matrix.shape
+    if options.order != "auto" or ROW_SPACE.is_taken(request):
+        return False
+    if d > n and not request.may_start_cold:
+        return False
+    if problem.layout.n_outputs > 1:
+        return True
+    if problem.datafit.quadratic:
+        return False
+    if scans_pay(matrix):
+        return True
+    condition, spread = request.conditioning
+    if d > n and matrix.sparse:
+        return problem.datafit.exponential_tail and condition > HARD_CONDITION and spread > EVEN_COLUMNS
+    if d > n:
+        return not problem.has_dual and condition > EASY_CONDITION and quasi_newton_space(problem, options) == "kernel"
+    samples_cost = SAMPLED_ROWS * d * d * costs.MULTIPLY_ADD
+    sweeps_cost = costs.SWEPT_ENTRY * n * (SWEEPS + 2 * np.sqrt(condition))  # both are for one column
+    return samples_cost < sweeps_cost and quasi_newton_space(problem, options) != "diagonal"
+
+
+def has_row_products(request: Request) -> bool:
+    return request.problem.matrix.has_row_products
+
+
+def kernel_pays(request: Request) -> bool:
+    """XX' must be smaller than X, and there must be room for a factor of it for each output."""
+    matrix = request.problem.matrix
+    n, d = matrix.shape
+    most_bytes = min(LARGEST_FACTORS, room(request.options, np.inf) / 3)
+    return d > n and n * n < matrix.entries and 8.0 * request.problem.layout.n_outputs * n * n <= most_bytes
+
+
+def span_pays(request: Request) -> bool:
+    """Its vectors hold two numbers for each row, in place of one for each column."""
+    n, d = request.problem.matrix.shape
+    return d > 2 * n
+
+
+def samples_rows(request: Request) -> bool:
+    return request.problem.matrix.samples_rows
+
+
+def blocks_fit(request: Request) -> bool:
+    """Return whether there is room for each output's block of the Hessian, its factor and a copy."""
+    d = request.problem.matrix.shape[1]
+    needed = 3 * 8.0 * request.problem.layout.n_outputs * d * d
+    return d <= LARGEST_FACTORISED and needed <= room(request.options, np.inf)
+
+
+def copy_pays(request: Request) -> bool:
+    return 8 * request.problem.matrix.entries <= LARGEST_COPIED and blocks_fit(request)
+
+
+def whole_hessian_pays(request: Request) -> bool:
+    n, d = request.problem.matrix.shape
+    size = request.problem.layout.n_outputs * d
+    return n * size * (1 + costs.MULTIPLY_ADD * size) < CHEAP_HESSIAN and copy_pays(request)
+
+
+# What several fits on one X can share
 
 
 def side_by_side(problem: Canonical, options: Options) -> bool:
-    """Whether fits like this one gain from a thread each. They must not share a budget, or mostly hold the GIL."""
+    """Return whether fits like this one gain from a thread each. They must not share a budget, or hold the GIL."""
     return problem.matrix.in_memory and options.memory is None and problem.matrix.scan_cost >= THREADED_SCAN
 
 
 def shares_gram(problem: Canonical, options: Options) -> bool:
-    """Whether fits like this one need X only for its Gram matrix and their first gradients."""
-    tall = problem.matrix.shape[0] > problem.matrix.shape[1]
-    return tall and solvers(problem, np.ones(1), options)[0] in ("direct", "active-set", "gram")
+    """Return whether fits like this one need X only for its Gram matrix and their first gradients."""
+    n, d = problem.matrix.shape
+    return n > d and solvers(problem, np.ones(1), options)[0] in ("direct", "active-set", "gram")
 
 
 def downdates(problem: Canonical, points: int, options: Options) -> bool:
-    """Whether a fold takes the Gram matrix of all rows less that of the rows it leaves out, and so copies nothing."""
+    """Return whether a fold takes the Gram matrix of all rows less that of the rows it leaves out, and copies none."""
     matrix = problem.matrix
-    dense = matrix.is_array and options.memory is None
-    return dense and matrix.entries > SMALL_X and primal_solvers(problem, points, options)[0] == "gram"
+    is_possible = matrix.downdates_gram and options.memory is None
+    return is_possible and matrix.entries > SMALL_X and primal_solvers(problem, points, options)[0] == "gram"
 
 
 def refits_share_gram(problem: Canonical, supports: list[Indices]) -> bool:
-    """Whether fits on these sets of its columns had better take their Gram matrices from that of all."""
-    d, apart = problem.matrix.shape[1], sum(len(one) ** 2 for one in supports)
-    return problem.datafit.quadratic and problem.matrix.gram_cost < np.inf and d * d < min(apart, LARGEST_GRAM / 8)
-
-
-def quasi_newton_pays(problem: Canonical, condition: float, evenness: float, free: bool, options: Options) -> bool:
-    """Sweeps read a column once for each class. With one output they win unless a sample of the Hessian is cheap,
-    or X is wide and the dual does not serve.
-    """
-    matrix, (n, d) = problem.matrix, problem.matrix.shape
-    if options.order != "auto" or not (free or d <= n):
+    """Return whether fits on these sets of columns had better take their Gram matrices from that of all columns."""
+    if not (problem.datafit.quadratic and problem.matrix.gram_cost < np.inf):
         return False
-    if problem.layout.n_outputs > 1 or problem.datafit.quadratic:
-        return problem.layout.n_outputs > 1
-    if scans_pay(matrix):
-        return True
-    if d > n and matrix.sparse:
-        return problem.datafit.exponential_tail and condition > HARD_CONDITION and evenness > EVEN_COLUMNS
-    if d > n:
-        return not problem.has_dual and condition > EASY_CONDITION and quasi_newton_space(problem, options) == "kernel"
-    sweeps = SWEEPS + 2 * np.sqrt(condition)
-    cheap = SAMPLED_ROWS * d * d * costs.MULTIPLY_ADD < costs.SWEPT_ENTRY * n * sweeps
-    return cheap and quasi_newton_space(problem, options) != "diagonal"
+    entries = problem.matrix.shape[1] ** 2
+    entries_apart = sum(len(support) ** 2 for support in supports)
+    return entries < entries_apart and 8 * entries < LARGEST_GRAM
 
 
-def quasi_newton_space(problem: Canonical, options: Options) -> str:
-    """Its coordinates and its preconditioner."""
-    matrix, (n, d), K = problem.matrix, problem.matrix.shape, problem.layout.n_outputs
-    room = np.inf if options.memory is None else max(options.memory, SMALLEST_GRAM)
-    if (
-        d > n
-        and matrix.has_row_products
-        and 8.0 * K * n * n <= min(LARGEST_FACTORS, room / 3)
-        and n * n < matrix.entries
-    ):
-        return "kernel"
-    if d > 2 * n:
-        return "span"
-    if not matrix.is_array or d > LARGEST_FACTORISED or 24.0 * K * d * d > room:
-        return "diagonal"
-    if 8 * matrix.entries > LARGEST_COPIED:
-        return "sampled"
-    return "hessian" if n * K * d * (1 + costs.MULTIPLY_ADD * K * d) < CHEAP_HESSIAN else "copied"
+# The tables. In each, the first route that applies and pays is taken.
 
+PLAIN = ("primal", "out-of-core")  # exactly one of these applies
+DIRECT = Route("direct", applies=is_least_squares, pays=direct_pays, fallbacks=PLAIN, switch="direct")
+ROW_SPACE = Route("row-space", applies=row_space_applies, pays=row_space_pays, fallbacks=PLAIN, switch="row_space")
+GRAM = Route("gram", applies=gram_applies, pays=gram_pays, fallbacks=PLAIN, switch="gram")
 
-def conditioning(problem: Canonical, alpha: float) -> tuple[float, float]:
-    """The typical condition number under a ridge; and the number of columns over which the rows' weight is spread."""
-    (n, d), K = problem.matrix.shape, problem.layout.n_outputs
-    if not problem.is_ridge:
-        return np.inf, 0.0
-    with np.errstate(all="ignore"):
-        squares = problem.squares * problem.layout.factors(np.arange(d)) ** 2 / problem.regulariser.ridge_weights()[::K]
-        total, curvature = squares.sum(), problem.datafit.dual_curvature or problem.datafit.unit
-        return total / (curvature * n * alpha), 1 / np.square(squares / total).sum()
+# These solve any smooth loss under any penalty.
+PRIMAL_ROUTES = (
+    GRAM,
+    Route("primal", applies=is_in_memory),
+    Route("out-of-core", applies=is_outside_memory),
+)
 
+# A smooth loss, with bounds or with a penalty that is not pure L2
+SPARSE_ROUTES = (
+    Route(
+        "active-set",
+        applies=active_set_applies,
+        pays=order_is_open,
+        fallbacks=("gram", *PLAIN),
+        switch="active_set",
+    ),
+    *PRIMAL_ROUTES,
+)
 
-def factorises(matrix: Matrix, points: int, options: Options, work: float = DIRECT_WORK) -> bool:
-    """Whether the smaller of XX' and X'X, and a Cholesky factor for each point, take no more than this work."""
-    (n, d), size = matrix.shape, min(matrix.shape)
-    room = LARGEST_GRAM if options.memory is None else max(options.memory / 4, SMALLEST_GRAM)
-    if matrix.sparse and matrix.in_memory:  # sweeps would come to a Newton step of this size
-        room = max(room, 8.0 * LARGEST_FACTORISED**2)
-    if not (matrix.in_memory or (holds_hessian(matrix, np.arange(d), d, options) if d < n else options.memory is None)):
-        return False
-    factors = min(points, EIGEN_FACTORS) * size * size * (10 + costs.MULTIPLY_ADD / 4 * size)
-    if 8.0 * size * size > room or factors >= work:
-        return False
-    return factors + (matrix.gram_cost if d < n else matrix.row_products_cost) < work
+# A smooth loss with a pure L2 penalty
+RIDGE_ROUTES = (
+    DIRECT,
+    Route(
+        "dual",
+        applies=has_dual,
+        pays=dual_pays,
+        fallbacks=("interior-point", "row-space", *PLAIN),
+        switch="dual",
+    ),
+    Route(
+        "quasi-newton",
+        applies=quasi_newton_applies,
+        pays=quasi_newton_pays,
+        fallbacks=("interior-point", "row-space", *PLAIN),
+        switch="quasi_newton",
+    ),
+    Route(
+        "interior-point",
+        applies=interior_applies,
+        pays=interior_pays,
+        fallbacks=("row-space", *PLAIN),
+        switch="interior_point",
+    ),
+    ROW_SPACE,
+    *PRIMAL_ROUTES,
+)
 
+# A smooth loss with no penalty
+UNPENALISED_ROUTES = (
+    DIRECT,
+    Route("row-space", applies=unpenalised_row_space_applies, fallbacks=PLAIN, switch="row_space"),
+    *PRIMAL_ROUTES,
+)
 
-def diagonalises(points: int) -> bool:
-    """Whether one eigendecomposition is cheaper than a Cholesky factor for each point."""
-    return points > EIGEN_FACTORS
+# A loss that is not smooth. The dual solver comes again after the interior-point method, for the last digits.
+KINKED_ROUTES = (
+    Route("dual", applies=kinked_interior_applies, pays=kinked_sweeps_pay, fallbacks=("interior-point", "dual")),
+    Route("interior-point", applies=kinked_interior_applies, fallbacks=("dual",)),
+    Route("dual", applies=has_kinked_dual),
+    Route("multipliers"),
+)
 
+# A problem that gives its Hessian, or whose rows stay on Dask's workers
+ROUTES_WITHOUT_X = (
+    Route("quadratic", applies=is_quadratic_problem),
+    Route("workers"),
+)
 
-def decomposes(matrix: Matrix, options: Options, work: float = 4 * DIRECT_WORK) -> bool:
-    """Whether there is room and time for the singular value decomposition of X."""
-    n, d = matrix.shape
-    room = LARGEST_DECOMPOSED if options.memory is None else max(options.memory, SMALLEST_GRAM) / 32
-    return n * d <= room and SVD_PRODUCTS * costs.MULTIPLY_ADD / 2 * n * d * min(n, d) < work
-
-
-def primal_solvers(problem: Any, points: int, options: Options) -> list[str]:
-    if not isinstance(problem, Canonical):
-        return ["quadratic" if isinstance(problem, CanonicalQuadratic) else "workers"]
-    matrix, (n, d) = problem.matrix, problem.matrix.shape
-    plain = "primal" if matrix.in_memory else "out-of-core"
-    if not problem.datafit.quadratic or matrix.gram_cost == np.inf:
-        return [plain]
-    fits = 2 * d <= n and 8.0 * d * d <= max(SMALLEST_GRAM, options.memory or LARGEST_GRAM)
-    fits = fits and (matrix.in_memory or holds_hessian(matrix, np.arange(d), d, options))
-    sweeps = matrix.scan_cost * problem.layout.n_outputs**0.5 * (SCANS + SCANS_PER_POINT * points)
-    return (
-        ["gram", plain]
-        if options.forced.get("gram", fits and matrix.gram_cost < sweeps * problem.shared.users)
-        else [plain]
-    )
-
-
-def dual_pays(problem: Canonical, points: int, condition: float, evenness: float) -> bool:
-    """With more columns than rows, only the L2 term curves most directions, and sweeps of the columns crawl along
-    them. The dual has no such directions. But it is not blind to the scale of the columns, as the primal is.
-    """
-    matrix, (n, d) = problem.matrix, problem.matrix.shape
-    if d < n or not 0 < condition < WORST_CONDITION:
-        return False
-    if matrix.sparse:
-        hard = problem.datafit.exponential_tail and condition > HARD_CONDITION
-        return bool(condition < EASY_CONDITION or (evenness > EVEN_COLUMNS and not hard))
-    sweeps = (5 + 2 * np.sqrt(condition)) * np.sqrt(points)  # that the primal would need
-    return shortens(matrix) and matrix.entries > SMALL_X and n * costs.MULTIPLY_ADD < 2 * costs.SWEPT_ENTRY * sweeps
-
-
-def shortens(matrix: Matrix) -> bool:
-    """Whether the dual sweeps a Cholesky factor of the rows' products. Three n x n arrays stay small beside X."""
-    n, d = matrix.shape[0], matrix.entries / matrix.shape[0]
-    return matrix.has_row_products and 1.5 * n <= d and n <= MOST_SHORTENED and (6 * n <= d or n <= FEW_ROWS)
+QUASI_NEWTON_SPACES = (
+    Route("kernel", applies=has_row_products, pays=kernel_pays, switch="kernel_space"),
+    Route("span", pays=span_pays, switch="span_space"),
+    Route("hessian", applies=samples_rows, pays=whole_hessian_pays, switch="hessian_space"),
+    Route("copied", applies=samples_rows, pays=copy_pays, switch="copied_space"),
+    Route("sampled", applies=samples_rows, pays=blocks_fit, switch="sampled_space"),
+    Route("diagonal"),
+)

@@ -35,7 +35,7 @@ ROW_PRODUCT = 0.5  # a symmetric product of a thin band, as a share of a general
 
 
 class Sampled(Coefficients):
-    matrix: Any  # it `is_array`
+    matrix: Any  # it `samples_rows`
 
     def __init__(self, problem: Canonical) -> None:
         super().__init__(problem)
@@ -136,7 +136,7 @@ class Copied(Sampled):
     def __init__(self, problem: Canonical) -> None:
         super().__init__(problem)
         self.A = np.ones((len(self.units), self.datafit.n_rows))
-        np.subtract(self.matrix.X.T, self.matrix.centre[:, None], out=self.A[:-1])
+        self.matrix.write_centred(self.A[:-1])
         self.A *= self.units[:, None]
 
     def scores(self, x: Floats) -> Floats:
