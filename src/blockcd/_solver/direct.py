@@ -8,6 +8,7 @@ serves any X: its columns are orthogonal, even where those of X repeat each othe
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from .._matrix import resident
 from .._regulariser import Layout, SparseGroup
 from .._types import Floats, constant
 from ..result import Solution, Status
-from .certificate import WorkingSet
-from .least_squares import LeastSquares
+from .certificate import Certificate, WorkingSet
+from .least_squares import Fit, LeastSquares
 from .monitor import Monitor, Report
 from .options import Options
 from .path import PathSolver
@@ -31,68 +32,87 @@ class DirectSolver:
     """Iterates over the solutions of least squares. Each counts as one pass. One that it cannot find has stalled."""
 
     def __init__(self, problem: Canonical, alphas: Floats, x0: Floats | None, monitor: Monitor) -> None:
-        self.problem, self.alphas, self.monitor, self.options = problem, alphas.tolist(), monitor, monitor.options
-        self.system, self.smooths = (
-            LeastSquares(problem, self.options, len(alphas)),
-            dict[bool, Smooth](),
-        )
+        self.problem = problem
+        self.alphas = alphas.tolist()
+        self.monitor = monitor
+        self.options = monitor.options
+        self.system = LeastSquares(problem, self.options, len(alphas))
         monitor.ignore_start(x0)
 
-    def smooth(self, on_rows: bool) -> Smooth:
-        """What certifies a point."""
-        if on_rows not in self.smooths:
-            kind = OnRows if self.problem.matrix.in_memory else OutOfCore
-            self.smooths[on_rows] = (
-                kind(self.problem, self.options) if on_rows else OnGram(self.problem, self.options, self.system.gram)
-            )
-        return self.smooths[on_rows]
+    @cached_property
+    def on_rows(self) -> Smooth:
+        kind = OnRows if self.problem.matrix.in_memory else OutOfCore
+        return kind(self.problem, self.options)
+
+    @cached_property
+    def on_gram(self) -> OnGram:
+        return OnGram(self.problem, self.options, self.system.gram)
 
     def certify(
         self, alpha: float, w: Floats, intercept: Floats | None, dual: Floats | None, monitor: Monitor
-    ) -> tuple[Solution, Monitor]:
-        smooth, coef = (
-            self.smooth(dual is not None or not self.problem.datafit.quadratic),
-            self.problem.layout.coordinates(w),
-        )
+    ) -> tuple[Report, Certificate]:
+        """Certify the caller's coefficients w: on the rows if there is a `dual` point, and otherwise on X'X."""
+        needs_rows = dual is not None or not self.problem.datafit.quadratic
+        smooth = self.on_rows if needs_rows else self.on_gram
+        coef = self.problem.layout.coordinates(w)
         if isinstance(smooth, OnGram) and alpha and self.problem.is_ridge:
             ((report, certificate),) = smooth.certify_all(coef[None], [alpha])
         else:
             ws = smooth.working_set(np.arange(smooth.regulariser.n_blocks))
             (point,) = smooth.evaluate(ws, [(coef, intercept)], [alpha], Round(dual=dual))
-            report, certificate = smooth.report(ws, point.coef, point.intercept), smooth.criterion.certify(point, alpha)
-        scans, self.system.scans = self.system.scans, 0
-        monitor.count_round(alpha, certificate, len(coef), scans + smooth.take_scans())
-        status: Status = (
-            "converged" if certificate.converged else "no_minimiser" if certificate.no_minimiser else "stalled"
-        )
-        return monitor.solution(report, certificate, status), monitor
+            report = smooth.report(ws, point.coef, point.intercept)
+            certificate = smooth.criterion.certify(point, alpha)
+        monitor.count_round(alpha, certificate, len(coef), self.system.take_scans() + smooth.take_scans())
+        return report, certificate
+
+    def look_at_start(self) -> tuple[Report, float]:
+        """Return the point with no coefficients, and its objective."""
+        return (np.zeros(0, np.intp), np.zeros(0), self.problem.datafit.base), self.problem.null_loss
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
-        problem, y, monitor = self.problem, self.problem.datafit.y, self.monitor
-        if problem.null_gradient is None and not self.system.wide:  # the solve and the certificate both need it
-            self.problem = problem = with_null_gradients([problem])[0]
+        if self.problem.null_gradient is None and not self.system.wide:  # the solve and the certificate both need it
+            (self.problem,) = with_null_gradients([self.problem])
             self.system.scans += 1
+        problem = self.problem
+        y = problem.datafit.y
         products = None if problem.null_gradient is None else -problem.null_gradient
+        monitor = self.monitor
         for alpha in self.alphas:
-            monitor.watch(lambda: ((np.zeros(0, np.intp), np.zeros(0), problem.datafit.base), problem.null_loss))
-            found = self.system.solve(y, alpha * self.system.l2, products)
-            w, residual = found or (np.zeros((len(y), problem.matrix.shape[1])), -y)
+            monitor.watch(self.look_at_start)
+            fit = self.system.solve(y, alpha * self.system.l2, products)
+            if fit is None:
+                fit = Fit(np.zeros((len(y), problem.matrix.shape[1])), -y)
             monitor.passes += 1
-            yield self.certify(alpha, w, None, residual, monitor)
+            report, certificate = self.certify(alpha, fit.coef, None, fit.residual, monitor)
+            yield monitor.solution(report, certificate, status_of(certificate)), monitor
             monitor = monitor.next_point()
 
 
+def status_of(certificate: Certificate) -> Status:
+    if certificate.converged:
+        return "converged"
+    return "no_minimiser" if certificate.no_minimiser else "stalled"
+
+
 class RowSpaceSolver(DirectSolver):
+    """Iterates over the solutions that the primal solver finds in the coordinates c, each certified on X itself."""
+
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
-        reduced = OnRowSpace(self.problem, self.system, self.options)
+        problem = self.problem
+        reduced = OnRowSpace(problem, self.system, self.options)
         solver = PathSolver(reduced, np.array(self.alphas), None, self.monitor)
         for alpha, (solution, monitor) in zip(self.alphas, solver, strict=True):
             point = solver.start
-            w, shift = reduced.expand(point.ws, point.coef), self.problem.mean - self.problem.matrix.centre
-            intercept = point.intercept - w @ shift * self.problem.fit_intercept
-            certified = self.certify(alpha, w, intercept, point.dual if alpha * self.system.l2 else None, monitor)[0]
-            cut_short = solution.status in ("max_passes", "stopped", "no_minimiser") and certified.status == "stalled"
-            yield certified._replace(status=solution.status) if cut_short else certified, monitor
+            w = reduced.expand(point.ws, point.coef)
+            intercept = point.intercept
+            if problem.fit_intercept:
+                intercept = intercept - w @ (problem.mean - problem.matrix.centre)
+            dual = point.dual if alpha * self.system.l2 else None
+            report, certificate = self.certify(alpha, w, intercept, dual, monitor)
+            status = status_of(certificate)
+            if status == "stalled" and solution.status in ("max_passes", "stopped", "no_minimiser"):
+                status = solution.status
+            yield monitor.solution(report, certificate, status), monitor
 
 
 class OnRowSpace(OnRows):
@@ -100,21 +120,41 @@ class OnRowSpace(OnRows):
 
     def __init__(self, problem: Canonical, system: LeastSquares, options: Options) -> None:
         assert system.singular is not None
-        (Ut, sigma, Vt), datafit, K = system.singular, problem.datafit, problem.layout.n_outputs
-        if not len(sigma):  # every column is constant
-            Ut, sigma, Vt = np.zeros((1, Ut.shape[1])), np.zeros(1), np.zeros((1, Vt.shape[1]))
-        self.whole, self.basis = problem, Vt * system.factors
-        matrix = resident(np.asfortranarray(system.residual(-Ut * sigma[:, None]).T))
-        mean, variance, _ = matrix.statistics(datafit.weights, datafit.shares, False)
-        regulariser = SparseGroup(*(constant(value, (K * len(sigma),)) for value in (0, system.l2, -np.inf, np.inf)))
-        layout = Layout(len(sigma), K, None, None, None, None)
-        parts = dict(matrix=matrix, regulariser=regulariser, layout=layout, mean=mean, variance=variance)
-        super().__init__(replace(problem, null_gradient=None, shared=Shared(), **parts), options)  # type: ignore[arg-type]
+        Ut, sigma, Vt = system.singular
+        if not len(sigma):  # every column is constant, and one column of zeros stands for them
+            Ut = np.zeros((1, Ut.shape[1]))
+            sigma = np.zeros(1)
+            Vt = np.zeros((1, Vt.shape[1]))
+        self.whole = problem
+        self.basis = Vt * system.factors
+
+        matrix = resident(np.asfortranarray(system.unweighted(Ut * sigma[:, None]).T))
+        mean, variance, _ = matrix.statistics(problem.datafit.weights, problem.datafit.shares, False)
+        n_outputs = problem.layout.n_outputs
+        shape = (n_outputs * len(sigma),)
+        ridge = SparseGroup(
+            constant(0, shape), constant(system.l2, shape), constant(-np.inf, shape), constant(np.inf, shape)
+        )
+        reduced = replace(
+            problem,
+            matrix=matrix,
+            regulariser=ridge,
+            layout=Layout(len(sigma), n_outputs, None, None, None, None),
+            mean=mean,
+            variance=variance,
+            null_gradient=None,
+            shared=Shared(),
+        )
+        super().__init__(reduced, options)
 
     def expand(self, ws: WorkingSet, coef: Floats) -> Floats:
-        return np.bincount(ws.places, coef, self.regulariser.size).reshape(self.layout.n_outputs, -1) @ self.basis
+        """Return the caller's coefficients, with a row for each output."""
+        c = np.bincount(ws.places, coef, self.regulariser.size)
+        return c.reshape(self.layout.n_outputs, -1) @ self.basis
 
     def report(self, ws: WorkingSet, coef: Floats, intercept: Floats) -> Report:
         w = self.expand(ws, coef)
-        intercept = (self.base + intercept - w @ self.whole.mean) * self.fit_intercept
-        return np.arange(w.size), w.ravel(), intercept - intercept.mean() * self.shift_invariant
+        intercept = self.base + intercept - w @ self.whole.mean if self.fit_intercept else np.zeros(len(w))
+        if self.whole.datafit.shift_invariant:
+            intercept -= intercept.mean()
+        return np.arange(w.size), w.ravel(), intercept

@@ -9,18 +9,19 @@ row given all the others is (K^-1 e)_i / (K^-1)_ii. No term of K is a difference
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
 
 from .. import _validation as check
 from .._canonical import Canonical
 from .._types import EPS, TINY, Array, Floats, Indices
-from .least_squares import CONSISTENT, SINGULAR, LeastSquares
+from .least_squares import CONSISTENT, SINGULAR, Decomposition, Factor, LeastSquares
 
 CONDITIONED = 1e-10  # a reciprocal condition number, below which a product of A with itself has too few digits
-STRIP, NARROWEST = 2**21, 24  # entries of U that are held at a time; and its columns, for a product to run at speed
+STRIP_OF_U = 2**21  # entries of U, or of the identity, that are held at a time
+NARROWEST = 24  # columns of such a strip, for a product with it to run at speed
 CANCELLED = 1e-6  # a 1 - h that is this share of its largest term has ten digits left, less those that A costs
 
 
@@ -39,7 +40,8 @@ def residuals(system: LeastSquares, l2: Floats, reweighted: Callable[[Floats], C
     for part in np.array_split(rows, n_parts):
         apart = RowsApart(system, part, reweighted)
         for k in np.flatnonzero(inexact[:, part].any(axis=1)):
-            if (exact := apart.residuals(l2[k])) is not None:
+            exact = apart.residuals(l2[k])
+            if exact is not None:
                 found[k][:, part] = exact
     return found
 
@@ -63,12 +65,15 @@ class RowsApart:
         self.unseen = (self.X * whole.factors)[:, is_constant]
 
     def residuals(self, l2: float) -> Floats | None:
-        """Return those of these rows, as (targets, rows), or None if the rest cannot be solved."""
+        """Return the residuals of these rows, as (targets, rows), or None if the rest cannot be solved."""
         l2 = l2 / self.kept
         fit = self.rest.solve(self.y, l2)
-        if fit is None or (spread := self.spread(l2)) is None:
+        if fit is None:
             return None
-        errors = self.rest.centred(self.y)[:, self.rows] - fit[0] @ self.X.T
+        spread = self.spread(l2)
+        if spread is None:
+            return None
+        errors = self.rest.centred(self.y)[:, self.rows] - fit.coef @ self.X.T
         intercept = np.full((len(self.rows), 1), float(self.rest.problem.fit_intercept))
         root = np.hstack([spread, self.unseen / np.sqrt(l2), intercept, np.diag(self.noise)])  # K is root root'
         inverse = dtrtri(np.linalg.qr(root.T, mode="r"))[0]
@@ -80,11 +85,10 @@ class RowsApart:
         rest = self.rest
         Z = self.X * rest.factors
         if not rest.wide:
-            factor, scale, rcond, null = rest.deflated(l2)
-            if rcond >= SINGULAR:
-                outside = np.zeros(Z.shape) if null is None else Z @ null.T @ null
-                inside = solve_triangular(factor, (scale * (Z - outside)).T, trans="T", check_finite=False).T
-                return np.hstack([inside, outside / np.sqrt(l2)])
+            factor = rest.factor(l2)
+            if factor.rcond >= SINGULAR:
+                outside = np.zeros(Z.shape) if factor.null is None else Z @ factor.null.T @ factor.null
+                return np.hstack([factor.whiten(Z - outside), outside / np.sqrt(l2)])
         if rest.singular is None:
             return None
         _, sigma, Vt = rest.singular
@@ -96,7 +100,7 @@ def dense_rows(problem: Canonical, rows: Indices) -> Floats:
     """Return some rows of X in any storage, less the means of the columns if there is an intercept."""
     n = problem.datafit.n_rows
     strips = []
-    for strip in np.array_split(rows, min(len(rows) * n // STRIP + 1, len(rows))):
+    for strip in np.array_split(rows, min(len(rows) * n // STRIP_OF_U + 1, len(rows))):
         units = np.zeros((len(strip), n))
         units[np.arange(len(strip)), strip] = 1
         strips.append(problem.matrix.rmatvec(units))
@@ -104,42 +108,87 @@ def dense_rows(problem: Canonical, rows: Indices) -> Floats:
     return np.concatenate(strips) + shift
 
 
+class Ratio(NamedTuple):
+    """The two parts of each leave-one-out residual. The first axis of each field is the strength."""
+
+    residuals: Floats  # of the fit to all rows, in the scale of A
+    complements: Floats  # 1 - h
+    largest_term: Floats | float  # of the sum that gave 1 - h, which sets its rounding error
+
+
 def from_leverages(system: LeastSquares, l2: Floats) -> tuple[Floats, Array]:
     """Return the residuals, and a mask of shape (strengths, rows) of those for which 1 - h has too few digits."""
     check.room("leave-one-out, in place of which cv=5 would do,", 32.0 * min(system.matrix.shape) ** 2)
-    problem, roots, l2 = system.problem, system.roots, l2[:, None]
-    t, spare = roots * system.centred(problem.datafit.y), 1 - roots * roots * problem.fit_intercept  # 1 - h so far
-    if system.wide:
-        values, vectors = system.spectrum
-        rcond = (values[0] + l2.min()) / (values[-1] + l2.min())
-    else:
-        middle = np.sqrt(l2.min()) * np.sqrt(l2.max())
-        factor, scale, rcond, _ = system.deflated(middle, needed := CONDITIONED * middle / l2.min())
-        rcond = rcond if rcond >= needed else system.deflated(l2.min(), CONDITIONED)[2]
+    t = system.weighted(system.problem.datafit.y)
+    ratio = wide_ratio(system, t, l2[:, None]) if system.wide else tall_ratio(system, t, l2[:, None])
+    inexact = ratio.complements < CANCELLED * ratio.largest_term
+    return system.unweighted(ratio.residuals / np.maximum(ratio.complements, TINY)[:, None]), inexact
+
+
+def intercept_complements(system: LeastSquares) -> Floats:
+    """Return 1 - h for the model that has no columns."""
+    return 1 - system.roots * system.roots if system.problem.fit_intercept else np.ones(len(system.roots))
+
+
+def wide_ratio(system: LeastSquares, t: Floats, l2: Floats) -> Ratio:
+    """Use the eigenvalues of AA', if they have enough digits."""
+    values, vectors = system.spectrum
+    rcond = (values[0] + l2.min()) / (values[-1] + l2.min())
     if rcond < CONDITIONED and system.singular is not None:
-        Ut, sigma, _ = system.singular
-        along, shares = t @ Ut.T, l2 / (sigma * sigma + l2)
-        outside = spare - (Ut * Ut).sum(axis=0)  # of the span of the columns. For most rows of wide X it is rounding
-        spans_all = len(sigma) + problem.fit_intercept >= np.count_nonzero(roots)
-        is_outside = (outside > CONSISTENT) & (not spans_all)
-        left = (along * shares[:, None]) @ Ut + (t - along @ Ut) * is_outside
-        spare = shares @ Ut**2 + outside * is_outside
-        terms = shares.max(axis=1, keepdims=True, initial=0) if system.wide else 1.0
-    elif system.wide:  # the intercept's direction was given an eigenvalue, which must come out again
-        shares, own = l2 / (values + l2), l2 / (roots @ system.products @ roots + l2)
-        left = (t @ vectors * shares[:, None]) @ vectors.T
-        spare = shares @ vectors.T**2 - own * (1 - spare)
-        terms = shares.max(axis=1, keepdims=True)
-    else:
-        # Eigenvalues of A'A would lose the short columns. These, of an inverse at a middling strength, serve as well.
-        root = np.triu(dtrtri(factor)[0]).T * scale
-        values, vectors = np.linalg.eigh(root @ root.T)
-        basis, inverses = vectors.T @ root, 1 / np.maximum(1 + (l2 - middle) * np.maximum(values, 0), EPS)
-        left, width = np.array([t] * len(l2)), max(STRIP // len(roots), NARROWEST)
-        for first in range(0, len(values), width):
-            part, shares = system.matvec(basis[first : first + width]), inverses[:, first : first + width]
-            left -= ((t @ part.T * shares[:, None]).reshape(-1, len(part)) @ part).reshape(left.shape)
-            spare = spare - shares @ np.square(part, out=part)
-        terms = 1.0
-    inexact = spare < CANCELLED * terms
-    return -system.residual(left / np.maximum(spare, TINY)[:, None]), inexact
+        return ratio_by_singular_values(system, system.singular, t, l2)
+    unfitted = l2 / (values + l2)  # the share of each eigenvector that stays in the residual
+    residuals = (t @ vectors * unfitted[:, None]) @ vectors.T
+    # The intercept's direction was given an eigenvalue, which must come out again.
+    unfitted_intercept = l2 / (system.roots @ system.products @ system.roots + l2)
+    complements = unfitted @ vectors.T**2 - unfitted_intercept * (1 - intercept_complements(system))
+    return Ratio(residuals, complements, unfitted.max(axis=1, keepdims=True))
+
+
+def tall_ratio(system: LeastSquares, t: Floats, l2: Floats) -> Ratio:
+    """Use a factor of A'A at a middling strength, if even the weakest strength leaves enough digits."""
+    weakest = l2.min()
+    middle = np.sqrt(weakest) * np.sqrt(l2.max())
+    enough = CONDITIONED * middle / weakest  # at the middle, to be sure of the weakest
+    factor = system.factor(middle, enough)
+    is_conditioned = factor.rcond >= enough or system.factor(weakest, CONDITIONED).rcond >= CONDITIONED
+    if not is_conditioned and system.singular is not None:
+        return ratio_by_singular_values(system, system.singular, t, l2)
+    return ratio_by_factor(system, factor, t, l2 - middle)
+
+
+def ratio_by_factor(system: LeastSquares, factor: Factor, t: Floats, shifts: Floats) -> Ratio:
+    """`shifts` are the strengths, less that of the factor.
+
+    The eigenvalues of A'A would lose the short columns. Those of the inverse of the factorised system serve as well.
+    """
+    root = factor.inverse_root()
+    values, vectors = np.linalg.eigh(root @ root.T)
+    basis = vectors.T @ root
+    gains = 1 / np.maximum(1 + shifts * np.maximum(values, 0), EPS)  # of the inverse, along each row of the basis
+    residuals = np.array([t] * len(shifts))
+    complements = intercept_complements(system)
+    width = max(STRIP_OF_U // len(system.roots), NARROWEST)
+    for first in range(0, len(values), width):
+        strip = slice(first, first + width)
+        images = system.matvec(basis[strip])
+        amounts = t @ images.T * gains[:, None, strip]
+        residuals -= (amounts.reshape(-1, len(images)) @ images).reshape(residuals.shape)
+        complements = complements - gains[:, strip] @ np.square(images, out=images)
+    return Ratio(residuals, complements, 1.0)
+
+
+def ratio_by_singular_values(system: LeastSquares, singular: Decomposition, t: Floats, l2: Floats) -> Ratio:
+    Ut, sigma, _ = singular
+    along = t @ Ut.T
+    unfitted = l2 / (sigma * sigma + l2)  # the share of each singular vector that stays in the residual
+    residuals = (along * unfitted[:, None]) @ Ut
+    complements = unfitted @ Ut**2
+    rank = len(sigma) + 1 if system.problem.fit_intercept else len(sigma)
+    if rank < np.count_nonzero(system.roots):
+        # Add the part of each row that is outside the span of the columns. For most rows of wide X it is rounding.
+        outside = intercept_complements(system) - (Ut * Ut).sum(axis=0)
+        is_outside = outside > CONSISTENT
+        residuals += np.where(is_outside, t - along @ Ut, 0)
+        complements += np.where(is_outside, outside, 0)
+    largest_term = unfitted.max(axis=1, keepdims=True, initial=0) if system.wide else 1.0
+    return Ratio(residuals, complements, largest_term)

@@ -9,6 +9,7 @@ from .._canonical import Canonical
 from .._datafit.piecewise import Piecewise
 from .._kernels import Columns, Lines
 from .._types import Floats
+from .certificate import StoppingCriterion
 
 JITTER = 1e-13  # on the diagonal of the rows' products, as a share of it, so that they have a factor
 
@@ -17,40 +18,59 @@ class Rows:
     """X in the units v where a pure L2 penalty is l2/2 |v|^2. Excluded columns are zero."""
 
     def __init__(self, problem: Canonical) -> None:
-        self.matrix, self.every = problem.matrix, np.arange(problem.matrix.shape[1])
-        weights = problem.regulariser.ridge_weights()[:: problem.layout.n_outputs]
+        self.matrix = problem.matrix
+        self.every = np.arange(problem.matrix.shape[1])
         self.l2 = float(problem.regulariser.l2.max()) or 1.0
+        weights = problem.regulariser.ridge_weights()[:: problem.layout.n_outputs]
         self.factors = problem.layout.factors(self.every) * np.sqrt(self.l2 / weights)  # from v to the caller's w
-        self.size = float((problem.squares * self.factors**2).sum())  # of a typical row, squared
+        self.mean_square = float((problem.squares * self.factors**2).sum())  # the squared length of a typical row
 
     def rmatvec(self, amounts: Floats) -> Floats:
-        """(m, rows) -> (m, columns)"""
+        """Return a weighted sum of the rows, for each row of `amounts`."""
         return self.matrix.rmatvec(amounts) * self.factors
 
     def matvec(self, vectors: Floats) -> Floats:
-        """(m, columns) -> (m, rows)"""
+        """Return the inner products of the rows with each of some vectors."""
         return self.matrix.matvec(self.every, vectors * self.factors)
 
     def whole(self) -> Columns:
+        """Return the rows as the columns of the dual problem."""
         return Columns.of(self.matrix.rows(self.factors))
 
     def shortened(self) -> Columns | None:
-        """Rows of n entries with the same inner products: those of a Cholesky factor."""
+        """Return rows of n entries that have the same inner products. They are those of a Cholesky factor."""
         products = self.matrix.row_products(self.factors)
-        products.flat[:: len(products) + 1] = products.diagonal() * (1 + JITTER) + JITTER / 10 * self.size
+        products.flat[:: len(products) + 1] = products.diagonal() * (1 + JITTER) + JITTER / 10 * self.mean_square
         try:
             return Columns.of(Lines(np.ascontiguousarray(cholesky(products.T, overwrite_a=True, check_finite=False).T)))
         except LinAlgError:
             return None
 
 
-def largest_alpha(problem: Canonical) -> float:
-    """Under a ridge and a piecewise linear loss: above this alpha the scores are small, and only w's length changes."""
-    rows, datafit = Rows(problem), cast(Piecewise, problem.datafit)
-    start = (
-        problem.null_intercept[:, None] + np.zeros(datafit.n_rows) + (0 if datafit.offset is None else datafit.offset)
+def ridge_criterion(problem: Canonical, tol: float) -> StoppingCriterion:
+    """Return the stopping criterion of a problem that has a pure L2 penalty on every coordinate."""
+    return StoppingCriterion(
+        tol,
+        problem.null_loss,
+        problem.datafit.lower_bound,
+        unconstrained=True,
+        unpenalised=False,
+        least_squares=False,
+        kinked=not problem.datafit.smooth,
     )
-    scores = rows.matvec(rows.rmatvec(datafit.subgradient(start, problem.fit_intercept) * datafit.shares))[0]
+
+
+def largest_alpha(problem: Canonical) -> float:
+    """Return the top of a ridge path for a piecewise linear loss.
+
+    Above this alpha the scores are small, and only the length of w changes.
+    """
+    rows = Rows(problem)
+    datafit = cast(Piecewise, problem.datafit)
+    offset = np.zeros(datafit.n_rows) if datafit.offset is None else datafit.offset
+    derivatives = datafit.subgradient(problem.null_intercept[:, None] + offset, problem.fit_intercept)
+    (scores,) = rows.matvec(rows.rmatvec(derivatives * datafit.shares))
     if problem.fit_intercept:  # sparse rows are not centred
         scores -= datafit.shares @ scores
-    return float(np.abs(scores[datafit.shares > 0]).max()) / rows.l2 / datafit.unit or 1.0
+    largest = float(np.abs(scores[datafit.shares > 0]).max())
+    return largest / rows.l2 / datafit.unit or 1.0

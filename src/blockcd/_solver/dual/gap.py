@@ -4,12 +4,12 @@ For a primal point v and a feasible dual point a, the gap is the loss's Fenchel 
 l2/2 |v - sum a_i x_i|^2.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._canonical import Canonical
-from ..._types import EPS, Floats
+from ..._types import EPS, Array, Floats
 from ..certificate import NEARLY_ZERO, Certificate, ratio
 from ..monitor import Report
 from ..rows import Rows
@@ -26,71 +26,93 @@ class Primal(NamedTuple):
     intercept: float
 
     def towards(self, end: "Primal", share: float) -> "Primal":
-        pair: Any = self, end
-        return Primal._make(share * theirs + (1 - share) * mine for mine, theirs in zip(*pair, strict=True))
+        """Return the point that lies this share of the way to another."""
+        rest = 1 - share
+        return Primal(
+            share * end.mix + rest * self.mix,
+            share * end.v + rest * self.v,
+            share * end.products + rest * self.products,
+            share * end.intercept + rest * self.intercept,
+        )
 
 
 class Pair(NamedTuple):
+    """A feasible dual point a and a primal point, at the strength l2."""
+
     l2: float
     a: Floats
     primal: Primal
 
 
-def balanced(a: Floats, cheap: Any) -> Floats:
-    """A dual point whose sum is zero. Its heavier side gives up weight, which keeps it within bounds.
+def balanced(a: Floats, cheap: Array) -> Floats:
+    """Return a dual point whose sum is zero. The heavier side of `a` gives up weight, which keeps it within bounds.
 
     The `cheap` rows give it all, if they can.
     """
-    if not (excess := float(a.sum())):
+    excess = float(a.sum())
+    if not excess:
         return a.copy()
-    heavier = a * excess > 0
-    givers = a * (heavier & cheap if abs(a @ (heavier & cheap)) >= abs(excess) else heavier)
-    return a - givers * min(excess / givers.sum(), 1)
+    givers = a * excess > 0
+    if abs(a @ (givers & cheap)) >= abs(excess):
+        givers &= cheap
+    available = np.where(givers, a, 0)
+    return a - available * min(excess / available.sum(), 1)
 
 
 class DualGap:
     def __init__(self, problem: Canonical, rows: Rows, tol: float) -> None:
-        self.problem, self.datafit, self.rows, self.tol = problem, problem.datafit, rows, tol
+        self.problem = problem
+        self.datafit = problem.datafit
+        self.rows = rows
         self.offset = 0.0 if self.datafit.offset is None else self.datafit.offset[0]
-        self.unit = self.datafit.unit
+        self.tol = tol
 
     def scores(self, point: Primal) -> Floats:
         return (point.products + point.intercept + self.offset)[None]
 
+    def loss(self, point: Primal) -> float:
+        return self.datafit.evaluate(self.scores(point))[0]
+
+    def penalty(self, point: Primal, l2: float) -> float:
+        return l2 / 2 * float(point.v @ point.v)
+
     def objective(self, point: Primal, l2: float) -> float:
-        return self.datafit.evaluate(self.scores(point))[0] + l2 / 2 * float(point.v @ point.v)
+        return self.loss(point) + self.penalty(point, l2)
 
     def fenchel_gap(self, point: Primal, a: Floats, l2: float) -> float:
         shares = self.datafit.shares
         u = np.divide(-l2 * a, shares, out=np.zeros(len(a)), where=shares > 0)
         return self.datafit.fenchel_gap(self.scores(point), u[None])
 
-    def certificate(self, objective: float, gap: float) -> Certificate:
-        """A margin is only known to rounding, and a loss that is not smooth is linear in it."""
-        nearly_zero = not self.datafit.smooth and objective < NEARLY_ZERO * self.unit
-        allowed = self.tol * objective + 2 * ROUNDING * self.unit * nearly_zero
+    def estimate(self, objective: float, gap: float) -> Certificate:
+        """Return the certificate that a point would have, if an estimate of its gap were right."""
+        nearly_zero = not self.datafit.smooth and objective < NEARLY_ZERO * self.datafit.unit
+        allowed = self.tol * objective + 2 * ROUNDING * self.datafit.unit * nearly_zero
         return Certificate(objective, gap, ratio(gap, allowed))
 
     def measure(self, pair: Pair, apart: Floats) -> Certificate:
-        """Given the distance between the primal vector and the dual one."""
-        objective = self.objective(pair.primal, pair.l2)
+        """Certify a pair, given that v - sum a_i x_i is `apart`."""
         gap = self.fenchel_gap(pair.primal, pair.a, pair.l2) + pair.l2 / 2 * float(apart @ apart)
-        loss = objective - pair.l2 / 2 * float(pair.primal.v @ pair.primal.v)
-        return self.certificate(objective, min(gap + ROUNDING * objective, objective))._replace(loss=loss)
+        objective = self.objective(pair.primal, pair.l2)
+        loss = objective - self.penalty(pair.primal, pair.l2)
+        return self.estimate(objective, min(gap + ROUNDING * objective, objective))._replace(loss=loss)
 
     def certify(self, pairs: list[Pair]) -> list[tuple[Report, Certificate]]:
-        """Points that were found on shortened rows, measured on X itself, in two reads for them all."""
-        count, amounts = len(pairs), np.array([pair.primal.mix for pair in pairs])
-        apart = amounts - [pair.a for pair in pairs]
-        vectors = self.rows.rmatvec(np.concatenate([amounts, apart]) if apart.any() else amounts)
-        vs, aparts = vectors[:count], vectors[count:] if apart.any() else apart
-        primals = [
-            pair.primal._replace(v=v, products=z) for pair, v, z in zip(pairs, vs, self.rows.matvec(vs), strict=True)
-        ]
-        pairs = [pair._replace(primal=primal) for pair, primal in zip(pairs, primals, strict=True)]
-        return list(zip(map(self.report, pairs), map(self.measure, pairs, aparts), strict=True))
+        """Certify points that were found on shortened rows against X itself, in two reads for them all."""
+        mixes = np.array([pair.primal.mix for pair in pairs])
+        differences = mixes - [pair.a for pair in pairs]
+        if differences.any():
+            vs, aparts = np.split(self.rows.rmatvec(np.concatenate([mixes, differences])), 2)
+        else:
+            vs = self.rows.rmatvec(mixes)
+            aparts = differences
+        found = []
+        for pair, v, products, apart in zip(pairs, vs, self.rows.matvec(vs), aparts, strict=True):
+            on_x = pair._replace(primal=pair.primal._replace(v=v, products=products))
+            found.append((self.report(on_x.primal), self.measure(on_x, apart)))
+        return found
 
-    def report(self, pair: Pair) -> Report:
-        coef = pair.primal.v * self.rows.factors
+    def report(self, point: Primal) -> Report:
+        coef = point.v * self.rows.factors
         places = np.flatnonzero(coef != 0)
-        return places, coef[places], self.datafit.base + pair.primal.intercept - self.problem.matrix.centre @ coef
+        return places, coef[places], self.datafit.base + point.intercept - self.problem.matrix.centre @ coef
