@@ -57,6 +57,9 @@ class Multinomial(Separable):
     def diagonal(self, h: Floats) -> Floats:
         return h * (1 - h)
 
+    def coupling(self, h: Floats) -> Floats:
+        return h
+
     def intercept_hessian(self, h: Floats) -> Floats:
         couplings = inner_products(h * np.sqrt(self.shares))
         np.fill_diagonal(couplings, 0)  # each row sums to zero, and this way nothing cancels

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from .._types import Floats
 from ..result import Solution, densify
 from . import route
@@ -22,7 +24,10 @@ from .primal.out_of_core import OutOfCore
 from .primal.smooth import Smooth
 from .quasi_newton.solver import QuasiNewtonSolver
 
-SAMPLE_TOL, SAMPLE_PASSES = 1e-3, 20  # of a fit that gives only a start
+SAMPLE_TOL = 1e-3  # a fit to a sample of the rows gives only a start, so it may be rough
+SAMPLE_PASSES = 20  # and it must be short
+
+# The solvers that take a problem. The primal ones take its smooth part, which keeps its caches from one to the next.
 OTHERS: dict[str, Any] = {
     "direct": DirectSolver,
     "row-space": RowSpaceSolver,
@@ -35,45 +40,60 @@ PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, 
 
 
 def smooth_part(problem: Any, points: int, options: Options) -> Smooth:
-    """For the first primal solver of a path of so many points."""
-    return PRIMAL[route.primal_solvers(problem, points, options)[0]](problem, options)
+    """Return the smooth part that the first primal solver would use on a path of so many points."""
+    name = route.primal_solvers(problem, points, options)[0]
+    return PRIMAL[name](problem, options)
 
 
-def from_sample(smooth: OnWorkers, alphas: Floats) -> Point | None:
-    """A start for data on Dask's workers, unless it is worse than none."""
-    if not (smooth.regulariser.convex and smooth.options.max_passes and (sample := smooth.problem.thinned())):
+def start_from_sample(smooth: OnWorkers, alpha: float) -> Point | None:
+    """Return a start for data on Dask's workers, from a fit to some of the rows, unless it is worse than none."""
+    if not (smooth.regulariser.convex and smooth.options.max_passes):
+        return None
+    sample = smooth.problem.thinned()
+    if not sample:
         return None
     options = Options(tol=SAMPLE_TOL, max_passes=SAMPLE_PASSES)
-    list(solver := PathSolver(OnWorkers(sample, options), alphas, None, Monitor(options, (), "")))
-    ws, coef = solver.start.ws, solver.start.coef
-    (start,) = smooth.evaluate(ws, [(coef, solver.start.intercept)], alphas)
-    return start if start.loss + ws.regulariser.value(coef, alphas[0]) <= smooth.problem.null_loss else None
+    alphas = np.array([alpha])
+    solver = PathSolver(OnWorkers(sample, options), alphas, None, Monitor(options, (), ""))
+    list(solver)
+    fitted = solver.start
+    (start,) = smooth.evaluate(fitted.ws, [(fitted.coef, fitted.intercept)], alphas)
+    objective = start.loss + fitted.ws.regulariser.value(fitted.coef, alpha)
+    return start if objective <= smooth.problem.null_loss else None
+
+
+def primal_solver(name: str, smooth: Smooth, alphas: Floats, x0: Any, start: Point | None, monitor: Monitor) -> Any:
+    """Return a solver that starts from x0, or else from `start`."""
+    if name == "active-set" and isinstance(smooth, OnGram):
+        return ActiveSetSolver(smooth, alphas, x0, monitor)
+    if x0 is not None:
+        return PathSolver(smooth, alphas, x0, monitor)
+    if start is None and isinstance(smooth, OnWorkers):
+        start = start_from_sample(smooth, alphas[0])
+    return PathSolver(smooth, alphas, start, monitor)
 
 
 def routed(
     problem: Any, alphas: Floats, x0: Any, options: Options, smooth: Smooth | None = None, start: Point | None = None
 ) -> Iterator[Solution]:
-    """The solution at each of some falling alphas. `start` is a point of `smooth`, to use where there is no x0."""
+    """Yield the solution at each of some falling alphas. `start` is a point of `smooth`, to use if there is no x0."""
     names = route.solvers(problem, alphas, options)
     monitor = Monitor(options, problem.coef_shape, names[0])
-    if smooth and start and x0 is None and names[0] == "multipliers":  # it takes no point of a smooth loss
-        x0 = densify(*smooth.report(start.ws, start.coef, start.intercept), problem.coef_shape)[0]
+    if names[0] == "multipliers" and x0 is None and smooth and start:  # it takes coefficients, and not a point
+        x0, _ = densify(*smooth.report(start.ws, start.coef, start.intercept), problem.coef_shape)
     for name, successor in zip(names, [*names[1:], None], strict=True):
         if name in OTHERS:
             solver = OTHERS[name](problem, alphas, x0, monitor)
         else:
-            kind = PRIMAL.get(name, OnGram)
-            if not (smooth and smooth.name == kind.name):
-                smooth, start = kind(problem, options), None
-            if isinstance(smooth, OnWorkers) and x0 is None and start is None:
-                start = from_sample(smooth, alphas[:1])
-            if name == "active-set" and isinstance(smooth, OnGram):
-                solver = ActiveSetSolver(smooth, alphas, x0, monitor)
-            else:
-                solver = PathSolver(smooth, alphas, start if x0 is None else x0, monitor)
+            kind = OnGram if name == "active-set" else PRIMAL[name]
+            if smooth is None or smooth.name != kind.name:
+                smooth = kind(problem, options)
+                start = None
+            solver = primal_solver(name, smooth, alphas, x0, start, monitor)
         for done, (solution, monitor) in enumerate(solver):
             if successor and solution.status == "stalled":
-                alphas, x0 = alphas[done:], solution.expand(problem.coef_shape).coef
+                alphas = alphas[done:]
+                x0 = solution.expand(problem.coef_shape).coef
                 monitor.fall_back(name, successor)
                 break
             yield solution

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -19,94 +19,158 @@ from .._regulariser import Regulariser
 from .._types import EPS, Floats
 from ..result import Solution
 from . import shortcuts
-from .certificate import Point
+from .certificate import Certificate, Point, WorkingSet
 from .monitor import Monitor, Report
+from .options import Options
 from .path import PathSolver
 from .primal.dual_point import by_conjugate
 from .primal.on_rows import OnRows
 from .primal.out_of_core import OutOfCore
 from .stall import StallDetector
 
-# Widths, as shares of the typical residual
-FIRST_WIDTH, WARM_WIDTH = 1.0, 0.03  # from a cold start, and from the last point of a path
-LEAST_WIDTH = 1e-6  # the derivatives carry the rounding of the scores over this
-NARROWING = 0.2  # from one round to the next
-FORCING, ROUGHEST, FINEST = 0.01, 1e-2, 1e-13  # a round's tolerance, as a share of the last gap; and its range
+# The width of the envelope, as a share of the typical residual
+FIRST_WIDTH = 1.0  # from a cold start, where most rows should be on its curved part
+WARM_WIDTH = 0.03  # from the last point of a path, which is already close
+LEAST_WIDTH = 1e-6  # the derivatives carry the rounding of the scores divided by this
+NARROWING = 0.2  # the factor on it from one round to the next
+
+# The tolerance of a round
+SHARE_OF_GAP = 0.01  # of the last relative gap, since the envelope will change
+SHARE_OF_TOL = 0.3  # of the fit's own tolerance, below which a round need not go
+ROUGHEST_TOL = 1e-2  # a rougher round would say too little about the dual point
+FINEST_TOL = 1e-13  # rounding allows no finer
+
 ROUND_PASSES = 2000  # after which a round gives way to the next
-EXACT_ROUNDS, SETTLED = 2, 1e-11  # past the tolerance, for the sake of the coefficients; and a gap that needs none
+FINAL_ROUNDS = 2  # past the tolerance: one finds the dual optimum, and the next the primal one
+SETTLED_GAP = 1e-11  # a relative gap that needs none of those
+
+
+class Coefficients(NamedTuple):
+    ws: WorkingSet
+    coef: Floats
+    intercept: Floats
 
 
 class MultiplierSolver:
     """Iterates over the solutions at falling alphas. Each is the best of its points, with the best of their bounds."""
 
+    point: Point  # where the last round ended
+    objective: float  # of the `best` coefficients
+    bound: float  # the highest lower bound on the optimum so far
+
     def __init__(
         self, problem: Canonical, alphas: Floats, x0: Floats | None, monitor: Monitor, R: Regulariser | None = None
     ) -> None:
         """`R` stands in for the problem's regulariser."""
-        self.problem, self.alphas, self.monitor, self.options = problem, alphas.tolist(), monitor, monitor.options
+        self.problem = problem
         self.datafit = cast(Piecewise, problem.datafit)
-        self.smooth = (OnRows if problem.matrix.in_memory else OutOfCore)(problem, self.options)
-        self.smooth = self.smooth if R is None else self.smooth.under(R, self.options)
+        self.alphas = alphas.tolist()
+        self.monitor = monitor
+        self.options = monitor.options
+        kind = OnRows if problem.matrix.in_memory else OutOfCore
+        self.smooth = kind(problem, self.options)
+        if R is not None:
+            self.smooth = self.smooth.under(R, self.options)
         self.criterion = replace(self.smooth.criterion, least_squares=True, kinked=True)
-        self.ws, coef = self.smooth.place(x0)
-        (scores,), (intercept,) = self.smooth.scores(self.ws, [(coef, None)])
-        self.trial, self.dual = (coef, intercept), 0 * scores
-        self.best, self.loss = (self.ws, coef, intercept), self.datafit.evaluate(scores)[0]
-        self.width = FIRST_WIDTH * self.typical(scores)
 
-    def typical(self, scores: Floats) -> float:
-        """A residual."""
+        ws, coef = self.smooth.place(x0)
+        (scores,), (intercept,) = self.smooth.scores(ws, [(coef, None)])
+        self.start = Coefficients(ws, coef, intercept)  # of the next round
+        self.best = self.start
+        self.loss = self.datafit.evaluate(scores)[0]  # of the best
+        self.dual = np.zeros(scores.shape)
+        self.width = FIRST_WIDTH * self.typical_residual(scores)
+
+    def typical_residual(self, scores: Floats) -> float:
         kink = self.datafit.conjugate(self.datafit.y).slope
         return max(float(self.datafit.average(np.abs(scores[0] - kink))), LEAST_WIDTH * self.datafit.unit)
 
-    def round(self, alpha: float, tol: float, monitor: Monitor) -> Point:
-        """The minimum of one envelope, as a point of the true loss."""
+    def round_options(self, tol: float, monitor: Monitor) -> Options:
+        """Return the options of one round, which the caller does not watch."""
         options = copy(self.options)
-        options.tol, options.max_passes = tol, min(monitor.remaining, ROUND_PASSES)
-        options.trace, options.callback, options.verbose, options.seed = False, None, 0, self.options.next_seed()
+        options.tol = tol
+        options.max_passes = min(monitor.remaining, ROUND_PASSES)
+        options.trace = False
+        options.callback = None
+        options.verbose = 0
+        options.seed = self.options.next_seed()
         options.forced = {"quantised": False} | options.forced
-        envelope, alpha = Envelope(self.datafit, self.width, self.dual), alpha * self.width
+        return options
+
+    def round(self, alpha: float, tol: float, monitor: Monitor) -> tuple[Point, int]:
+        """Minimise one envelope. Return its minimum as a point of the true loss, and the scans that it took."""
+        options = self.round_options(tol, monitor)
+        envelope = Envelope(self.datafit, self.width, self.dual)
+        alpha *= self.width  # the envelope is scaled by its width, so the penalty must be too
         smooth = self.smooth.with_datafit(envelope, self.criterion.null_loss * self.width, options)
-        start, inner = smooth.evaluate(self.ws, [self.trial], [alpha])[0], Monitor(options, (), smooth.name)
+        (start,) = smooth.evaluate(self.start.ws, [(self.start.coef, self.start.intercept)], [alpha])
+        inner = Monitor(options, (), smooth.name)
         solver = PathSolver(smooth, np.array([alpha]), start, inner)
         if options.max_passes:
             list(solver)
-        point, monitor.passes = solver.start, monitor.passes + max(inner.passes, min(options.max_passes, 1))
-        self.ws, self.trial, self.scans = point.ws, (point.coef, point.intercept), inner.scans + smooth.take_scans()
-        point = self.smooth.with_levels_centred(point)
-        self.dual, dual = envelope.evaluate(point.scores)[1] / self.width, point.dual / self.width
-        loss, gap = self.datafit.evaluate(point.scores)[0], partial(by_conjugate, self.datafit, point.scores, dual)
-        gradient = point.gradient / self.width
-        return replace(point, loss=loss, gradient=gradient, fenchel_gap=gap, decrement=0.0, dual=dual)
+            monitor.passes += max(inner.passes, 1)
+        end = solver.start
+        self.start = Coefficients(end.ws, end.coef, end.intercept)
+        scans = inner.scans + smooth.take_scans()
+
+        end = self.smooth.with_levels_centred(end)
+        _, derivatives, _ = envelope.evaluate(end.scores)
+        self.dual = derivatives / self.width
+        return self.of_true_loss(end), scans
+
+    def of_true_loss(self, point: Point) -> Point:
+        """Turn a point of the envelope into one of the true loss."""
+        dual = point.dual / self.width
+        return replace(
+            point,
+            loss=self.datafit.evaluate(point.scores)[0],
+            gradient=point.gradient / self.width,
+            fenchel_gap=partial(by_conjugate, self.datafit, point.scores, dual),
+            decrement=0.0,
+            dual=dual,
+        )
 
     def look(self) -> tuple[Report, float]:
         return self.smooth.report(*self.best), self.objective
 
+    def certify_best(self, alpha: float) -> Certificate:
+        """Take in the point of the last round, which may improve the best coefficients, the lower bound, or both."""
+        point = self.point
+        found = self.criterion.certify(point, alpha)
+        if found.objective < self.objective * (1 - 8 * EPS):
+            self.best = Coefficients(point.ws, point.coef, point.intercept)
+            self.loss = point.loss
+            self.objective = found.objective
+        self.bound = max(self.bound, found.objective - found.gap)
+        return self.criterion.of_gap(self.loss, self.objective - self.loss, max(self.objective - self.bound, 0))
+
     def solve(self, alpha: float, monitor: Monitor) -> Solution:
-        self.objective = self.loss + self.best[0].regulariser.value(self.best[1], alpha)
-        bound, relative, stall, exact = -np.inf, 1.0, StallDetector(6, 0.9), 0
+        self.objective = self.loss + self.best.ws.regulariser.value(self.best.coef, alpha)
+        self.bound = -np.inf
+        stall = StallDetector(patience=6, factor=0.9)
+        final_rounds = FINAL_ROUNDS if self.options.tol <= shortcuts.POLISH_BELOW else 0
+        converged_rounds = 0
+        relative_gap = 1.0
         monitor.watch(self.look)
-        rounds = EXACT_ROUNDS * (self.options.tol <= shortcuts.POLISH_BELOW)
         while True:
-            tol = FINEST if exact else min(max(FORCING * relative, 0.3 * self.options.tol, FINEST), ROUGHEST)
-            self.point = point = self.round(alpha, tol, monitor)
-            found = self.criterion.certify(point, alpha)
-            if found.objective < self.objective * (1 - 8 * EPS):
-                self.best = point.ws, point.coef, point.intercept
-                self.loss, self.objective = point.loss, found.objective
-            bound = max(bound, found.objective - found.gap)
-            certificate = self.criterion.of_gap(self.loss, self.objective - self.loss, max(self.objective - bound, 0))
-            monitor.count_round(alpha, certificate, len(point.coef), self.scans)
-            status = certificate.status(monitor, stall.update(certificate.gap, False))
-            relative = certificate.gap / (self.objective or 1)
-            exact += status == "converged"
-            if status and not (0 < exact <= rounds and relative > SETTLED and monitor.may_go_on()):
-                return monitor.solution(self.look()[0], certificate, status)
-            if not exact:
-                self.width = max(NARROWING * self.width, LEAST_WIDTH * self.typical(point.scores))
+            tol = max(SHARE_OF_GAP * relative_gap, SHARE_OF_TOL * self.options.tol, FINEST_TOL)
+            tol = FINEST_TOL if converged_rounds else min(tol, ROUGHEST_TOL)
+            self.point, scans = self.round(alpha, tol, monitor)
+            certificate = self.certify_best(alpha)
+            monitor.count_round(alpha, certificate, len(self.point.coef), scans)
+            status = certificate.status(monitor, stall.update(certificate.gap, gained=False))
+            relative_gap = certificate.gap / (self.objective or 1)
+            if status == "converged":
+                converged_rounds += 1
+            may_gain_digits = 0 < converged_rounds <= final_rounds and relative_gap > SETTLED_GAP
+            if status and not (may_gain_digits and monitor.may_go_on()):
+                return monitor.solution(self.smooth.report(*self.best), certificate, status)
+            if not converged_rounds:
+                self.width = max(NARROWING * self.width, LEAST_WIDTH * self.typical_residual(self.point.scores))
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
         monitor = self.monitor
         for alpha in self.alphas:
             yield self.solve(alpha, monitor), monitor
-            monitor, self.width = monitor.next_point(), WARM_WIDTH * self.typical(self.point.scores)
+            monitor = monitor.next_point()
+            self.width = WARM_WIDTH * self.typical_residual(self.point.scores)

@@ -9,9 +9,10 @@ The last term is nearly all of it, and each step gets that for nothing.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from math import log, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,62 +21,48 @@ from ..._datafit import Datafit
 from ..._types import EPS, Floats
 from ...result import Solution
 from .. import route, shortcuts
-from ..certificate import Certificate, StoppingCriterion, ratio
+from ..certificate import Certificate, ratio
 from ..monitor import Monitor, Report
+from ..rows import ridge_criterion
 from ..stall import StallDetector
 from .banded import Banded
+from .line_search import CLOSE_SEARCH, LOOSE_SEARCH, Parabola, guess_length, minimise
 from .memory import Memory
-from .sampled import Copied, Newton
-from .spaces import Coefficients, Line, Space, State
+from .sampled import Copied, HessianPreconditioned
+from .spaces import Coefficients, Space, State
 from .span import Kernel, RowSpan
 
 SPACES: dict[str, type[Space]] = {
-    "hessian": Newton, "copied": Copied, "sampled": Banded, "diagonal": Coefficients, "span": RowSpan,
-    "kernel": Kernel,
-}  # fmt: skip
+    space.name: space for space in (HessianPreconditioned, Copied, Banded, Coefficients, RowSpan, Kernel)
+}
 
-DEPTH, LEAST_DEPTH = 20, 4  # steps in memory; and where they would take longer to read than X does
+MOST_DEPTH = 20  # steps in memory; more would seldom save a step
+LEAST_DEPTH = 4  # even where they take longer to read than X does
 PAIR_COST = 8.0  # nanoseconds of a step that buy a place for one number of a pair, so that memory takes a quarter of it
-FLAT, FLATTEST = 0.3, 0.02  # the share of its first slope at which a line search ends; and where trials are cheap
-TRIALS, FURTHEST, NEAREST = 30, 4.0, 0.1  # in a line search; how far one may go beyond the last; and into a bracket
-ROUNDING, NOISE = 8 * EPS, 1e-25  # of the objective: in its value; and in a gain, which is a product of two slopes
-WINDOW = 3  # steps over which the rate of convergence is measured
-EXACT_STEPS, SETTLED = 4, 1e-11  # at most; and the relative gain of a Newton step that leaves only rounding
+LEAST_GAIN = 1e-25  # of the objective. A gain is a product of two slopes, so only a smaller one is rounding
+RATE_WINDOW = 3  # steps over which the rate of convergence is measured
+NEWTON_STEPS = 4  # at most, that end a fit where they are cheap
+SETTLED_GAIN = 1e-11  # a Newton step that gains so small a share of the objective leaves only rounding
 
 
-def search(trial: Callable[[float], tuple[bool, float]], slope: float, length: float) -> None:
-    """Try lengths, by secants of the slope, until one will do. `trial` says whether it does, and gives the slope."""
-    low, high = (0.0, slope), (np.inf, np.inf)
-    for _ in range(TRIALS):
-        with np.errstate(over="ignore", invalid="ignore"):
-            done, now = trial(length)
-        if done:
-            return
-        if now < 0:
-            low = length, now
-        else:
-            high = length, now if now < np.inf else np.inf
-        if high[0] == np.inf:
-            length *= min(slope / (slope - now), FURTHEST) if now > slope else FURTHEST
-        else:
-            length = low[0] + (high[0] - low[0]) * min(max(low[1] / (low[1] - high[1]), NEAREST), 1 - NEAREST)
+class Progress(NamedTuple):
+    """What the gradient says of the present point."""
+
+    slopes: Floats  # of the objective
+    objective: float
+    error: float  # an estimate of the certificate's
 
 
-def guessed(pilot: Line, slope: float, curvature: float) -> float:
-    """The length at which a slope would vanish, if it changed as the pilot's does, and with the penalty's curvature."""
-    lengths, start = [], pilot(0)[1]
+class DualTerms(NamedTuple):
+    """What some rows add to the certificate."""
 
-    def trial(length: float) -> tuple[bool, float]:
-        lengths.append(length)
-        now = slope + pilot(length)[1] - start + length * curvature
-        return abs(now) <= -FLATTEST * slope or length > FURTHEST, now
-
-    search(trial, slope, 1.0)
-    return lengths[-1]
+    fenchel_gap: float
+    squared_move: float  # from the derivatives of the loss to the dual point
+    largest_scale: float  # that keeps the dual point in the domain of the conjugate
 
 
 def forecast(errors: deque[float]) -> float:
-    """The steps that would bring the last of some errors down to 1."""
+    """Return the number of steps that would bring the last of some errors down to 1."""
     if not 0 < errors[-1] < errors[0] < np.inf:
         return np.inf
     return max((len(errors) - 1) * log(errors[-1]) / (log(errors[0] / errors[-1]) + EPS), 1)
@@ -85,153 +72,195 @@ class QuasiNewtonSolver:
     """Iterates over the solutions at falling alphas. Each step counts as a pass."""
 
     def __init__(self, problem: Canonical, alphas: Floats, x0: Floats | None, monitor: Monitor) -> None:
-        self.problem, self.datafit, self.alphas = problem, problem.datafit, alphas.tolist()
-        self.monitor, self.options = monitor, monitor.options
+        self.problem = problem
+        self.datafit = problem.datafit
+        self.alphas = alphas.tolist()
+        self.monitor = monitor
+        self.options = monitor.options
+        self.criterion = ridge_criterion(problem, self.options.tol)
         self.space = space = SPACES[route.quasi_newton_space(problem, self.options)](problem)
-        facts = problem.null_loss, self.datafit.lower_bound, True, False, False
-        self.criterion, size = StoppingCriterion(self.options.tol, *facts), len(space.penalised)
-        depth = min(max(space.step_cost / (PAIR_COST * size), LEAST_DEPTH), DEPTH)
-        self.memory, space.keeps_grams = Memory(int(depth), size, space.left, space.right), len(alphas) > 1
-        self.state, self.scale, self.misled = self.first_state(x0), 1.0, False
-        known = None if x0 is not None else space.null_gradient()
-        self.state, self.gradient = space.arrive(self.state) if known is None else (self.state, known)  # of the loss
+        space.keeps_grams = len(alphas) > 1
+
+        size = len(space.penalised)
+        depth = min(max(space.step_cost / (PAIR_COST * size), LEAST_DEPTH), MOST_DEPTH)
+        self.memory = Memory(int(depth), size, space.left, space.right)
+        self.scale = 1.0  # a factor on the preconditioner, learnt from the lengths of steps
+        self.pilot_misled = False  # in the last line search
         # With no earlier step to go by, the length of the next may be far from 1, and a closer search saves steps.
-        self.flat = min(max((space.trial_cost / space.step_cost) ** 2, FLATTEST), FLAT)
+        self.first_search = min(max((space.trial_cost / space.step_cost) ** 2, CLOSE_SEARCH), LOOSE_SEARCH)
+
+        self.state = self.first_state(x0)
+        gradient = space.null_gradient() if x0 is None else None
+        if gradient is None:
+            self.state, gradient = space.arrive(self.state)
+        self.gradient = gradient  # of the loss
 
     def first_state(self, x0: Floats | None) -> State:
-        """x0, unless it is worse than a cold start."""
-        datafit, space, l2 = self.datafit, self.space, self.alphas[0] * self.space.rows.l2
-        cold = space.at(space.null(), self.problem.null_intercept[:, None].repeat(datafit.n_rows, axis=1))
+        """Return the state at x0, unless that is worse than a cold start."""
+        null_scores = self.problem.null_intercept[:, None].repeat(self.datafit.n_rows, axis=1)
+        cold = self.space.at(self.space.null(), null_scores)
         if x0 is None:
             return cold
-        if (x := space.place(x0)) is not None:
+        x = self.space.place(x0)
+        if x is not None:
             with np.errstate(all="ignore"):
-                warm = space.at(x, scores := space.scores(x))
-                if self.problem.fit_intercept and np.isfinite(scores).all():
-                    x[space.penalised == 0] += (shift := datafit.best_intercept(warm.scores))
-                    warm = space.at(x, scores + shift[:, None])
-                if self.objective(warm, l2) <= cold.loss or not self.options.max_passes:
-                    return warm
+                warm = self.with_best_intercept(x)
+                is_better = self.objective(warm, self.alphas[0] * self.space.rows.l2) <= cold.loss
+            if is_better or not self.options.max_passes:
+                return warm
         self.monitor.ignore_start(x0)
         return cold
+
+    def with_best_intercept(self, x: Floats) -> State:
+        scores = self.space.scores(x)
+        state = self.space.at(x, scores)
+        if not (self.problem.fit_intercept and np.isfinite(scores).all()):
+            return state
+        shift = self.datafit.best_intercept(state.scores)
+        x[self.space.penalised == 0] += shift
+        return self.space.at(x, scores + shift[:, None])
 
     def objective(self, state: State, l2: float) -> float:
         return state.loss + l2 / 2 * self.space.dot(state.x, state.x * self.space.penalised)
 
     def move(self, direction: Floats, slope: float, l2: float) -> float:
-        """To near the minimum along a direction; return the length of the step."""
-        space, start, penalised = self.space, self.state, direction * self.space.penalised
-        first, second = l2 * space.dot(penalised, start.x), l2 * space.dot(penalised, direction)
-        pilot = None if self.misled else space.pilot(start, direction)
-        guess, line = guessed(pilot, slope, second) if pilot else 1.0, space.line(start, direction)
-        best, lowest, level = 0.0, np.inf, -(FLAT if self.memory.count else self.flat) * slope
-
-        def trial(length: float) -> tuple[bool, float]:
-            nonlocal best, lowest
-            end, now = line(length)
-            rise, now = end.loss - start.loss + length * (first + length * second / 2), now + first + length * second
-            if not (rise <= ROUNDING * abs(start.loss) and (abs(now) <= level or rise < lowest)):
-                return False, now
-            self.state, best, lowest = end, length, rise
-            return abs(now) <= level, now
-
-        search(trial, slope, guess)
-        self.misled = bool(pilot) and best != guess
-        return best
+        """Move to near the minimum along a direction, and return the length of the step."""
+        space, start = self.space, self.state
+        penalised = direction * space.penalised
+        penalty = Parabola(l2 * space.dot(penalised, start.x), l2 * space.dot(penalised, direction))
+        pilot = None if self.pilot_misled else space.pilot(start, direction)
+        guess = guess_length(pilot, slope, penalty) if pilot else 1.0
+        share = LOOSE_SEARCH if self.memory.count else self.first_search
+        self.state, length = minimise(space.line(start, direction), start, penalty, slope, guess, share)
+        self.pilot_misled = pilot is not None and length != guess
+        return length
 
     def step(self, slopes: Floats, l2: float, steps_left: float) -> float:
-        """One step from a point where the objective has these slopes. Returns about what it gained."""
+        """Take one step from a point where the objective has these slopes, and return about what it gained."""
         space, memory = self.space, self.memory
         if space.adapt(self.state.h, l2, steps_left):
             memory.forget()
             self.scale = 1.0
         direction = -memory.solve(slopes, lambda v: self.scale * space.precondition(v))
         slope = space.dot(direction, slopes)
-        length, gradient = self.move(direction, slope, l2) if slope < 0 else 0.0, self.gradient
+        length = self.move(direction, slope, l2) if slope < 0 else 0.0
+        last_gradient = self.gradient
         self.state, self.gradient = space.arrive(self.state)
         if not length:
             memory.forget()
             return 0.0
         step = length * direction
-        memory.add(step, self.gradient - gradient + l2 * space.penalised * step)
+        memory.add(step, self.gradient - last_gradient + l2 * space.penalised * step)
         self.scale *= length
         return -slope * length / 2
 
+    def intercept_step(self, state: State) -> tuple[Floats, Floats]:
+        """Return a Newton step on the intercepts, as a column, and the curvatures that it rests on."""
+        datafit = self.datafit
+        h = state.h if state.h.any() else state.h + datafit.safe_curvature(state.scores, state.h)
+        if not self.problem.fit_intercept:
+            return np.zeros((len(h), 1)), h
+        slopes = datafit.average(state.u) if self.space.drifts else self.gradient[self.space.penalised == 0]
+        return -(datafit.intercept_inverse(h) @ slopes)[:, None], h
+
     def certify(self, l2: float) -> tuple[Report, Certificate]:
         """The dual point is u after a Newton step on the intercepts, which makes it sum to zero."""
-        datafit, space, state = self.datafit, self.space, self.state
+        space, state = self.space, self.state
         v, b = space.split(state.x)
         if space.drifts:
             state = space.at(state.x, space.matvec(v, b))
-        h = state.h if state.h.any() else state.h + datafit.safe_curvature(state.scores, state.h)
-        sums = datafit.average(state.u) if space.drifts else self.gradient[space.penalised == 0]
-        shift, scale = -(datafit.intercept_inverse(h) @ sums)[:, None] * self.problem.fit_intercept, 1.0
+        shift, h = self.intercept_step(state)
 
-        def dual(part: Datafit, rows: slice, u: Floats) -> Floats:
+        def dual_point(scale: float, part: Datafit, rows: slice, u: Floats) -> Floats:
             return scale * (u + part.hessian_product(h[:, rows], shift))
 
-        def measure(part: Datafit, rows: slice, u: Floats) -> tuple[float, float, float]:
-            point = dual(part, rows, u)
-            return (
-                part.fenchel_gap(state.scores[:, rows], point),
-                part.average((point - u) ** 2).sum(),
-                part.dual_scale(point),
-            )
+        def measure(scale: float, part: Datafit, rows: slice, u: Floats) -> DualTerms:
+            point = dual_point(scale, part, rows, u)
+            fenchel_gap = part.fenchel_gap(state.scores[:, rows], point)
+            return DualTerms(fenchel_gap, part.average((point - u) ** 2).sum(), part.dual_scale(point))
 
-        shares, moves, scales = zip(*space.each_part(state, measure), strict=True)
-        if (scale := min(scales)) < 1:
-            shares, moves, _ = zip(*space.each_part(state, measure), strict=True)
+        terms = space.each_part(state, partial(measure, 1.0))
+        scale = min(term.largest_scale for term in terms)
+        if scale < 1:
+            terms = space.each_part(state, partial(measure, scale))
+        fenchel_gap = sum(term.fenchel_gap for term in terms)
         penalty = l2 / 2 * float(np.vdot(v, v))
 
         def with_gradient(gradient: Floats, slack: float = 0.0) -> Certificate:
             length = float(np.linalg.norm(gradient + l2 * v)) + slack
-            return self.criterion.of_gap(state.loss, penalty, sum(shares) + length * length / (2 * l2))
+            return self.criterion.of_gap(state.loss, penalty, fenchel_gap + length * length / (2 * l2))
 
-        if not space.drifts:  # u has moved so little that Cauchy and Schwarz may spare a read of X
-            slack = sqrt(space.squares.sum() * sum(moves))
-            if (certificate := with_gradient(space.split(self.gradient)[0], slack)).converged:
+        if not space.drifts:  # u has moved so little that the Cauchy-Schwarz inequality may spare a read of X
+            slack = sqrt(space.squares.sum() * sum(term.squared_move for term in terms))
+            gradient, _ = space.split(self.gradient)
+            certificate = with_gradient(gradient, slack)
+            if certificate.converged:
                 return self.report(v, b), certificate
-        return self.report(v, b), with_gradient(space.rmatvec(np.hstack(space.each_part(state, dual)))[0])
+        gradient, _ = space.rmatvec(np.hstack(space.each_part(state, partial(dual_point, scale))))
+        return self.report(v, b), with_gradient(gradient)
 
     def report(self, v: Floats, b: Floats) -> Report:
-        problem, coef = self.problem, v * self.space.rows.factors
-        intercept = self.space.balanced(self.datafit.base + b - coef @ problem.mean) * problem.fit_intercept
+        coef = v * self.space.rows.factors
+        intercept = np.zeros(len(coef))
+        if self.problem.fit_intercept:
+            intercept = self.space.balanced(self.datafit.base + b - coef @ self.problem.mean)
         places = np.flatnonzero(coef != 0)
         return places, coef.ravel()[places], intercept
 
     def look(self, l2: float) -> tuple[Report, float]:
-        scans, found = self.space.scans, self.report(*self.space.split(self.state.x))
-        self.space.scans = scans  # to look changes nothing
-        return found, self.objective(self.state, l2)
+        scans = self.space.scans
+        report = self.report(*self.space.split(self.state.x))
+        self.space.scans = scans  # a fit that is watched reports the same counts
+        return report, self.objective(self.state, l2)
+
+    def progress(self, l2: float) -> Progress:
+        space = self.space
+        v = self.state.x * space.penalised
+        slopes = self.gradient + l2 * v
+        penalty = l2 / 2 * space.dot(v, v)
+        objective = self.state.loss + penalty
+        gap = space.dot(slopes, slopes * space.penalised) / (2 * l2)
+        return Progress(slopes, objective, ratio(gap, self.criterion.allowed(objective, penalty)))
+
+    def newton_step_pays(self, monitor: Monitor) -> bool:
+        work = monitor.passes * self.space.step_cost
+        return shortcuts.polishes(self.space.exact_cost, work, len(self.alphas), self.options)
 
     def solve(self, alpha: float, monitor: Monitor) -> Solution:
-        """The certificate is asked for when the slopes say that it will pass; more cautiously if they were wrong."""
-        space, l2, stall, caution = self.space, alpha * self.space.rows.l2, StallDetector(3), 1.0
-        stalled, exact_steps, taken, most = False, 0, {space.name: True}, route.QUASI_NEWTON_STEPS * space.n_outputs
-        errors: deque[float] = deque(maxlen=WINDOW + 1)
+        """The certificate is asked for when the slopes say that it will pass, and later if they have been wrong."""
+        space = self.space
+        l2 = alpha * space.rows.l2
+        most_passes = route.QUASI_NEWTON_STEPS * space.n_outputs
+        stall = StallDetector(patience=3)
+        stalled = False
+        near_error = 1.0  # the estimate at which the certificate is expected to pass
+        newton_steps = NEWTON_STEPS
+        taken: tuple[str, ...] = (space.name,)
+        errors: deque[float] = deque(maxlen=RATE_WINDOW + 1)
         self.memory.forget()
         monitor.watch(partial(self.look, l2))
         while True:
-            v = self.state.x * space.penalised
-            slopes, penalty = self.gradient + l2 * v, l2 / 2 * space.dot(v, v)
-            objective = self.state.loss + penalty
-            gap = space.dot(slopes, slopes * space.penalised) / (2 * l2)
-            error, goes_on = ratio(gap, self.criterion.allowed(objective, penalty)), monitor.may_go_on()
+            slopes, objective, error = self.progress(l2)
             errors.append(error)
-            work, near = monitor.passes * space.step_cost, error <= caution
-            exact = near and goes_on and exact_steps < EXACT_STEPS
-            exact = exact and shortcuts.polishes(space.exact_cost, work, len(self.alphas), self.options)
-            if exact:
-                taken["polish"] = True
-            elif near or stalled or not goes_on:
+            goes_on = monitor.may_go_on()
+            is_near = error <= near_error
+            polishes = is_near and goes_on and newton_steps > 0 and self.newton_step_pays(monitor)
+            if polishes:
+                taken = (space.name, "polish")
+            elif is_near or stalled or not goes_on:
                 report, certificate = self.certify(l2)
-                monitor.count_round(alpha, certificate, self.problem.regulariser.size, space.scans, tuple(taken))
-                space.scans, caution = 0, error / max(2 * certificate.error, 1)
-                if status := certificate.status(monitor, stalled):
+                monitor.count_round(alpha, certificate, self.problem.regulariser.size, space.scans, taken)
+                space.scans = 0
+                status = certificate.status(monitor, stalled)
+                if status:
                     return monitor.solution(report, certificate, status)
-            gain, monitor.passes = self.step(slopes, l2, 0 if exact else forecast(errors)), monitor.passes + 1
-            exact_steps += exact * (1 if gain > SETTLED * objective else EXACT_STEPS)
-            stalled = stall.update(error, gain > NOISE * objective) or monitor.passes >= most
+                near_error = error / max(2 * certificate.error, 1)
+
+            gain = self.step(slopes, l2, 0 if polishes else forecast(errors))
+            monitor.passes += 1
+            if polishes:
+                newton_steps = newton_steps - 1 if gain > SETTLED_GAIN * objective else 0
+            stalled = stall.update(error, gain > LEAST_GAIN * objective) or monitor.passes >= most_passes
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
         monitor = self.monitor

@@ -18,6 +18,10 @@ from ..rows import Rows
 
 T = TypeVar("T")
 
+# When a preconditioner that has to be factorised is renewed
+WAIT = 0.4  # the steps on the old one must have cost this share of the new one
+SAVING = 0.7  # it is taken to save this share of the steps that are still to come
+
 
 class State(NamedTuple):
     """A point, with the loss and its derivatives at its scores."""
@@ -33,52 +37,73 @@ Line = Callable[[float], tuple[State, float]]  # from the length of a step to it
 
 
 class Space(ABC):
+    """A system of coordinates, with the preconditioner that suits it."""
+
     name: str
     left = right = slice(None)
     penalised: Floats  # 1 in the places of v, and 0 in those of b
     drifts = False  # whether its scores lose more digits than A v would
     exact_cost = np.inf  # of a step with the Hessian itself
-    keeps_grams = True  # for further alphas
+    keeps_grams = True  # whether its Gram matrices will be needed again, at further alphas
 
     def __init__(self, problem: Canonical) -> None:
-        self.problem, self.datafit, self.matrix, self.rows = problem, problem.datafit, problem.matrix, Rows(problem)
-        self.n_outputs, self.fit_intercept, self.scans = problem.layout.n_outputs, problem.fit_intercept, 0
-        self.centres = problem.fit_intercept and not self.matrix.centred
+        self.problem = problem
+        self.datafit = problem.datafit
+        self.matrix = problem.matrix
+        self.rows = Rows(problem)
+        self.n_outputs = problem.layout.n_outputs
+        self.fit_intercept = problem.fit_intercept
+        self.scans = 0
+        self.centres = problem.fit_intercept and not self.matrix.centred  # whether products must be centred here
+        # The mean square of each column of A
         self.squares = (problem.variance if problem.fit_intercept else problem.squares) * self.rows.factors**2
-        scores = _costs.SCORE * self.n_outputs * self.datafit.n_rows
-        self.step_cost = 2 * self.matrix.product_cost(self.n_outputs) + scores + 3 * _costs.STEP
-        self.trial_cost = 2 * _costs.STEP + scores  # of a point of a line search
+        loss_cost = _costs.SCORE * self.n_outputs * self.datafit.n_rows
+        self.step_cost = 2 * self.matrix.product_cost(self.n_outputs) + loss_cost + 3 * _costs.STEP
+        self.trial_cost = 2 * _costs.STEP + loss_cost  # of a point of a line search
 
     def dot(self, a: Floats, b: Floats) -> float:
         return float(a[self.left].dot(b[self.right]))
+
+    def renewal_budget(self, spent: float, steps_left: float) -> float:
+        """Return what a new preconditioner may cost, once the steps on the old one have `spent` so much."""
+        return min(spent / WAIT, SAVING * steps_left * self.step_cost)
 
     def centred(self, scores: Floats) -> Floats:
         return scores - self.datafit.average(scores)[:, None] if self.centres else scores
 
     def weighted(self, u: Floats) -> tuple[Floats, Floats]:
-        """The vectors that X' turns into the gradient in v; and the gradient in b."""
-        sums = self.datafit.average(u) * self.fit_intercept
+        """Return the vectors that X' turns into the gradient in v, and the gradient in b."""
+        sums = self.datafit.average(u) if self.fit_intercept else np.zeros(len(u))
         return (u - sums[:, None] if self.centres else u) * self.datafit.shares, sums
 
     def matvec(self, v: Floats, b: Floats) -> Floats:
-        scores, self.scans = self.centred(self.rows.matvec(v)), self.scans + 1
-        return np.add(scores, b[:, None], out=scores)
+        """Return A v + b."""
+        self.scans += 1
+        scores = self.centred(self.rows.matvec(v))
+        scores += b[:, None]
+        return scores
 
     def rmatvec(self, u: Floats) -> tuple[Floats, Floats]:
-        """The gradient of the loss in v and in b, given its derivatives."""
-        (vectors, sums), self.scans = self.weighted(u), self.scans + 1
+        """Return the gradient of the loss in v and in b, given its derivatives."""
+        self.scans += 1
+        vectors, sums = self.weighted(u)
         return self.rows.rmatvec(vectors), sums
 
     def balanced(self, values: Floats) -> Floats:
-        """A shift of all classes alike changes no probability, so the optimum has none."""
-        return values - values.sum(axis=0) / self.n_outputs if self.datafit.softmax else values
+        """Take out the mean over outputs, if the loss ignores it. The optimum then has none."""
+        return values - values.sum(axis=0) / self.n_outputs if self.datafit.shift_invariant else values
 
     def curvatures(self, h: Floats) -> Floats:
-        """The mean for each output. Where all rows may be flat, a step is taken to meet one that is not."""
+        """Return the mean curvature of each output, as a column.
+
+        If every row is on a linear piece of the loss, a step is assumed to meet one row that is not.
+        """
         means = self.datafit.average(self.datafit.diagonal(h))[:, None]
-        return np.where(means > TINY, means, TINY if self.datafit.strictly_convex else 1 / self.datafit.n_rows)
+        least = TINY if self.datafit.strictly_convex else 1 / self.datafit.n_rows
+        return np.where(means > TINY, means, least)
 
     def at(self, x: Floats, scores: Floats) -> State:
+        """Return the state at x, given its scores without the offsets."""
         scores = scores if self.datafit.offset is None else scores + self.datafit.offset
         return State(x, scores, *self.datafit.evaluate(scores))
 
@@ -86,11 +111,11 @@ class Space(ABC):
         return along(self.datafit, start, direction, self.scores(direction))
 
     def pilot(self, start: State, direction: Floats) -> Line | None:
-        """A cheaper line whose slope changes much as that one's does, if its own points are dear."""
+        """Return a cheaper line whose slope changes much as that of `line` does, if the points of that are dear."""
         return None
 
     def arrive(self, state: State) -> tuple[State, Floats]:
-        """Take the start or a point of the last line, and give it with the gradient of the loss."""
+        """Settle at the start or at a point of the last line. Return its state, and the gradient of the loss."""
         return state, self.gradient(state.u)
 
     def each_part(self, state: State, task: Callable[[Datafit, slice, Floats], T]) -> list[T]:
@@ -99,39 +124,42 @@ class Space(ABC):
 
     @abstractmethod
     def null(self) -> Floats:
-        """The point with no coefficients."""
+        """Return the point with no coefficients."""
 
     def place(self, x0: Floats) -> Floats | None:
-        """The caller's coefficients, or None if they need not lie in the space."""
+        """Return the point with the caller's coefficients, or None if they need not lie in the space."""
         return None
 
     @abstractmethod
     def split(self, x: Floats) -> tuple[Floats, Floats]:
-        """v and b."""
+        """Return v and b."""
 
     @abstractmethod
-    def scores(self, x: Floats) -> Floats: ...
+    def scores(self, x: Floats) -> Floats:
+        """Return the scores of a point or a direction, without the offsets."""
 
     @abstractmethod
-    def gradient(self, u: Floats) -> Floats: ...
+    def gradient(self, u: Floats) -> Floats:
+        """Return the gradient of the loss in these coordinates, given its derivatives."""
 
     def null_gradient(self) -> Floats | None:
-        """The same at the null point, if it is known."""
+        """Return the gradient at the null point, if it is known."""
         return None
 
     @abstractmethod
     def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
-        """Hear of the curvatures before a step; return whether the preconditioner now supersedes the earlier steps.
+        """Update the preconditioner before a step. Return whether it now supersedes the memory of earlier steps.
 
         `steps_left` is a forecast, or 0 to ask for the Hessian itself.
         """
 
     @abstractmethod
-    def precondition(self, gradient: Floats) -> Floats: ...
+    def precondition(self, gradient: Floats) -> Floats:
+        """Return the product of a gradient with an approximate inverse of the Hessian."""
 
 
 def along(datafit: Datafit, start: State, direction: Floats, dz: Floats) -> Line:
-    """The line on which the scores change by dz."""
+    """Return the line on which the scores change by dz."""
     weighted = dz * datafit.shares
 
     def point(length: float) -> tuple[State, float]:
@@ -143,7 +171,10 @@ def along(datafit: Datafit, start: State, direction: Floats, dz: Floats) -> Line
 
 
 class Coefficients(Space):
-    """For each output, v and then b. The preconditioner is the diagonal that rows of equal curvature would give."""
+    """A vector holds v and then b, for each output in turn.
+
+    The preconditioner is the diagonal that the Hessian would have if all rows had the same curvature.
+    """
 
     name = "diagonal"
 
@@ -153,7 +184,8 @@ class Coefficients(Space):
 
     def joined(self, v: Floats | float, b: Floats | float) -> Floats:
         x = np.empty((self.n_outputs, len(self.squares) + 1))
-        x[:, :-1], x[:, -1] = v, b
+        x[:, :-1] = v
+        x[:, -1] = b
         return x.ravel()
 
     def split(self, x: Floats) -> tuple[Floats, Floats]:
@@ -164,7 +196,8 @@ class Coefficients(Space):
         return self.joined(0, self.problem.null_intercept)
 
     def place(self, x0: Floats) -> Floats:
-        v, factors = np.zeros((self.n_outputs, len(self.squares))), self.rows.factors
+        v = np.zeros((self.n_outputs, len(self.squares)))
+        factors = self.rows.factors
         np.divide(x0.reshape(v.shape), factors, out=v, where=(factors > 0) & (self.squares > 0))
         return self.joined(self.balanced(v), self.problem.null_intercept)
 

@@ -1,6 +1,7 @@
-"""Coordinates for wide X: v = A'a, as the optimum is.
+"""Coordinates for wide X, in which v = A'a. The optimum has that form.
 
-A vector holds a and b, and then A v and b, which is less than v. So only a gradient meets X, in one product with AA'.
+A vector holds a and b, and then A v and b, which are fewer numbers than v has. So X is read only for a gradient, in one
+product with AA'.
 """
 
 import numpy as np
@@ -10,52 +11,69 @@ from ..._canonical import Canonical
 from ..._kernels import inner_products
 from ..._types import Floats
 from ..linalg.cholesky import Cholesky
-from .sampled import SAVING, WAIT
 from .spaces import Space
+
+WEIGHTS = 0  # the half of a vector that holds a and b
+PRODUCTS = 1  # the half that holds A v and b
 
 
 class RowSpan(Space):
     """The preconditioner is a number for each output."""
 
-    name, drifts = "span", True
+    name = "span"
+    drifts = True
 
     def __init__(self, problem: Canonical) -> None:
         super().__init__(problem)
-        n, self.weights = self.datafit.n_rows, self.rows.factors**2
-        self.shape, half = (2, self.n_outputs, n + 1), self.n_outputs * (n + 1)
-        self.left, self.right = slice(half), slice(half, None)
-        self.penalised, self.row_curvature = self.joined(1, 1, 0), self.squares.sum() / n
+        n = self.datafit.n_rows
+        half = self.n_outputs * (n + 1)
+        self.shape = (2, self.n_outputs, n + 1)
+        self.left = slice(half)
+        self.right = slice(half, None)
+        self.penalised = self.joined(1, 1, 0)
+        self.column_weights = self.rows.factors**2
+        self.typical_eigenvalue = self.squares.sum() / n  # of the weighted A'A, within the span
 
-    def joined(self, a: Floats | float, scores: Floats | float, b: Floats | float) -> Floats:
+    def joined(self, a: Floats | float, products: Floats | float, b: Floats | float) -> Floats:
         x = np.empty(self.shape)
-        x[0, :, :-1], x[1, :, :-1], x[:, :, -1] = a, scores, b
+        x[WEIGHTS, :, :-1] = a
+        x[PRODUCTS, :, :-1] = products
+        x[:, :, -1] = b
         return x.ravel()
 
+    def parts(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return a, A v and b."""
+        x = x.reshape(self.shape)
+        return x[WEIGHTS, :, :-1], x[PRODUCTS, :, :-1], x[WEIGHTS, :, -1]
+
     def split(self, x: Floats) -> tuple[Floats, Floats]:
-        x, self.scans = x.reshape(self.shape)[0], self.scans + 1
-        return self.rows.rmatvec(x[:, :-1]), x[:, -1]
+        self.scans += 1
+        a, _, b = self.parts(x)
+        return self.rows.rmatvec(a), b
 
     def null(self) -> Floats:
         return self.joined(0, 0, self.problem.null_intercept)
 
     def scores(self, x: Floats) -> Floats:
-        x = x.reshape(self.shape)[1]
-        return x[:, :-1] + x[:, -1:]
+        half = x.reshape(self.shape)[PRODUCTS]
+        return half[:, :-1] + half[:, -1:]
 
     def gradient(self, u: Floats) -> Floats:
-        (a, sums), self.scans = self.weighted(u), self.scans + 1
-        return self.joined(a, self.centred(self.matrix.kernel_product(a, self.weights)), sums)
+        self.scans += 1
+        a, sums = self.weighted(u)
+        return self.joined(a, self.centred(self.matrix.kernel_product(a, self.column_weights)), sums)
 
     def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
         means = self.curvatures(h)
-        self.inverse = 1 / (means * self.row_curvature + l2), 1 / means[:, 0]
+        self.inverse_in_v = 1 / (means * self.typical_eigenvalue + l2)
+        self.inverse_in_b = 1 / means[:, 0]
         return False
 
     def precondition(self, gradient: Floats) -> Floats:
         gradient = gradient.reshape(self.shape)
-        step = gradient * self.inverse[0]
-        step[:, :, -1] = gradient[:, :, -1] * self.inverse[1]
-        if self.datafit.softmax:
+        step = gradient * self.inverse_in_v
+        step[:, :, -1] = gradient[:, :, -1] * self.inverse_in_b
+        if self.datafit.shift_invariant:
             step -= step.mean(axis=1, keepdims=True)
         return step.ravel()
 
@@ -67,27 +85,33 @@ class Kernel(RowSpan):
 
     def __init__(self, problem: Canonical) -> None:
         super().__init__(problem)
-        n, K, self.products = self.datafit.n_rows, self.n_outputs, problem.row_products(self.rows.factors)
-        self.step_cost = 5 * _costs.STEP + K * n * (_costs.SCORE + 3 * _costs.SWEPT_ENTRY * n)
-        self.factor_cost = K * (_costs.CALL + n * n * (3 + _costs.MULTIPLY_ADD / 3 * n))
-        self.spent, self.l2, self.scans = 0.0, 0.0, 1
+        self.kernel = problem.row_products(self.rows.factors)
+        self.scans = 1
+        n = self.datafit.n_rows
+        self.step_cost = 5 * _costs.STEP + self.n_outputs * n * (_costs.SCORE + 3 * _costs.SWEPT_ENTRY * n)
+        self.factor_cost = self.n_outputs * (_costs.CALL + n * n * (3 + _costs.MULTIPLY_ADD / 3 * n))
+        self.spent = 0.0  # on steps, since the last factorisation
+        self.l2 = 0.0  # in the factors
 
     def gradient(self, u: Floats) -> Floats:
         a, sums = self.weighted(u)
-        return self.joined(a, inner_products(a, self.products), sums)
+        return self.joined(a, inner_products(a, self.kernel), sums)
 
     def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:
         self.spent += self.step_cost
-        if l2 == self.l2 and min(self.spent / WAIT, SAVING * steps_left * self.step_cost) < self.factor_cost:
+        if l2 == self.l2 and self.renewal_budget(self.spent, steps_left) < self.factor_cost:
             return False
-        self.spent, self.l2, self.means = 0.0, l2, self.curvatures(h)[:, 0]
+        self.spent = 0.0
+        self.l2 = l2
+        self.means = self.curvatures(h)[:, 0]
         self.roots = np.sqrt(self.datafit.diagonal(h) * self.datafit.shares)
-        self.factors = [Cholesky.of_sum(self.products * root * root[:, None], l2) for root in self.roots]
+        self.factors = [Cholesky.of_sum(self.kernel * root * root[:, None], l2) for root in self.roots]
         return True
 
     def precondition(self, gradient: Floats) -> Floats:
-        (a, scores), b = gradient.reshape(self.shape)[:, :, :-1], gradient.reshape(self.shape)[0, :, -1]
-        parts = [factor.solve(one) for factor, one in zip(self.factors, self.roots * scores, strict=True)]
-        a = self.balanced(a - self.roots * parts) / self.l2
-        a = a - a.sum(axis=1, keepdims=True) * self.datafit.shares * self.fit_intercept
-        return self.joined(a, inner_products(a, self.products), self.balanced(b / self.means))
+        a, products, b = self.parts(gradient)
+        solved = [factor.solve(one) for factor, one in zip(self.factors, self.roots * products, strict=True)]
+        a = self.balanced(a - self.roots * solved) / self.l2
+        if self.fit_intercept:
+            a -= a.sum(axis=1, keepdims=True) * self.datafit.shares
+        return self.joined(a, inner_products(a, self.kernel), self.balanced(b / self.means))
