@@ -6,6 +6,7 @@
 A fingerprint holds the coefficients, the gap, the passes and the `info` of each fit. It is valid on one machine only.
 """
 
+import contextlib
 import hashlib
 import json
 import sys
@@ -55,7 +56,8 @@ def on_route(loss, shape, penalty):
     problem = case.problem()
     yield from bc.solve_path(problem, [4, 2, 1])
     yield bc.solve(case.problem(sp.csr_array))
-    yield bc.solve(problem.replace(X=mapped(case.X, "C")), memory=max(case.X.nbytes / 2, 2e5))
+    with contextlib.suppress(MemoryError):  # such a budget is too small for some
+        yield bc.solve(problem.replace(X=mapped(case.X, "C")), memory=max(case.X.nbytes / 2, 2e5))
     if case.X.size < 3e4:
         yield bc.solve(problem, tol=1e-18, max_passes=3000)
         yield bc.solve(problem.replace(X=da.from_array(case.X, (200, -1)), y=da.from_array(case.y, 200)))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ._datafit import Datafit
-from ._kernels import Lines
 from ._matrix import Matrix
 from ._regulariser import Layout, Regulariser
 from ._regulariser.base import varying
@@ -134,7 +133,7 @@ def with_null_gradients(problems: list[Canonical]) -> list[Canonical]:
 class CanonicalQuadratic:
     """Minimise null_loss + (w'Hw/2 - c'w for each output) + regulariser(w)."""
 
-    lines: Lines  # of H
+    hessian: Any  # H, which is `Stored`
     diagonal: Floats
     c: Floats  # (outputs, columns)
     null_loss: float

@@ -5,7 +5,7 @@ only one of these, since a few rows with the same means and covariances then sta
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -22,7 +22,7 @@ from ._kernels import inner_products
 from ._matrix import Matrix, is_lazy, resident, tile
 from ._matrix.dense import FAR, SHORTEST_BAND, TILE
 from ._regulariser import Layout, Regulariser
-from ._types import EPS, Array, Floats, Indices
+from ._types import Array, Floats, Indices
 
 ROWS_PER_COLUMN, MOST_COORDINATES = 10, 2000  # of data that counts as tall. Its Hessian comes back from every read
 PILOT_ROWS, MOST_LABELS = 2000, 1000  # values of y that come back, for a first intercept and for the classes
@@ -222,72 +222,29 @@ class Binding(NamedTuple):
     def run(self, block: Block, task: Callable[..., Any], *arguments: Any) -> Any:
         return task(self.bind(block), resident(tile.checked(block.X)), *arguments)
 
-    def matrix(self, block: Block) -> Any:
-        X = tile.checked(block.X)
+    @property
+    def means_left(self) -> Floats:
+        """What is left to take from the columns of a band, to centre them."""
+        return self.mean - self.pivot
+
+    def run_in_bands(self, block: Block, task: Callable[..., Any], *arguments: Any) -> Any:
+        """Each band of X is then read from memory once, and no large vector lands on fresh pages."""
+        return reduce(add, (task(self.bind(band), self.less_pivot(band.X), *arguments) for band in bands_of(block)))
+
+    def less_pivot(self, X: Any) -> Matrix:
+        X = tile.checked(X)
         return resident(tile.shifted(X, self.pivot)) if sp.issparse(X) else tile.about(X, self.pivot)
 
-    def scores(self, matrix: Any, theta: Floats) -> Floats:
-        """`theta` has a row for each output: its coefficients, and then its intercept."""
-        w, shifts = theta[:, :-1], theta[:, -1:] - theta[:, :-1] @ (self.mean - self.pivot)[:, None]
-        return matrix.matvec(np.arange(w.shape[1]), w) + shifts if w.any() else shifts.repeat(matrix.shape[0], axis=1)
 
-    def at(self, block: Block, theta: Floats, damping: float) -> tuple[Any, ...]:
-        """The loss and the matrix; and the scores, the loss's value, and its derivatives, the second damped."""
-        datafit, matrix = self.bind(block), self.matrix(block)
-        z = self.scores(matrix, theta) + (0 if datafit.offset is None else datafit.offset)
-        with np.errstate(all="ignore"):
-            loss, u, h = datafit.evaluate(z)
-        return datafit, matrix, z, loss, u, h + damping * (datafit.safe_curvature(z, h) - h) if damping else h
-
-
-class Expansion(NamedTuple):
-    """Of the loss, in the coefficients and then the intercept of each output in turn."""
-
-    loss: float
-    gradient: Floats
-    hessian: Floats
-    squares: float  # of the derivatives
-
-    def __add__(self, other: Any) -> "Expansion":
-        return Expansion(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
-
-
-def in_bands(task: Callable[..., Any], block: Block, *arguments: Any) -> Any:
-    """Each band of X is then read from memory once, and no large vector lands on fresh pages."""
+def bands_of(block: Block) -> Iterator[Block]:
     X = tile.checked(block.X)
-    X, height = X.tocsr() if sp.issparse(X) else X, max(BAND * len(block.y) // max(X.size, 1), 4 * X.shape[1])
-    bands = (slice(top, top + height) for top in range(0, len(block.y), height))
-    arrays = X, *block[2:]
-    cuts: Any = ((rows.start, [one if one is None else one[rows] for one in arrays]) for rows in bands)
-    parts = (Block(block.top + top, *cut) for top, cut in cuts)
-    return reduce(add, (task(part, *arguments) for part in parts))
-
-
-def expand(block: Block, binding: Binding, theta: Floats, damping: float) -> Expansion:
-    (datafit, matrix, _, loss, u, h), (K, width) = binding.at(block, theta, damping), theta.shape
-    gradient, H, shift = np.zeros((K, width)), np.zeros((K, width, K, width)), binding.mean - binding.pivot
-    if not (np.isfinite(loss) and np.isfinite(u).all()):
-        return Expansion(np.inf, gradient.ravel(), H.reshape(K * width, -1), 0.0)
-    gradient[:, :-1], gradient[:, -1] = matrix.rmatvec(u * datafit.shares), datafit.average(u)
-    gradient[:, :-1] -= gradient[:, -1:] * shift
-    bends = datafit.hessian_product(h, np.eye(K)[:, :, None]) * datafit.shares
-    for a, b in zip(*np.triu_indices(K), strict=True):
-        if len(rows := np.flatnonzero(bends[a, b])):
-            gram = matrix.sampled_gram(rows, np.abs(bends[a, b, rows]), np.ones(width - 1)) * (1 if a == b else -1)
-            gram[:-1] -= shift[:, None] * gram[-1]
-            gram[:, :-1] -= gram[:, -1:] * shift
-            H[a, :, b], H[b, :, a] = gram, gram
-    return Expansion(loss, gradient.ravel(), H.reshape(K * width, -1), float(datafit.average(u * u).sum()))
-
-
-def dual_terms(block: Block, binding: Binding, theta: Floats, damping: float, step: Floats, scale: float) -> Floats:
-    """The loss's share of the gap, where the dual point is a multiple of u after a Newton step. And how far that step
-    reaches: see `dual_point.orthogonal`.
-    """
-    datafit, matrix, z, _, u, h = binding.at(block, theta, damping)
-    du = datafit.hessian_product(h, dz := binding.scores(matrix, step))
-    moved = du / np.maximum(h, EPS**2) if datafit.softmax else dz
-    return np.array([datafit.fenchel_gap(z, scale * (u + du)), datafit.average(np.abs(du) * moved * moved).sum()])
+    X = X.tocsr() if sp.issparse(X) else X
+    n = len(block.y)
+    height = max(BAND * n // max(X.size, 1), 4 * X.shape[1])
+    for top in range(0, n, height):
+        rows = slice(top, top + height)
+        offset = None if block.offset is None else block.offset[rows]
+        yield Block(block.top + top, X[rows], block.y[rows], block.weights[rows], offset)
 
 
 @dataclass(frozen=True)
@@ -310,6 +267,10 @@ class CanonicalRemote:
 
     def over_rows(self, task: Callable[..., Any], *arguments: Any) -> Any:
         return self.rows.read(self.binding.run, task, *arguments)
+
+    def over_bands(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        """Do the same for a task that reads X often. It gets X less `binding.pivot`, in bands that stay in cache."""
+        return self.rows.read(self.binding.run_in_bands, task, *arguments)
 
     def with_loss(self, change: Callable[[Datafit, Matrix], Datafit]) -> "CanonicalRemote":
         """Each block makes the change to its own part of the loss. The sample keeps the loss as it was."""

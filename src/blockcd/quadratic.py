@@ -13,6 +13,7 @@ from ._kernels import Lines
 from ._lanczos import top_eigenvalue
 from ._matrix.dense import as_dense
 from ._matrix.sparse import as_csc, lines_of
+from ._solver.linalg.hessian import Stored
 from ._specification import Specification
 from .penalty import Penalty, expand
 from .problem import as_penalty
@@ -68,7 +69,9 @@ class QuadraticProblem:
         lines = lines_of(H) if sp.issparse(H) else Lines(H if H.strides[1] == 8 else H.T)
         self.shape, self.coef_shape = H.shape, self.c.shape
         regulariser, layout = expand(penalty, len(self.c))
-        self._canonical = CanonicalQuadratic(lines, H.diagonal(), self.c[None], 0.0, regulariser, layout, self.c.shape)
+        self._canonical = CanonicalQuadratic(
+            Stored.of(lines), H.diagonal(), self.c[None], 0.0, regulariser, layout, self.c.shape
+        )
 
     def _under(self, memory: float | None) -> "QuadraticProblem":
         return self

@@ -48,6 +48,7 @@ class Datafit(ABC):
     exponential_tail = False  # it nears its infimum without reaching it, and its curvature changes at most as exp|dz|
     # Such a loss says which way that is, by `falling_signs` or `recession_cone`
     strictly_convex = True  # if not, it has no curvature in places, and Newton steps start damped
+    couples_outputs = False  # a row's Hessian is not diagonal: it is diag(h) - h h', and `hessian_product` is written
     softmax = False  # h holds probabilities p, and each row's Hessian is diag(p) - p p'
     shift_invariant = False  # a constant added to all scores changes nothing
     has_hessian = False  # `hessian` is written
@@ -156,6 +157,18 @@ class Datafit(ABC):
     def hessian(self, z: Floats) -> Callable[[Floats], Floats]:
         """What gives the true change in u along each of some vectors, for one output."""
         raise NotImplementedError
+
+    def row_hessians(self, h: Floats) -> Floats:
+        """Return each row's Hessian in its scores, as (outputs, outputs, rows)."""
+        return self.hessian_product(h, np.eye(len(h))[:, :, None])
+
+    def effective_change(self, h: Floats, dz: Floats, du: Floats) -> Floats:
+        """Return a change in the scores less any part that the loss ignores, given the change in u that it makes."""
+        return dz
+
+    def damped(self, z: Floats, h: Floats, damping: float) -> Floats:
+        """Return the curvatures that lie this share of the way to the safe ones."""
+        return h + damping * (self.safe_curvature(z, h) - h)
 
     def scaling_curvature(self, z: Floats) -> float:
         """A c for which the Fenchel gap at z of s times the gradient is at most c (1 - s)^2."""

@@ -15,7 +15,7 @@ SURE = 1e-4  # where no row has a greater loss, the digits that 1 - p would lose
 
 class Multinomial(Separable):
     name, score, response = "multinomial", ("neg_log_loss", 1), "probability"
-    exponential_tail = softmax = shift_invariant = True
+    exponential_tail = couples_outputs = softmax = shift_invariant = True
     lipschitz = 0.5  # Boehning (1992)
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
@@ -59,6 +59,9 @@ class Multinomial(Separable):
 
     def coupling(self, h: Floats) -> Floats:
         return h
+
+    def effective_change(self, h: Floats, dz: Floats, du: Floats) -> Floats:
+        return du / np.maximum(h, TINY)
 
     def intercept_hessian(self, h: Floats) -> Floats:
         couplings = inner_products(h * np.sqrt(self.shares))

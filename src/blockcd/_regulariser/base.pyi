@@ -6,6 +6,7 @@ def varying(values: Floats) -> Floats: ...
 
 class Regulariser:
     homogeneous: ClassVar[bool]
+    has_clusters: ClassVar[bool]
     l1: Floats
     l2: Floats
     lower: Floats

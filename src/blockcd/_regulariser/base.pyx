@@ -37,6 +37,7 @@ cdef class Regulariser:
     """
 
     homogeneous = False  # whether a change in the units of w only rescales the three strengths
+    has_clusters = False  # whether coordinates of equal magnitude move together, at the cumulative strengths `sums`
 
     def __cinit__(self):
         self.convex = self.separable = True

@@ -41,6 +41,8 @@ def ranking(size):
 
 
 cdef class SortedL1(Regulariser):
+    has_clusters = True
+
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.separable, self.ridge = False, self.convexity[0] if self.size else 0

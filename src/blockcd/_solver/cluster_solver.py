@@ -13,64 +13,87 @@ from .._kernels.face_step import FaceStep
 from .._regulariser import SortedL1, SparseGroup
 from .._regulariser.face import Face
 from .._types import Floats, Indices, constant
-from . import shortcuts
-from .linear import hessian
+from .linalg.hessian import Stored
+from .linalg.of_model import LARGEST_FACTORISED, OfModel, assembly_costs
 from .model_solver import ModelSolver
 from .monitor import Monitor
+from .shortcuts import LARGEST_EXPANDED
 
 
 class ClusterSolver(ModelSolver):
     sweeps = ClusterDescent
+    has_exact_steps = True
     R: SortedL1
 
     def step_costs(self) -> tuple[float, float]:
-        """There is no iterative step."""
-        k, m = max(int(np.count_nonzero(self.model.coef)), 1), self.descent.n_active
-        building = min(self.hessian_costs(k, m))
-        if m > shortcuts.LARGEST_FACTORISED:
+        """There is no step by conjugate gradients, so the second cost is infinite."""
+        n_members = max(int(np.count_nonzero(self.model.coef)), 1)
+        n_clusters = self.descent.n_active
+        if n_clusters > LARGEST_FACTORISED:
             return np.inf, np.inf
-        return 3 * _costs.STEP + building + m * m * (_costs.FRESH + _costs.MULTIPLY_ADD / 3 * m), np.inf
+        assembly = min(self.assembly_costs(n_members, n_clusters))
+        factorisation = n_clusters * n_clusters * (_costs.FRESH + _costs.MULTIPLY_ADD / 3 * n_clusters)
+        return 3 * _costs.STEP + assembly + factorisation, np.inf
 
-    def hessian_costs(self, k: int, m: int) -> tuple[float, float]:
-        """Of m clusters: from the Hessian of their k coordinates, and from one summed column for each."""
-        model, n, column = self.model, self.model.columns.length, self.model.columns.cost / max(self.R.size, 1)
-        whole = min(shortcuts.hessian_costs(model, k, column)) + _costs.FRESH * k * k
-        summed = _costs.STEP + 2 * k * column + n * m * (_costs.FRESH + _costs.WEIGHTED_PRODUCT * m)
-        fits = not model.is_gram and n * m <= shortcuts.LARGEST_EXPANDED
-        return whole if k <= shortcuts.LARGEST_FACTORISED else np.inf, summed if fits else np.inf
+    def assembly_costs(self, n_members: int, n_clusters: int) -> tuple[float, float]:
+        """Return the cost of the clusters' Hessian: from that of their members, and from one summed column for each."""
+        model = self.model
+        n = model.columns.length
+        column_cost = model.columns.cost / max(self.R.size, 1)
+        from_members = from_sums = np.inf
+        if n_members <= LARGEST_FACTORISED:
+            from_members = min(assembly_costs(model, n_members, column_cost)) + _costs.FRESH * n_members * n_members
+        if not model.is_gram and n * n_clusters <= LARGEST_EXPANDED:
+            product = n * n_clusters * (_costs.FRESH + _costs.WEIGHTED_PRODUCT * n_clusters)
+            from_sums = _costs.STEP + 2 * n_members * column_cost + product
+        return from_members, from_sums
 
-    def hessian(self, which: Indices, signs: Floats, sizes: Indices) -> Floats | None:
-        model, m, costs = self.model, len(sizes), self.hessian_costs(len(which), len(sizes))
-        if min(costs) == np.inf or m > shortcuts.LARGEST_FACTORISED:
+    def cluster_hessian(self, members: Indices, signs: Floats, counts: Indices) -> Floats | None:
+        """Return the Hessian in the magnitudes of clusters with these counts of members, unless it is too large."""
+        model = self.model
+        n_clusters = len(counts)
+        from_members, from_sums = self.assembly_costs(len(members), n_clusters)
+        if min(from_members, from_sums) == np.inf or n_clusters > LARGEST_FACTORISED:
             return None
-        if costs[0] <= costs[1]:
-            firsts = sizes.cumsum() - sizes
-            return np.add.reduceat(np.add.reduceat(hessian(model, which) * signs[:, None], firsts) * signs, firsts, 1)
-        sums = model.columns.take(which).with_outputs(np.arange(m).repeat(sizes)).scores(signs, m)
-        summed = Model(Columns.of(Lines(sums)), np.zeros(m), np.zeros(m), 1, model.centred)
+        if from_members <= from_sums:
+            firsts = counts.cumsum() - counts
+            rows = np.add.reduceat(OfModel(model, members).matrix() * signs[:, None], firsts)
+            return np.add.reduceat(rows * signs, firsts, axis=1)
+        clusters = np.arange(n_clusters)
+        sums = model.columns.take(members).with_outputs(clusters.repeat(counts)).scores(signs, n_clusters)
+        summed = Model(Columns.of(Lines(sums)), np.zeros(n_clusters), np.zeros(n_clusters), 1, model.centred)
         summed.reset(0.0, 0.0, model.weights, model.unit)
-        return hessian(summed, np.arange(m))
+        return OfModel(summed, clusters).matrix()
 
     def step_on_face(self, alpha: float, factorise: bool, monitor: Monitor, wanted: float = 0.0) -> float:
-        model, R, coef = self.model, self.R, self.model.coef.copy()
-        which = np.abs(coef).argsort()[::-1][: np.count_nonzero(coef)].copy()
-        signs, sizes, l2 = np.sign(coef[which]), np.abs(coef[which]), alpha * R.l2[0]
-        drops = -np.diff(sizes, append=0)
-        counts, m = np.diff(lasts := drops.nonzero()[0], prepend=-1), int(np.count_nonzero(drops))
-        if not m or (H := self.hessian(which, signs, counts)) is None:
+        model = self.model
+        coef = model.coef.copy()
+        members = np.abs(coef).argsort()[::-1][: np.count_nonzero(coef)].copy()  # by falling magnitude
+        signs = np.sign(coef[members])
+        magnitudes = np.abs(coef[members])
+        drops = -np.diff(magnitudes, append=0)
+        lasts = drops.nonzero()[0]  # the last member of each cluster
+        counts = np.diff(lasts, prepend=-1)
+        H = self.cluster_hessian(members, signs, counts) if len(lasts) else None
+        if H is None:
             return 0.0
-        H.flat[:: m + 1] += l2 * counts
+
+        # A magnitude is the sum of the drops below it, so derivatives in the drops are cumulative sums.
+        l2 = alpha * self.R.l2[0]
+        H.flat[:: len(H) + 1] += l2 * counts
         H = H.cumsum(axis=0).cumsum(axis=1)
-        slopes = (signs * model.gradients(which) + l2 * sizes).cumsum()[lasts]
-        reduced = Model(Columns.of(Lines(H)), drops[lasts], slopes, 1, is_gram=True)
-        reduced.reset(0.0, 0.0)
-        lasso = SparseGroup(R.sums[lasts + 1], *(constant(value, (m,)) for value in (0, 0, np.inf)))
-        step = FaceStep(reduced, Face(lasso), alpha)
-        if (end := step.newton_point(H)) is None:
+        slopes = (signs * model.gradients(members) + l2 * magnitudes).cumsum()[lasts]
+        in_drops = Stored.of(H).model(drops[lasts], slopes, 0.0)
+        zeros = constant(0, lasts.shape)
+        lasso = SparseGroup(self.R.sums[lasts + 1], zeros, zeros, constant(np.inf, lasts.shape))
+        step = FaceStep(in_drops, Face(lasso), alpha)
+        end = step.newton_point(H)
+        if end is None:
             return 0.0
         gain = step.backtrack(end, H)
-        drops[lasts] = reduced.coef
-        coef[which] = signs * drops[::-1].cumsum()[::-1] + 0.0
-        model.value += reduced.value - l2 / 2 * (coef @ coef - sizes @ sizes)
+
+        drops[lasts] = in_drops.coef
+        coef[members] = signs * drops[::-1].cumsum()[::-1] + 0.0  # adding 0 turns -0 into 0
+        model.value += in_drops.value - l2 / 2 * (coef @ coef - magnitudes @ magnitudes)
         model.move_to(coef)
         return gain

@@ -22,7 +22,7 @@ from .least_squares import Fit, LeastSquares
 from .monitor import Monitor, Report
 from .options import Options
 from .path import PathSolver
-from .primal.on_hessian import OnGram
+from .primal.on_gram import OnGram
 from .primal.on_rows import OnRows
 from .primal.out_of_core import OutOfCore
 from .primal.smooth import Round, Smooth

@@ -15,7 +15,7 @@ from .._types import Floats
 from ..result import Solution
 from .certificate import Certificate
 from .monitor import Monitor, Report
-from .primal.on_hessian import OnGram
+from .primal.on_gram import OnGram
 
 LARGEST_VIOLATION = 1e-10  # the share of its threshold by which a gradient may pass it, at any tolerance
 PIVOTS_PER_COORDINATE = 3  # at one point. More would be going in circles
@@ -31,7 +31,7 @@ class ActiveSetSolver:
         R = smooth.regulariser
         every = np.arange(R.size)
         features, outputs = smooth.layout.locate(every)
-        columns = Columns(smooth.problem.lines, features, np.ones(R.size), outputs)
+        columns = Columns(smooth.problem.hessian.lines, features, np.ones(R.size), outputs)
         self.model = Model(columns, np.zeros(R.size), -smooth.c, smooth.n_outputs, is_gram=True)
         self.model.reset(smooth.problem.null_loss, 0.0)
         if x0 is not None:

@@ -17,7 +17,8 @@ from .monitor import Monitor
 from .multipliers import MultiplierSolver
 from .options import Options
 from .path import PathSolver
-from .primal.on_hessian import OnGram, OnHessian
+from .primal.on_gram import OnGram
+from .primal.on_quadratic import OnQuadratic
 from .primal.on_rows import OnRows
 from .primal.on_workers import OnWorkers
 from .primal.out_of_core import OutOfCore
@@ -36,7 +37,7 @@ OTHERS: dict[str, Any] = {
     "multipliers": MultiplierSolver,
     "quasi-newton": QuasiNewtonSolver,
 }
-PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnHessian, OutOfCore, OnWorkers)}
+PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnQuadratic, OutOfCore, OnWorkers)}
 
 
 def smooth_part(problem: Any, points: int, options: Options) -> Smooth:

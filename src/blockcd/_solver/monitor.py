@@ -34,15 +34,17 @@ class Monitor:
     ignored: Names = ()
 
     def __init__(self, options: Options, shape: Any, solver: str, fallback: Names = (), tentative: bool = False):
-        self.options, self.shape, self.solver, self.fallback = options, shape, solver, fallback
-        self.watched, self.tentative = options.trace or options.callback is not None, tentative
+        self.options, self.shape = options, shape
+        self.solver, self.fallback = solver, fallback
+        self.tentative = tentative
+        self.watched = options.trace or options.callback is not None
         if self.watched:
             self.history: list[tuple[float, float]] = []  # objectives and seconds
             self.unseen: list[tuple[Report, float, int]] = []
             self.started = time.perf_counter()
 
     def next_point(self, tentative: bool = False) -> "Monitor":
-        """For another point of the same path."""
+        """Return a monitor for another point of the same path."""
         return Monitor(self.options, self.shape, self.solver, self.fallback, tentative)
 
     @property
@@ -67,36 +69,55 @@ class Monitor:
     def may_go_on(self) -> bool:
         _threads.checkpoint()
         if self.watched and len(self.history) <= self.passes:
-            paused = time.perf_counter()
-            report, objective = self.look()
-            for n_passes in range(len(self.history), self.passes + 1):
-                self.history.append((objective, paused - self.started))
-                self.unseen += [(report, objective, n_passes)] if n_passes and self.options.callback else []
-            if not self.tentative:
-                self.confirm()
-            self.started += time.perf_counter() - paused  # watching is not part of the fit's time
+            self.record()
         return not self.stopped and self.passes < self.options.max_passes
+
+    def record(self) -> None:
+        """Enter the present point for every pass that has no entry yet."""
+        paused = time.perf_counter()
+        report, objective = self.look()
+        for n_passes in range(len(self.history), self.passes + 1):
+            self.history.append((objective, paused - self.started))
+            if n_passes and self.options.callback:
+                self.unseen.append((report, objective, n_passes))
+        if not self.tentative:
+            self.confirm()
+        self.started += time.perf_counter() - paused  # watching is not part of the fit's time
 
     def confirm(self) -> Floats | None:
         """Show the callback the passes that it has not seen. If it stops the fit, go back there and return its coef."""
-        unseen, self.unseen, self.tentative = self.unseen, [], False
+        unseen = self.unseen
+        self.unseen = []
+        self.tentative = False
         for report, objective, n_passes in unseen:
             iterate = Iterate(*densify(*report, self.shape), objective, n_passes)
             if self.options.callback and self.options.callback(iterate):
-                self.stopped, self.passes, self.history = True, n_passes, self.history[: n_passes + 1]
-                return densify(*report, self.shape)[0]
+                self.stopped = True
+                self.passes = n_passes
+                del self.history[n_passes + 1 :]
+                coef, _ = densify(*report, self.shape)  # the callback may have changed its own
+                return coef
         return None
 
+    def note(self, *shortcuts: str) -> None:
+        self.shortcuts = merged(self.shortcuts, shortcuts)
+
     def count_round(self, alpha: float, found: Any, working_set: int, scans: int, shortcuts: Names = ()) -> None:
-        """And log its certificate. Where logging has not been set up, the line goes to standard error."""
-        self.rounds, self.scans = self.rounds + 1, self.scans + scans
-        self.working_set, self.shortcuts = max(self.working_set, working_set), merged(self.shortcuts, shortcuts)
-        if self.options.verbose:
-            line = (
-                f"{self.solver}: alpha {alpha:.4g}, round {self.rounds}, {self.passes} passes, "
-                f"working set {working_set}, objective {found.objective:.10g}, gap {found.gap:.3g}"
-            )
-            LOGGER.info(line) if LOGGER.hasHandlers() else print(line, file=sys.stderr)
+        """Count a round, and log its certificate. Where logging has not been set up, that goes to standard error."""
+        self.rounds += 1
+        self.scans += scans
+        self.working_set = max(self.working_set, working_set)
+        self.shortcuts = merged(self.shortcuts, shortcuts)
+        if not self.options.verbose:
+            return
+        line = (
+            f"{self.solver}: alpha {alpha:.4g}, round {self.rounds}, {self.passes} passes, "
+            f"working set {working_set}, objective {found.objective:.10g}, gap {found.gap:.3g}"
+        )
+        if LOGGER.hasHandlers():
+            LOGGER.info(line)
+        else:
+            print(line, file=sys.stderr)
 
     def ignore_start(self, x0: Floats | None) -> None:
         """Report that x0 goes unused, unless there is none, or it is only where an earlier fit ended."""
@@ -104,20 +125,24 @@ class Monitor:
             self.ignored += ("x0",)
 
     def fall_back(self, given_up: str, solver: str | None = None) -> None:
-        self.fallback, self.solver = merged(self.fallback, (given_up,)), solver or self.solver
+        self.fallback = merged(self.fallback, (given_up,))
+        self.solver = solver or self.solver
 
     def solution(self, report: Report, found: Any, status: Status) -> Solution:
         """The trace ends at the point of the certificate that was `found`."""
-        trace, objective = None, found.objective
+        objective = found.objective
+        trace = None
         if self.watched:
             self.watch(lambda: (report, objective))
         if self.options.trace:
             objectives, seconds = np.array(self.history).T.copy()
             trace = Trace(np.append(objectives[:-1], objective), np.arange(len(seconds)), seconds)
         info = self.solver, self.fallback, self.shortcuts, self.ignored, self.rounds, self.scans, self.working_set
-        more = () if found.residual is None else (found.residual,)
-        return Solution(*report, objective, found.gap, status, self.passes, trace, info + more, found.loss)
+        residual = () if found.residual is None else (found.residual,)
+        return Solution(*report, objective, found.gap, status, self.passes, trace, info + residual, found.loss)
 
 
 def merged(names: Names, more: Names) -> Names:
-    return tuple(dict.fromkeys(names + more)) if names and more else names or more
+    if not (names and more):
+        return names or more
+    return tuple(dict.fromkeys(names + more))

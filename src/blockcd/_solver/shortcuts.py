@@ -13,22 +13,33 @@ from .._matrix.budget import Budget
 from .._regulariser import Regulariser
 from .._types import Indices
 from .certificate import WorkingSet
+from .linalg.of_model import LARGEST_FACTORISED, assembly_costs
 from .options import Options
 
-LARGEST_FACTORISED = 4000  # coordinates of a Cholesky step; more go to conjugate gradients
+# Sizes
 LARGEST_COUPLED = 2500  # coordinates whose Hessian is held, where a loss couples the rows
 LARGEST_EXPANDED = 2**21  # entries of sparse columns that may be made dense
 SMALL_X = 2e4  # entries: fewer are quicker to sweep than to choose from, or to set up for the dual
 CACHE = 2e6  # bytes of columns that a core keeps close; quantising pays only beyond them
 SHORTEST_QUANTISED = 100  # rows: fewer would be mostly padding
 FLOAT32_RANGE = 1e16  # of the loss, and of its reciprocal: quantised sweeps square their vectors in float32
+WILD_START = 10  # times the null loss: from so far out, 16 bits cannot tell the way back
 SHORTEST_SCREENED = 1e6  # nanoseconds of a scan: a shorter one is cheaper than the bounds
-POLISH_SHARE = 0.1  # of the work so far, that exact final steps may add
-POLISH_FIT, POLISH_POINT = 4e5, 1e5  # nanoseconds that they may always take, in a fit and at a point of a path
+MOST_REFINED = 0.9  # active groups for each row: with more, the step on their lengths is singular
+
+# Exact final steps
+POLISH_SHARE = 0.1  # of the work so far, that they may add
+POLISH_FIT = 4e5  # nanoseconds that they may always take in a single fit
+POLISH_POINT = 1e5  # and at a point of a path
 POLISH_BELOW = 1e-4  # a looser tolerance asks for a rough answer
-SWEEPS, SWEEPS_PER_POINT, MOST_SWEEPS = 20, 6, 150  # on one working set
+
+# What a fit is expected to take
+SWEEPS = 20  # on one working set
+SWEEPS_PER_POINT = 6  # that each point of a path adds
+MOST_SWEEPS = 150  # by which the working set is likely to have changed
 PASSES_PER_SWEEP = 2  # of a method on whole products, where columns are weakly correlated
-CG_SWEEPS, KEPT_CG_SWEEPS = 80, 10  # a round of conjugate gradients, in sweeps; and with an earlier factor
+CG_SWEEPS = 80  # a round of conjugate gradients, in sweeps
+KEPT_CG_SWEEPS = 10  # the same with an earlier factor
 REFINEMENT_SWEEPS = 8  # that a refined dual point saves
 
 
@@ -41,55 +52,60 @@ class Mode(IntEnum):
 
 
 def scans_pay(matrix: Matrix) -> bool:
-    """Whether a method that reads X only in whole products is worth its further passes."""
+    """Return whether a method that reads X only in whole products is worth its further passes."""
     return matrix.sweep_cost > PASSES_PER_SWEEP * 2 * matrix.scan_cost
 
 
 def streams(problem: Canonical, options: Options) -> bool:
-    """Whether to start with the proximal gradient steps of `primal/gradient_steps.py`."""
-    R, datafit = problem.regulariser, problem.datafit
+    """Return whether to start with the proximal gradient steps of `gradient_steps.py`."""
     if not options.forced.get("gradient_steps", scans_pay(problem.matrix) and options.order == "auto"):
         return False
-    smooth = datafit.smooth and datafit.separable and datafit.strictly_convex and datafit.n_outputs == 1
-    free = (R.lower < R.upper)[R.unpenalised()].any()  # the dual point would need their columns
-    return smooth and problem.matrix.in_memory and R.convex and R.separable and not free
+    R, datafit = problem.regulariser, problem.datafit
+    is_plain_loss = datafit.smooth and datafit.separable and datafit.strictly_convex and datafit.n_outputs == 1
+    has_free_columns = (R.lower < R.upper)[R.unpenalised()].any()  # the dual point would need to read them
+    return is_plain_loss and problem.matrix.in_memory and R.convex and R.separable and not has_free_columns
 
 
 def exact_hessian(problem: Canonical, size: int, options: Options) -> bool:
-    """Whether a loss that couples the rows gets its own Hessian in so many coordinates, and not a diagonal."""
-    room = np.inf if problem.matrix.in_memory and options.memory is None else Budget.of(options.memory).reduced_gram
-    return problem.uses_hessian and options.forced.get("hessian", 0 < size <= min(LARGEST_COUPLED, room))
+    """Return whether a loss that couples the rows gets its own Hessian in so many coordinates, and not a diagonal."""
+    if not problem.uses_hessian:
+        return False
+    is_unlimited = problem.matrix.in_memory and options.memory is None
+    room = np.inf if is_unlimited else Budget.of(options.memory).reduced_gram
+    return options.forced.get("hessian", 0 < size <= min(LARGEST_COUPLED, room))
 
 
 def holds_hessian(matrix: Any, features: Indices, size: int, options: Options) -> bool:
-    """Whether a fit outside memory keeps the Hessian of so many coordinates, in these columns."""
+    """Return whether a fit outside memory keeps the Hessian of so many coordinates, in these columns."""
     return options.forced.get("hessian", matrix.can_reduce(features, size, Budget.of(options.memory)))
 
 
 def caches_gram(matrix: Matrix, held: int, new: int, size: int, points: int, options: Options) -> bool:
-    """Whether to add `new` columns to the Gram matrix of `held`, and sweep `size` coordinates on that."""
-    n, total = matrix.shape[0], held + new
-    saved = (
-        min(SWEEPS + SWEEPS_PER_POINT * points, MOST_SWEEPS)
-        * size
-        * (matrix.swept_entry * n - costs.SWEPT_ENTRY * total)
-    )
-    cost = n * (costs.MULTIPLY_ADD / 2 * new * (2 * total - new) + (total if new else 0))
-    return options.forced.get("gram_cache", saved > cost)
+    """Return whether to add `new` columns to the Gram matrix of `held`, and sweep `size` coordinates on that."""
+    n = matrix.shape[0]
+    total = held + new
+    sweeps = min(SWEEPS + SWEEPS_PER_POINT * points, MOST_SWEEPS)
+    saved = sweeps * size * (matrix.swept_entry * n - costs.SWEPT_ENTRY * total)
+    products = costs.MULTIPLY_ADD / 2 * new * (2 * total - new)
+    expansion = total if new else 0
+    return options.forced.get("gram_cache", saved > n * (products + expansion))
 
 
 def quantises(problem: Canonical, size: int, loss: float, mode: Mode, options: Options) -> bool:
-    """Whether to sweep 16-bit copies of so many columns, which pays where memory bounds a sweep."""
-    n, in_range = problem.matrix.shape[0], 1 / FLOAT32_RANGE < loss < min(FLOAT32_RANGE, 10 * problem.null_loss)
+    """Return whether to sweep 16-bit copies of so many columns, which pays where memory bounds a sweep."""
     R = problem.regulariser
-    if mode > Mode.FAST or problem.layout.n_outputs > 1 or not (in_range and R.convex and R.separable):
+    if mode > Mode.FAST or problem.layout.n_outputs > 1 or not (R.convex and R.separable):
         return False
-    affordable = options.memory is None or 2 * problem.matrix.entries <= options.memory
-    return options.forced.get("quantised", affordable and n >= SHORTEST_QUANTISED and 8 * n * size >= CACHE)
+    if not 1 / FLOAT32_RANGE < loss < min(FLOAT32_RANGE, WILD_START * problem.null_loss):
+        return False
+    n = problem.matrix.shape[0]
+    is_affordable = options.memory is None or 2 * problem.matrix.entries <= options.memory
+    pays = n >= SHORTEST_QUANTISED and 8 * n * size >= CACHE
+    return options.forced.get("quantised", is_affordable and pays)
 
 
 def polishes(cost: float, work: float, points: int, options: Options) -> bool:
-    """Whether to end a point, which has taken this work, with exact steps on its support."""
+    """Return whether to end a point, which has taken this work, with exact steps on its support."""
     if options.tol > POLISH_BELOW or cost == np.inf:
         return False
     allowed = max(POLISH_SHARE * work, POLISH_FIT if points == 1 else POLISH_POINT)
@@ -97,10 +113,9 @@ def polishes(cost: float, work: float, points: int, options: Options) -> bool:
 
 
 def polishes_start(smooth: Any, options: Options) -> bool:
-    """Whether a round from a start that is already within the tolerance is cheap enough to be worth its exact steps."""
-    return (
-        options.tol <= POLISH_BELOW and options.max_passes > 0 and (smooth.on_hessian or smooth.scan_cost < POLISH_FIT)
-    )
+    """Return whether a start that is within the tolerance already is worth a round, for the sake of its exact steps."""
+    is_cheap = smooth.on_hessian or smooth.scan_cost < POLISH_FIT
+    return options.tol <= POLISH_BELOW and options.max_passes > 0 and is_cheap
 
 
 def is_pivotable(R: Regulariser) -> bool:
@@ -108,48 +123,41 @@ def is_pivotable(R: Regulariser) -> bool:
 
 
 def pivots(R: Regulariser, points: int, options: Options) -> bool:
-    """Whether a path may use the active-set method, where its counted work is the less. It follows no `order`."""
+    """Return whether a path may use the active-set method, where its counted work is the less. It has no `order`."""
     return is_pivotable(R) and options.forced.get("active_set", points > 1 and options.order == "auto")
 
 
 def screens(problem: Canonical, options: Options) -> bool:
+    """Return whether a scan is to skip the columns that a bound keeps below their thresholds."""
     pays = problem.matrix.sparse or problem.matrix.scan_cost >= SHORTEST_SCREENED
     return problem.regulariser.separable and options.forced.get("screening", pays)
 
 
 def refines(problem: Canonical, ws: WorkingSet, model: Model, options: Options) -> bool:
-    """Whether to refine the dual point under a group penalty (see `primal/refinement.py`)."""
-    R, datafit, n = ws.regulariser, problem.datafit, problem.matrix.shape[0]
-    if not (R.grouped and R.size and datafit.strictly_convex and datafit.has_conjugate and datafit.n_outputs == 1):
+    """Return whether to refine the dual point under a group penalty, as `dual_point.py` describes."""
+    R, datafit = ws.regulariser, problem.datafit
+    is_plain_loss = datafit.strictly_convex and datafit.has_conjugate and datafit.n_outputs == 1
+    if not (R.grouped and R.size and is_plain_loss) or model.is_gram or options.memory is not None:
         return False
-    if model.is_gram or options.memory is not None or (norms := R.block_norms(model.coef)) is None:
+    norms = R.block_norms(model.coef)
+    if norms is None:
         return False
+    n = problem.matrix.shape[0]
     count = np.count_nonzero(norms) or R.n_blocks / 2  # a first round has no support to go by
-    fits = count <= 0.9 * n and n * R.n_blocks <= max(LARGEST_EXPANDED, problem.matrix.entries / 4)
+    fits = count <= MOST_REFINED * n and n * R.n_blocks <= max(LARGEST_EXPANDED, problem.matrix.entries / 4)
     cost = costs.ROUND + count * (2 * n + costs.MULTIPLY_ADD / 3 * count * (n + count))
     saved = REFINEMENT_SWEEPS * 2 * model.columns.cost * count / R.n_blocks
     return bool(fits and options.forced.get("refinement", cost < saved))
 
 
-def hessian_costs(model: Model, k: int, column_cost: float) -> tuple[float, float]:
-    """What the Hessian of k coordinates costs as a product of matrices, and column by column."""
-    n = model.columns.length
-    if model.is_gram:
-        return np.inf, k * (2 * k + column_cost)
-    if model.columns.sparse:
-        entries = k * max(column_cost - 2 * costs.LINE, 0) / costs.SPARSE_SCAN
-        product = costs.ROUND + 2 * costs.LINE * entries + n * float(costs.outer_product(entries / n, k).min())
+def step_costs(model: Model, size: int, sweep_cost: float, has_factor: bool, options: Options) -> tuple[float, float]:
+    """Return the cost of a Newton step: by factorisation, and by conjugate gradients with any earlier factor."""
+    if has_factor:
+        iterative = KEPT_CG_SWEEPS * (sweep_cost + 2 * costs.CALL + costs.DENSE_SCAN * size * size)
     else:
-        product = n * k * (costs.EXPANSION + costs.WEIGHTED_PRODUCT * k)
-    return product * (1 if model.probabilities is None else 2), 0.5 * k * k * column_cost
-
-
-def step_costs(model: Model, k: int, sweep_cost: float, kept: bool, options: Options) -> tuple[float, float]:
-    """A Newton step in k coordinates: by factorisation, and by conjugate gradients with any `kept` factor."""
-    iterative = CG_SWEEPS * (sweep_cost + costs.CALL)
-    if kept:
-        iterative = KEPT_CG_SWEEPS * (sweep_cost + 2 * costs.CALL + costs.DENSE_SCAN * k * k)
-    if not options.forced.get("factorisation", True) or k > LARGEST_FACTORISED:
+        iterative = CG_SWEEPS * (sweep_cost + costs.CALL)
+    if size > LARGEST_FACTORISED or not options.forced.get("factorisation", True):
         return np.inf, iterative
-    building = min(hessian_costs(model, k, sweep_cost / (2 * k)))
-    return costs.STEP + building + k * k * (4 * costs.EXPANSION + costs.MULTIPLY_ADD / 3 * k), iterative
+    assembly = min(assembly_costs(model, size, sweep_cost / (2 * size)))
+    factorisation = size * size * (4 * costs.EXPANSION + costs.MULTIPLY_ADD / 3 * size)
+    return costs.STEP + assembly + factorisation, iterative

@@ -17,7 +17,7 @@ from .._matrix.base import matvec
 from .._solver.certificate import Certificate
 from .._solver.monitor import Report
 from .._solver.options import Options
-from .._solver.primal.on_hessian import OnHessian
+from .._solver.primal.on_quadratic import OnQuadratic
 from .._solver.primal.on_rows import OnRows
 from .._types import Floats, Indices
 from ..penalty import expand
@@ -139,7 +139,7 @@ class OfHessian(Composite):
     def __init__(self, problem: QuadraticProblem) -> None:
         super().__init__(problem, False)
         self.problem = given = problem._canonical
-        self.columns = Columns(given.lines, self.features, np.ones(self.size), self.outputs)
+        self.columns = given.hessian.block(self.features, self.outputs, 1).columns()
         self.origin, self.squares = -given.c, given.diagonal[self.features]
 
     def evaluate(self, x: Floats, z: Floats) -> tuple[float, Floats]:
@@ -152,7 +152,7 @@ class OfHessian(Composite):
         return float(dx @ dz[0, self.features])
 
     def certifier(self, options: Options) -> Certifier:
-        smooth = OnHessian(self.problem, options)
+        smooth = OnQuadratic(self.problem, options)
         ws, last = smooth.working_set(np.arange(smooth.regulariser.n_blocks)), np.zeros(self.size)
 
         def certify(x: Floats, alpha: float) -> Certificate:

@@ -5,64 +5,29 @@ steps, so it is kept from one point and one working set to the next, and correct
 again once steps are slow and have cost a good part of that.
 """
 
-from collections.abc import Callable
 from math import sqrt
 
 import numpy as np
 
 from ... import _costs, _threads
 from ..._canonical import Canonical
-from ..._datafit import Datafit
-from ..._kernels import Columns, Lines, Model, inner_products
+from ..._kernels import Columns, Model
 from ..._matrix.base import matvec
 from ..._types import TINY, Floats, Indices
-from ..certificate import Point, WorkingSet
-from ..linear import over_bands, solve_unpenalised
+from ..certificate import Point, WorkingSet, gap_by_lower_bound
+from ..linalg.hessian import Stored
+from ..linalg.on_columns import Operator, ThroughOperator
 from ..model_solver import Goal
 from ..monitor import Monitor
 from ..options import Options
-from .dual_point import NewtonStep, by_lower_bound
-from .newton import EXACT, NewtonOnColumns, Step
+from .newton import EXACT, Step
+from .swept_newton import NewtonOnColumns
 
-STRIP, NARROWEST = 2**20, 16  # entries of the columns that are made dense at a time; and columns, at least
-SLOW, WAIT = 0.1, 0.5  # the factor on a step's length above which a new Hessian pays, after this share of its cost
-SECANT, FAINT = 5.0, 1e-14  # an update may change a curvature by this factor; and needs this share of the loss in it
-INNER = 0.03  # of the tolerance, for a model: its sweeps are cheap, and think too well of their gap
-
-Operator = Callable[[Floats], Floats]
-
-
-def complete(H: Floats, known: Indices, columns: Columns, operator: Operator, shares: Floats) -> Floats:
-    """Fill in the Hessian of some columns, around the block of those that are `known`."""
-    n, new = columns.length, np.delete(np.arange(len(H)), known)
-    for first in range(0, len(new), width := max(STRIP // n, NARROWEST)):
-        _threads.checkpoint()
-        strip = new[first : first + width]
-        bent, known = operator(columns.take(strip).dense(0, n)), np.append(known, strip)
-        block = products(np.multiply(bent, shares, out=bent), columns.take(known))
-        H[np.ix_(strip, known)], H[np.ix_(known, strip)] = block, block.T
-    return H
-
-
-def products(vectors: Floats, columns: Columns) -> Floats:
-    if columns.sparse:
-        return np.array([columns.rmatvec(vector[None]) for vector in vectors])
-    work = _costs.MULTIPLY_ADD * vectors.size * columns.count
-    return over_bands(lambda a, b: inner_products(vectors[:, a:b], columns.dense(a, b)), columns, work)
-
-
-def exact_step(datafit: Datafit, columns: Columns, z: Floats) -> NewtonStep:
-    """On some columns with no penalty, by the Hessian at z."""
-    operator, k = datafit.hessian(z), columns.count
-    H = Columns.of(Lines(complete(np.empty((k, k)), np.arange(0), columns, operator, datafit.shares)))
-
-    def step(u: Floats, _: Floats) -> tuple[Floats, Floats]:
-        model = Model(H, np.zeros(k), columns.rmatvec(u * datafit.shares), 1, is_gram=True)
-        model.reset(0.0, 0.0)
-        solve_unpenalised(model)
-        return (dz := columns.scores(model.coef, 1)), operator(dz)
-
-    return step
+SLOW_RATE = 0.1  # the factor on the length of a step, above which a new Hessian pays
+RENEWAL_WAIT = 0.5  # the work of steps before a new Hessian, as a share of its cost
+SECANT = 5.0  # the factor by which an update may change a curvature
+LEAST_SECANT = 1e-14  # of the loss: a step whose curvature adds less has measured only rounding
+INNER_SHARE = 0.03  # of the tolerance, for a model: its sweeps are cheap, and think too well of their gap
 
 
 class HessianCache:
@@ -73,32 +38,53 @@ class HessianCache:
     rate = 1.0  # at which the last ones shrank
 
     def renew(self, operator: Operator) -> None:
-        self.operator, self.spent, self.rate, self.coords, self.matrix = operator, 0.0, 0.0, np.arange(0), np.eye(0)
+        self.operator = operator
+        self.spent = self.rate = 0.0
+        self.coords = np.arange(0)
+        self.matrix = np.eye(0)
 
     def fetch(self, coords: Indices, columns: Columns, shares: Floats, out: Floats) -> None:
+        """Write the Hessian of some coordinates, which have these columns."""
         assert self.operator is not None
         _, known, held = np.intersect1d(coords, self.coords, assume_unique=True, return_indices=True)
         out[np.ix_(known, known)] = self.matrix[np.ix_(held, held)]
-        self.coords, self.matrix = coords, complete(out, known, columns, self.operator, shares).copy()
+        ThroughOperator(columns, self.operator, shares).complete(out, known)
+        self.coords = coords
+        self.matrix = out.copy()
 
 
 class NewtonOnHessian(NewtonOnColumns):
     def __init__(
-        self, problem: Canonical, ws: WorkingSet, columns: Columns, start: Point, options: Options, may_escape: bool,
+        self,
+        problem: Canonical,
+        ws: WorkingSet,
+        columns: Columns,
+        start: Point,
+        options: Options,
+        may_escape: bool,
         cache: HessianCache,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(problem, ws, columns, start, options, may_escape)
-        (n, k), self.ws, self.cache = (columns.length, columns.count), ws, cache
-        self.shortcuts, self.penalised = ("hessian",), ws.whole.convex and not len(ws.regulariser.unpenalised())
-        self.step_cost = _costs.ROUND + 2 * (columns.cost + _costs.SCORE * n)
+        self.ws = ws
+        self.cache = cache
+        self.shortcuts = ("hessian",)
+        self.has_gap = ws.whole.convex and not len(ws.regulariser.unpenalised())
+
+        n, k = columns.length, columns.count
         products = columns.cost if columns.sparse else _costs.MULTIPLY_ADD * n * k
+        self.step_cost = _costs.ROUND + 2 * (columns.cost + _costs.SCORE * n)
         self.build_cost = _costs.STEP + k * (_costs.SCORE / 2 * n + products / 2 + _costs.FRESH * k)
+        self.step_work = 0.0
+
         self.last: tuple[Floats, Floats] | None = None  # the coefficients and the gradient of the last step
-        self.gain = self.step_work = self.curvature = 0.0
+        self.last_gain = 0.0
+        self.scaling_curvature = 0.0  # the datafit's, found once for each goal
 
     def first_model(self, problem: Canonical, coef: Floats, *exact: Floats) -> tuple[Model, int]:
-        self.H, self.gradient = np.zeros((len(coef), len(coef))), np.zeros(len(coef))
-        return Model(Columns.of(Lines(self.H)), coef, self.gradient, 1, is_gram=True), 0
+        """The model reads `H` and `gradient` where they lie, and each step writes them anew."""
+        self.H = np.zeros((len(coef), len(coef)))
+        self.gradient = np.zeros(len(coef))
+        return Stored.of(self.H).model(coef, self.gradient, 0.0), 0
 
     @property
     def work(self) -> float:
@@ -111,48 +97,73 @@ class NewtonOnHessian(NewtonOnColumns):
     def change(self) -> Floats:
         return matvec(self.columns, (self.trial - self.at.coef)[None], 1)[0]
 
-    def expand(self, h: Floats) -> None:
+    def expand(self) -> None:
         self.model.reset(self.at.loss, 0.0)
 
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
-        self.gain = self.curvature = 0.0
+        self.last_gain = self.scaling_curvature = 0.0
         super().minimise(alpha, goal, monitor)
 
-    def update(self, h: Floats, exactly: bool) -> None:
-        """Bring the Hessian up to date. Damping shows in how far h lies above the datafit's."""
-        cache, at, stale = self.cache, self.at, self.last is None
-        due = self.build_cost < self.step_cost or (cache.rate > SLOW and cache.spent > WAIT * self.build_cost)
-        if cache.operator is None or due or exactly or self.damping:
-            operator, damping, stale = self.datafit.hessian(at.scores), h - at.h, True
-            cache.renew((lambda dz: operator(dz) + damping * dz) if self.damping else operator)
-        if stale or self.last is None:
+    def step(self, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
+        cache = self.cache
+        is_exact = goal is EXACT
+        work_before = self.work
+        self.update_gradient()
+        self.update_hessian(must_be_new=is_exact and not self.last_gain)
+        step = super().step(alpha, goal if is_exact else goal._replace(tol=INNER_SHARE * goal.tol), forcing, monitor)
+        if self.last_gain and cache.spent:
+            cache.rate = min(sqrt(max(step.gain, 0) / self.last_gain), 1)
+        self.last_gain = max(step.gain, TINY)
+        self.step_work += self.step_cost
+
+        error = step.error
+        if self.has_gap and alpha > 0 and not is_exact:
+            error = max(error, self.gap(alpha) / max(step.objective, TINY))
+        left = error * max(cache.rate, SLOW_RATE) if cache.spent else 0.0  # for a Hessian that is out of date
+        if not is_exact:
+            left += self.error
+        cache.spent += self.work - work_before
+        return step._replace(error=error, left=left)
+
+    def update_gradient(self) -> None:
+        columns = self.columns
+        if not columns.count:
+            return
+        vector = self.at.u * self.datafit.shares
+        pieces = _threads.pieces(columns.count, columns.cost)
+        self.gradient[:] = np.hstack(_threads.each(lambda a, b: columns.take(slice(a, b)).rmatvec(vector), pieces))
+
+    def update_hessian(self, must_be_new: bool) -> None:
+        cache = self.cache
+        is_cheap = self.build_cost < self.step_cost
+        is_slow = cache.rate > SLOW_RATE and cache.spent > RENEWAL_WAIT * self.build_cost
+        renews = cache.operator is None or is_cheap or is_slow or must_be_new or self.damping
+        if renews:
+            cache.renew(self.damped_operator())
+        if renews or self.last is None:
             cache.fetch(self.ws.coords, self.columns, self.datafit.shares, self.H)
         else:
-            step, change = at.coef - self.last[0], self.gradient - self.last[1]
-            bent, true = self.H @ step, float(step @ change)
-            if max(FAINT * at.loss, (modelled := float(step @ bent)) / SECANT) < true < SECANT * modelled:
-                self.H += np.array([change / true, -bent / modelled]).T @ np.array([change, bent])
-        self.last = at.coef.copy(), self.gradient.copy()
+            self.secant_update(self.at.coef - self.last[0], self.gradient - self.last[1])
+        self.last = self.at.coef.copy(), self.gradient.copy()
+
+    def damped_operator(self) -> Operator:
+        operator = self.datafit.hessian(self.at.scores)
+        if not self.damping:
+            return operator
+        added = self.curvatures() - self.at.h
+        return lambda dz: operator(dz) + added * dz
+
+    def secant_update(self, step: Floats, change: Floats) -> None:
+        """Make the Hessian agree with the `change` in the gradient over a step, by the formula of BFGS."""
+        image = self.H @ step
+        measured = float(step @ change)
+        modelled = float(step @ image)
+        if max(LEAST_SECANT * self.at.loss, modelled / SECANT) < measured < SECANT * modelled:
+            self.H += np.array([change / measured, -image / modelled]).T @ np.array([change, image])
 
     def gap(self, alpha: float) -> float:
-        """On the working set. Sweeps would estimate that of a loss with a conjugate, which is less."""
+        """Return the gap on the working set. Sweeps would estimate that of a loss with a conjugate, which is less."""
         height = self.at.loss - self.datafit.lower_bound
-        self.curvature = curvature = self.curvature or self.datafit.scaling_curvature(self.at.scores)
+        self.scaling_curvature = self.scaling_curvature or self.datafit.scaling_curvature(self.at.scores)
         gaps = self.ws.regulariser.fenchel_gaps(self.at.coef, self.gradient, alpha, 1.0)
-        return min(share + by_lower_bound(0, height, curvature, scale)[0] for share, scale in gaps)
-
-    def step(self, h: Floats, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
-        vector, columns, cache, before = self.at.u * self.datafit.shares, self.columns, self.cache, self.work
-        if columns.count:
-            pieces = _threads.pieces(columns.count, columns.cost)
-            self.gradient[:] = np.hstack(_threads.each(lambda a, b: columns.take(slice(a, b)).rmatvec(vector), pieces))
-        self.update(h, goal is EXACT and not self.gain)
-        step = super().step(h, alpha, goal if goal is EXACT else goal._replace(tol=INNER * goal.tol), forcing, monitor)
-        if self.gain and cache.spent:
-            cache.rate = min(sqrt(max(step.gain, 0) / self.gain), 1)
-        self.gain, self.step_work = max(step.gain, TINY), self.step_work + self.step_cost
-        known = self.penalised and alpha > 0 and goal is not EXACT
-        error = max(step.error, self.gap(alpha) / max(step.objective, TINY)) if known else step.error
-        left = error * (max(cache.rate, SLOW) if cache.spent else 0) + (goal is not EXACT) * self.error
-        cache.spent += self.work - before
-        return step._replace(error=error, left=left)
+        return min(share + gap_by_lower_bound(height, self.scaling_curvature, scale) for share, scale in gaps)

@@ -6,14 +6,14 @@ on dense columns when the set is small beside the rows, and most of all along a 
 
 import numpy as np
 
-from ... import _costs
 from ..._canonical import Canonical
-from ..._kernels import Columns, Lines, inner_products
+from ..._kernels import Lines
 from ..._matrix import Store
-from ..._types import Floats, Indices
+from ..._types import Indices
 from .. import shortcuts
 from ..certificate import WorkingSet
-from ..linear import over_bands
+from ..linalg.hessian import Stored
+from ..linalg.on_columns import OnColumns
 from ..options import Options
 
 
@@ -21,40 +21,42 @@ class GramCache:
     def __init__(self, problem: Canonical, store: Store, capacity: float) -> None:
         """`capacity` is the most columns that it may hold."""
         self.problem, self.store, self.capacity = problem, store, capacity
-        self.slots = np.full(problem.matrix.shape[1], -1, np.intp)
-        self.features, self.matrix = np.zeros(0, np.intp), np.zeros((0, 0))
+        self.features = np.zeros(0, np.intp)
+        self.slots = np.full(problem.matrix.shape[1], -1, np.intp)  # the place of each column among the features
+        self.matrix = np.zeros((0, 0))
 
     def missing(self, ws: WorkingSet) -> Indices:
-        """The columns that are not held yet. A working set may have any of a column's outputs."""
+        """Return the columns that are not held yet. A working set may have any of a column's outputs."""
         new = ws.features[self.slots[ws.features] < 0]
         return new if self.problem.layout.n_outputs == 1 else np.unique(new)
 
     def pays(self, ws: WorkingSet, points: int, options: Options) -> bool:
-        matrix, held, new = self.problem.matrix, len(self.features), len(self.missing(ws))
-        return 0 < held + new <= self.capacity and shortcuts.caches_gram(
-            matrix, held, new, len(ws.coords), points, options
-        )
+        held = len(self.features)
+        new = len(self.missing(ws))
+        if not 0 < held + new <= self.capacity:
+            return False
+        return shortcuts.caches_gram(self.problem.matrix, held, new, len(ws.coords), points, options)
 
-    def columns(self, ws: WorkingSet) -> Columns:
+    def hessian(self, ws: WorkingSet) -> Stored:
         new = self.missing(ws)
         if len(new):
             self.extend(new)
-        return Columns(Lines(self.matrix), self.slots[ws.features], np.ones(len(ws.features)), ws.outputs)
+        return Stored(Lines(self.matrix), self.slots[ws.features], ws.outputs, self.problem.layout.n_outputs)
 
     def extend(self, new: Indices) -> None:
-        weights, old = self.problem.datafit.weights, len(self.features)
+        held = len(self.features)
         features = np.concatenate([self.features, new])
         columns = self.store.fetch(features, self.problem.layout.factors(features), np.zeros_like(features))
+        weights = self.problem.datafit.weights
+        if weights is None:
+            rows = OnColumns(columns).rows_from(held) / columns.length
+        else:
+            rows = OnColumns(columns, weights[None]).rows_from(held)
 
-        def product(start: int, stop: int) -> Floats:
-            band = columns.dense(start, stop)
-            if weights is not None:
-                band *= np.sqrt(weights[start:stop])
-            return np.hstack([inner_products(band[old:], band[:old]), inner_products(band[old:])])
-
-        rows = over_bands(product, columns, _costs.MULTIPLY_ADD * columns.length * len(new) * len(features))
         matrix = np.empty((len(features), len(features)))
-        matrix[:old, :old], matrix[old:] = self.matrix, rows / columns.length if weights is None else rows
-        matrix[:old, old:] = matrix[old:, :old].T
-        self.features, self.matrix = features, matrix
-        self.slots[new] = np.arange(old, len(features))
+        matrix[:held, :held] = self.matrix
+        matrix[held:] = rows
+        matrix[:held, held:] = rows[:, :held].T
+        self.matrix = matrix
+        self.features = features
+        self.slots[new] = np.arange(held, len(features))

@@ -4,72 +4,88 @@ The model is swept here, with the intercepts at their best. The dual point is th
 intercepts and the unpenalised coordinates. Its gradient follows from the Hessian, and one more read gives its gap.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
+from math import sqrt
 from typing import Any
 
 import numpy as np
 
-from ... import _remote
-from ..._kernels import Columns, Lines, Model
-from ..._null_space import FLAT
-from ..._remote import CanonicalRemote, Expansion
-from ..._types import EPS, TINY, Floats, Indices
-from ..certificate import Point, WorkingSet
+from ..._remote import CanonicalRemote
+from ..._types import Floats, Indices
+from ..certificate import Point, WorkingSet, estimated_gap
+from ..linalg.hessian import Stored, pseudo_inverse
 from ..model_solver import Goal
 from ..monitor import Monitor
 from ..options import Options
 from ..shortcuts import Mode
-from .dual_point import LEAST_DAMPING
-from .newton import BACKTRACKS, FAINT, FIRST_DAMPING, NO_DAMPING
+from .dual_point import DUAL_DAMPING
+from .expansion import Expansion, Parameters
+from .newton import BACKTRACKS, FADED, FIRST_DAMPING, NO_DAMPING, Newton, Step
 from .smooth import GRADIENT_NOISE, Round, Smooth
 from .subproblem import Subproblem, Trial, model_solver
 
 ARMIJO = 1e-4  # the share of the promised fall that a step must give
+WILD = 10  # a rise of this many promised falls cuts the step to a tenth, and a smaller one to half
 HIDDEN = 1e-11  # of the objective: a fall that the rounding of large scores may hide
 MODEL_TOL = 1e-14  # a model costs nothing beside a read, so each is solved to rounding level
 
 
 class OnWorkers(Smooth):
-    name, scan_cost, first_batch, largest_batch = "workers", 1e9, 1, 1
+    name = "workers"
+    scan_cost = 1e9  # a read dwarfs all else
+    first_batch = largest_batch = 1
     problem: CanonicalRemote
 
     def __init__(self, problem: CanonicalRemote, options: Options) -> None:
         super().__init__(problem, options)
-        datafit, (K, d) = problem.datafit, (problem.layout.n_outputs, problem.layout.n_features)
-        self.lower_bound, self.flattens, self.softmax = datafit.lower_bound, datafit.exponential_tail, datafit.softmax
-        self.fit_intercept, self.shift_invariant = problem.fit_intercept, datafit.shift_invariant
-        self.base, self.centre, self.shape = np.zeros(K), problem.binding.mean, (K, d + 1)
-        self.intercepts = np.arange(K * self.fit_intercept) * (d + 1) + d  # their places in an expansion
-        self.damping, self.last = 0.0 if datafit.strictly_convex else FIRST_DAMPING, dict[Any, Expansion]()
+        datafit = problem.datafit
+        self.lower_bound = datafit.lower_bound
+        self.flattens = datafit.exponential_tail
+        self.shift_invariant = datafit.shift_invariant
+        self.fit_intercept = problem.fit_intercept
+        self.base = np.zeros(self.layout.n_outputs)
+        self.centre = problem.binding.mean
+
+        self.width = self.layout.n_features + 1  # of each output's part of an expansion
+        n_intercepts = self.layout.n_outputs if self.fit_intercept else 0
+        self.intercepts = np.arange(n_intercepts) * self.width + self.width - 1  # their places there
+        self.damping = 0.0 if datafit.strictly_convex else FIRST_DAMPING  # one round leaves it to the next
+        self.last: dict[Any, Expansion] = {}
 
     def spread(self, features: Indices) -> Floats:
         return np.sqrt(self.problem.squares[features]) * self.layout.factors(features)
 
-    def read(self, task: Any, *arguments: Any) -> Any:
-        self.scans += 1
-        return self.problem.rows.read(partial(_remote.in_bands, task), self.problem.binding, *arguments)
+    def places(self, ws: WorkingSet) -> Indices:
+        """Return those of a working set's coordinates in an expansion."""
+        return ws.outputs * self.width + ws.features
 
-    def theta(self, ws: WorkingSet, coef: Floats, intercept: Floats | None) -> Floats:
-        theta = np.zeros(self.shape)
+    def read(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        self.scans += 1
+        return self.problem.over_bands(task, *arguments)
+
+    def parameters(self, ws: WorkingSet, trial: Trial, damping: float) -> Parameters:
+        coef, intercept = trial
+        theta = np.zeros((self.layout.n_outputs, self.width))
         theta[ws.outputs, ws.features] = coef * ws.factors
         theta[:, -1] = self.problem.null_intercept if intercept is None else intercept
-        return theta
+        if damping <= NO_DAMPING:  # the read for the last step then serves the certificate too
+            damping = min(damping, DUAL_DAMPING)
+        return Parameters(theta, damping, self.problem.binding.means_left)
 
-    def expansion(self, theta: Floats, damping: float) -> Expansion:
-        """The last is kept."""
-        if (key := (theta.tobytes(), damping)) not in self.last:
-            found = self.read(_remote.expand, theta, damping)
+    def expansion(self, at: Parameters) -> Expansion:
+        """The last one is kept, since a line search, the next step and the certificate all want it."""
+        key = at.theta.tobytes(), at.damping
+        if key not in self.last:
+            found = self.read(at.expand)
             self.last.clear()
             self.last[key] = found
         return self.last[key]
 
-    def places(self, ws: WorkingSet) -> Indices:
-        return ws.outputs * self.shape[1] + ws.features
-
     def loss(self, ws: WorkingSet, trial: Trial) -> tuple[float, Floats]:
-        theta = self.theta(ws, *trial)
-        return self.expansion(theta, self.damping).loss, theta[:, -1]
+        at = self.parameters(ws, trial, self.damping)
+        return self.expansion(at).loss, at.theta[:, -1]
 
     def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: Mode) -> Subproblem:
         return NewtonOnWorkers(self, ws, start)
@@ -78,111 +94,129 @@ class OnWorkers(Smooth):
         return [self.point(ws, trial, alpha, after) for trial, alpha in zip(trials, alphas, strict=True)]
 
     def point(self, ws: WorkingSet, trial: Trial, alpha: float, after: Round | None) -> Point:
-        theta, damping = self.theta(ws, *trial), min(self.damping, LEAST_DAMPING)
-        loss, gradient, H, squares = self.expansion(theta, damping)
-        loose, step = (
-            self.loose(ws, trial[0], alpha, np.sqrt(squares), (after or Round()).mode),
-            np.zeros(len(gradient)),
-        )
+        coef, _ = trial
+        at = self.parameters(ws, trial, min(self.damping, DUAL_DAMPING))
+        found = self.expansion(at)
+        residual = sqrt(found.squares)
+        loose = self.loose(ws, coef, alpha, residual, (after or Round()).mode)
+
         moved = np.concatenate([self.places(ws)[loose], self.intercepts])
-        step[moved] = -inverse(H[np.ix_(moved, moved)]) @ gradient[moved]
-        decrement, left = max(-0.5 * float(gradient @ step), 0.0), (gradient + H @ step).reshape(self.shape)
-        terms = cache(partial(self.read, _remote.dual_terms, theta, damping, step.reshape(self.shape)))
-        orthogonal = not self.fit_intercept or np.abs(left[:, -1]).max() <= GRADIENT_NOISE * np.sqrt(squares)
-        free = len(loose) and (alpha == 0 or len(self.free))
-        escaping = bool(
-            self.flattens and free and (terms(1.0)[1] > decrement > 0 or loss <= FAINT * self.problem.null_loss)
-        )
-        slopes = self.clean(self.layout.gradient(left[:, :-1]), ws, loose, np.sqrt(squares), alpha)
+        step = np.zeros(at.theta.size)
+        step[moved] = -pseudo_inverse(found.hessian[np.ix_(moved, moved)]) @ found.gradient[moved]
+        decrement = max(-0.5 * float(found.gradient @ step), 0.0)
+        left = (found.gradient + found.hessian @ step).reshape(at.theta.shape)
+        gradient = self.clean(self.layout.gradient(left[:, :-1]), ws, loose, residual, alpha)
+
+        is_orthogonal = not self.fit_intercept or np.abs(left[:, -1]).max() <= GRADIENT_NOISE * residual
+        is_hopeless = after is None and decrement > self.options.tol * found.loss  # a start that is not worth a read
+        dual_terms = cache(partial(self.read, at.dual_terms, step.reshape(at.theta.shape)))
 
         def gap(scale: float) -> tuple[float, bool]:
-            hopeless = after is None and decrement > self.options.tol * loss  # a start that is not worth a read
-            return float(terms(scale)[0]) if orthogonal and not hopeless else np.inf, True
+            return float(dual_terms(scale)[0]) if is_orthogonal and not is_hopeless else np.inf, True
 
-        parts = trial[0], theta[:, -1].copy(), loss, np.zeros(1), slopes
-        return Point(ws, *parts, gap, decrement=decrement, escaping=escaping)
-
-
-def inverse(H: Floats) -> Floats:
-    """A pseudo-inverse, whose rank depends on no units."""
-    scale = 1 / np.sqrt(np.maximum(H.diagonal(), TINY**0.5))
-    return np.linalg.pinv(H * scale * scale[:, None], FLAT, hermitian=True) * scale * scale[:, None] if len(H) else H
+        point = Point(ws, coef, at.theta[:, -1].copy(), found.loss, np.zeros(1), gradient, gap, decrement=decrement)
+        has_free_columns = len(loose) and (alpha == 0 or len(self.free))
+        if self.flattens and has_free_columns:
+            _, reach = dual_terms(1.0)
+            point.escaping = bool(reach > decrement > 0 or found.loss <= FADED * self.problem.null_loss)
+        return point
 
 
-class NewtonOnWorkers(Subproblem):
-    error, work, polish_cost = 0.0, 0.0, np.inf
+@dataclass
+class Position:
+    """The present point of Newton's method. Its scores are not here, so neither is the stride of a step."""
+
+    coef: Floats
+    intercept: Floats
+    loss: float
+    stride: float = 0.0
+
+
+class NewtonOnWorkers(Newton):
+    # Reads dwarf all other work.
+    error = work = 0.0
+    polish_cost = np.inf
+    at: Position
 
     def __init__(self, smooth: OnWorkers, ws: WorkingSet, start: Point) -> None:
-        self.smooth, self.ws, self.coef, self.intercept = smooth, ws, start.on(ws), start.intercept.copy()
+        super().__init__(smooth.problem, may_escape=True)
+        self.smooth, self.ws = smooth, ws
+        self.at = Position(start.on(ws), start.intercept.copy(), start.loss)
+        self.damping = smooth.damping
 
     def point(self) -> Trial:
-        return self.coef.copy(), self.intercept.copy()
-
-    def at(self, coef: Floats, intercept: Floats, alpha: float) -> tuple[Expansion, float]:
-        found = self.smooth.expansion(self.smooth.theta(self.ws, coef, intercept), self.smooth.damping)
-        return found, found.loss + self.ws.regulariser.value(coef, alpha)
+        return self.at.coef.copy(), self.at.intercept.copy()
 
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
+        is_stage = goal.forcing > 0  # one on the way to alpha, which is not worth a read
+        if not is_stage:
+            super().minimise(alpha, goal, monitor)
+            self.smooth.damping = self.damping
 
-        smooth, R, gained = self.smooth, self.ws.regulariser, np.inf
-        loose = goal.forcing > 0  # a stage on the way to alpha is not worth a read
-        while not loose and monitor.may_go_on():
-            found, objective = self.at(self.coef, self.intercept, alpha)
-            step, shifts, gain, gap = self.model_step(found, alpha, monitor)
-            size = max(abs(objective), FAINT * smooth.problem.null_loss)
-            faded = (
-                smooth.flattens
-                and found.loss <= FAINT * smooth.problem.null_loss
-                and (alpha == 0 or len(smooth.free) or not R.convex)
-            )
-            if smooth.damping <= LEAST_DAMPING and (
-                gap <= goal.tol * size or faded or gained <= gain <= 4 * EPS * size
-            ):
-                return
-            smooth.damping, length, gained = (
-                smooth.damping / 10 if smooth.damping > NO_DAMPING else min(smooth.damping, LEAST_DAMPING),
-                1.0,
-                gain,
-            )
-            for _ in range(BACKTRACKS):
-                trial = R.clip(self.coef + length * step), self.intercept + length * shifts
-                if (rise := self.at(*trial, alpha)[1] - objective) <= (
-                    HIDDEN * size if gain < HIDDEN * size else -ARMIJO * length * gain
-                ):
-                    break
-                length *= 0.5 if rise < 10 * gain else 0.1
-            else:
-                return
-            self.coef, self.intercept = trial
-            if length < 0.1 and not smooth.problem.datafit.strictly_convex:
-                smooth.damping = FIRST_DAMPING
+    def step(self, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
+        """The step is one of zero if the present point meets the goal, since any other would cost a read."""
+        smooth, ws, at = self.smooth, self.ws, self.at
+        found = smooth.expansion(smooth.parameters(ws, (at.coef, at.intercept), self.damping))
+        objective = max(abs(found.loss + ws.regulariser.value(at.coef, alpha)), FADED * smooth.problem.null_loss)
 
-    def model_step(self, found: Expansion, alpha: float, monitor: Monitor) -> tuple[Floats, Floats, float, float]:
-        """In the coordinates and in the intercepts; what it gains; and about the gap before it."""
-        smooth, R, factors = self.smooth, self.ws.regulariser, self.ws.factors
-        places, ones, (_, g, H, _) = smooth.places(self.ws), smooth.intercepts, found
-        across, within = H[np.ix_(ones, places)] * factors, inverse(H[np.ix_(ones, ones)])
-        H = H[np.ix_(places, places)] * factors * factors[:, None] - across.T @ within @ across
-        gradient, trial, first = (
-            g[places] * factors - across.T @ within @ g[ones],
-            self.coef.copy(),
-            0.5 * g[ones] @ within @ g[ones],
-        )
-        model = Model(Columns.of(Lines(H)), trial, gradient, 1, is_gram=True)
-        model.reset(found.loss, 0.0)
-        options = smooth.options
-        solver, inner = model_solver(model, R, smooth.problem.null_loss, options), Monitor(Options(), (), "")
-        solver.descent.local = not R.convex
-        solver.minimise(alpha, Goal(MODEL_TOL), inner)
-        if R.piecewise_quadratic:
-            solver.polish(alpha, inner)
+        # The intercepts are eliminated, and follow the coefficients at their best.
+        places, intercepts = smooth.places(ws), smooth.intercepts
+        inverse = pseudo_inverse(found.hessian[np.ix_(intercepts, intercepts)])
+        coupling = found.hessian[np.ix_(intercepts, places)] * ws.factors
+        slopes = found.gradient[intercepts]
+        H = found.hessian[np.ix_(places, places)] * ws.factors * ws.factors[:, None] - coupling.T @ inverse @ coupling
+        gradient = found.gradient[places] * ws.factors - coupling.T @ inverse @ slopes
+
+        gain = self.solve_model(Stored.of(H), gradient, alpha) + 0.5 * float(slopes @ inverse @ slopes)
         monitor.passes += 1
-        shifts, gain = np.zeros(len(self.intercept)), solver.descent.gain + float(first)
-        shifts[: len(ones)] = -within @ (g[ones] + across @ (trial - self.coef))
-        if not (alpha and R.convex) or smooth.criterion.unpenalised:
-            return trial - self.coef, shifts, gain, np.sqrt(gain * abs(found.loss)) if not R.convex else gain
-        gradient[R.loose(self.coef, alpha, 0, 0)] = 0
-        gaps = (
-            share + (1 - scale) ** 2 * found.loss for share, scale in R.fenchel_gaps(self.coef, gradient, alpha, 1.0)
-        )
-        return trial - self.coef, shifts, gain, min(gaps, default=np.inf) + gain
+        shifts = np.zeros(len(at.intercept))
+        shifts[: len(intercepts)] = -inverse @ (slopes + coupling @ (self.trial - at.coef))
+        # A damped model understates the error.
+        error = self.gap(gradient, alpha, gain) / objective if self.damping <= NO_DAMPING else np.inf
+        if error <= goal.tol:
+            self.trial = at.coef
+            return Step(None, 0 * shifts, 0.0, objective, error, error)
+        return Step(None, shifts, gain, objective, error, error)
+
+    def solve_model(self, hessian: Stored, gradient: Floats, alpha: float) -> float:
+        """Make `trial` the minimum of the model, and return its gain."""
+        R = self.ws.regulariser
+        self.trial = self.at.coef.copy()
+        model = hessian.model(self.trial, gradient, self.at.loss)
+        solver = model_solver(model, R, self.smooth.problem.null_loss, self.smooth.options)
+        solver.descent.local = not R.convex
+        monitor = Monitor(Options(), (), "")
+        solver.minimise(alpha, Goal(MODEL_TOL), monitor)
+        if R.piecewise_quadratic:
+            solver.polish(alpha, monitor)
+        return solver.descent.gain
+
+    def gap(self, gradient: Floats, alpha: float, gain: float) -> float:
+        """Estimate the gap at the present point, or what stands in for one, from what a step would gain."""
+        R, at = self.ws.regulariser, self.at
+        if not R.convex:
+            return sqrt(gain * abs(at.loss))
+        if alpha == 0 or self.smooth.criterion.unpenalised:
+            return gain
+        gradient = gradient.copy()
+        gradient[R.loose(at.coef, alpha, 0, 0)] = 0
+        return estimated_gap(R, at.coef, gradient, alpha, at.loss) + gain
+
+    def search(self, alpha: float, step: Step) -> float:
+        """Each trial is a read. It is made at the damping that follows a whole step, so that it serves the next too."""
+        if not step.gain:
+            return 1.0
+        smooth, R, at = self.smooth, self.ws.regulariser, self.at
+        before = at.loss + R.value(at.coef, alpha)
+        hidden = HIDDEN * step.objective
+        length = 1.0
+        for _ in range(BACKTRACKS):
+            coef = R.clip(at.coef + length * (self.trial - at.coef))
+            intercept = at.intercept + length * step.shifts
+            loss = smooth.expansion(smooth.parameters(self.ws, (coef, intercept), self.eased_damping())).loss
+            rise = loss + R.value(coef, alpha) - before
+            if rise <= (hidden if step.gain < hidden else -ARMIJO * length * step.gain):
+                self.at = Position(coef, intercept, loss)
+                return length
+            length *= 0.5 if rise < WILD * step.gain else 0.1
+        return 0.0

@@ -12,16 +12,17 @@ from ..._matrix.budget import Budget
 from ..._types import Floats, Indices
 from .. import shortcuts
 from ..certificate import Point, WorkingSet
-from ..linear import ACCURACY, conjugate_gradients, last
+from ..linalg.conjugate_gradients import ACCURACY, newton_step
 from ..options import Options
+from ..shortcuts import Mode
 from .dual_point import NewtonStep
 from .gram_cache import GramCache
 from .on_rows import OnRows
-from .streamed import Curvature, Stream, StreamedNewton
+from .streamed import Stream, Streamed, StreamedNewton
 from .subproblem import Subproblem
 
 LEAST_GROWTH = 1.05  # of the support: a working set with less room is streamed, and not cut
-GRADIENT_NOISE = 1e-14  # for a column and a residual of unit size. To go below it would chase it along flat directions
+LEAST_GRADIENT = 1e-14  # for a column and a residual of unit size. To go below it would chase it along flat directions
 
 
 class OutOfCore(OnRows):
@@ -47,19 +48,21 @@ class OutOfCore(OnRows):
         """Leave out the blocks of least dual norm, unless that would leave the support no room to grow."""
         norms = np.where(np.isin(blocks, self.support(start)), np.inf, start.dual_norms[blocks])
         ranked = self.working_set(blocks[np.argsort(-norms, kind="stable")])
-        left_out = self.regulariser.blocks_of(np.sort(ranked.coords[self.store.room_for(ranked.features) :]))
-        least = max(min(LEAST_GROWTH * np.sum(norms == np.inf) + 1, np.sum(norms > alpha)), 1)
+        room = self.store.room_for(ranked.features)
+        left_out = self.regulariser.blocks_of(np.sort(ranked.coords[room:]))
+        n_support = np.sum(norms == np.inf)
+        n_wanted = np.sum(norms > alpha)
+        least = max(min(LEAST_GROWTH * n_support + 1, n_wanted), 1)
         return np.setdiff1d(blocks, left_out) if len(blocks) - len(left_out) >= least else blocks
 
-    def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: shortcuts.Mode) -> Subproblem:
+    def restrict(self, ws: WorkingSet, start: Point, points_left: int, mode: Mode) -> Subproblem:
         if not self.has_columns(ws):
-            holds_hessian = self.holds_hessian(stream := self.stream(ws))
+            stream = self.stream(ws)
+            holds_hessian = self.holds_hessian(stream)
             if holds_hessian or ws.regulariser.ridge_weights() is not None:
-                may_escape = self.may_escape(start, mode)
-                return StreamedNewton(stream, ws, start, self.options, may_escape, holds_hessian)
-        return super().restrict(
-            ws, start, points_left, mode
-        )  # the store reads in place what it cannot hold, or refuses
+                return StreamedNewton(stream, ws, start, self.options, self.may_escape(start, mode), holds_hessian)
+        # The store reads in place what it cannot hold, or refuses.
+        return super().restrict(ws, start, points_left, mode)
 
     def matvec(self, ws: WorkingSet, coefs: Floats) -> Floats:
         return super().matvec(ws, coefs) if self.has_columns(ws) else self.stream(ws).matvec(coefs)
@@ -67,16 +70,18 @@ class OutOfCore(OnRows):
     def free_step(self, ws: WorkingSet, loose: Indices, z: Floats) -> NewtonStep:
         if self.store.fits(ws.features[loose]):
             return super().free_step(ws, loose, z)
-        stream, spread = self.stream(ws, loose), np.linalg.norm(self.spread(ws.features[loose]))
-        held = self.holds_hessian(stream) and not self.problem.uses_hessian
+        stream = self.stream(ws, loose)
+        spread = np.linalg.norm(self.spread(ws.features[loose]))
+        holds_hessian = self.holds_hessian(stream) and not self.problem.uses_hessian
 
         def step(u: Floats, h: Floats) -> tuple[Floats, Floats]:
-            curvature = Curvature(stream, z, h)
-            product = curvature.matrix.__matmul__ if held else curvature.product
-            gradient, size = curvature.gradient(u), np.sqrt(self.datafit.average(u * u).sum()) * spread
-            accuracy = max(ACCURACY, GRADIENT_NOISE * size / (np.linalg.norm(gradient) or 1))
-            steps = conjugate_gradients(product, gradient, curvature.diagonal(), accuracy)
-            dz = stream.matvec(last(steps, len(loose))[None])[0]
-            return (dz := dz + curvature.shift(u + curvature.bend(dz))), curvature.bend(dz)
+            hessian = Streamed(stream, z, h)
+            gradient = hessian.gradient(u)
+            noise = LEAST_GRADIENT * np.sqrt(self.datafit.average(u * u).sum()) * spread
+            accuracy = max(ACCURACY, noise / (np.linalg.norm(gradient) or 1))
+            change = newton_step(hessian.stored() if holds_hessian else hessian, gradient, accuracy)
+            dz = stream.matvec(change[None])[0]
+            dz = dz + hessian.shift(u + hessian.operator(dz))
+            return dz, hessian.operator(dz)
 
         return step

@@ -6,6 +6,7 @@ columns in the later rounds of one fit.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,53 +14,71 @@ from ..._canonical import Canonical
 from ..._types import TINY, Floats, Indices
 from ..certificate import WorkingSet
 
-MARGIN = 0.01  # on both sides of the second bound, for the rounding of the columns' norms
+NORM_MARGIN = 0.01  # on both sides of the second bound, for the rounding of the columns' norms
 MOST_READ = 0.4  # the share of the columns beyond which a full scan is as quick
+
+
+class Scan(NamedTuple):
+    dual: Floats  # v
+    products: Floats  # X'v
 
 
 class Screen:
     def __init__(self, problem: Canonical) -> None:
         self.problem = problem
-        self.last: tuple[Floats, Floats] | None = None  # v and X'v
+        self.last: Scan | None = None  # the last full one
 
     @cached_property
-    def reach(self) -> Floats | None:
+    def sparse_bounds(self) -> Floats | None:
         """For each sparse column, the first bound on its squared dual norm, for a unit of the largest s u^2."""
         layout, R = self.problem.layout, self.problem.regulariser
-        if R.grouped or (counts := self.problem.matrix.counts()) is None:
+        counts = None if R.grouped else self.problem.matrix.counts()
+        if counts is None:
             return None
-        threshold = R.thresholds().reshape(-1, layout.n_outputs).min(axis=1)
-        threshold *= 1 if layout.scale is None else layout.scale
+        thresholds = R.thresholds().reshape(-1, layout.n_outputs).min(axis=1)
+        if layout.scale is not None:
+            thresholds *= layout.scale
         with np.errstate(all="ignore"):
-            return counts * self.problem.squares / threshold / threshold
+            return counts * self.problem.squares / thresholds / thresholds
 
     def scan(self, ws: WorkingSet, duals: Floats, alpha: float) -> Floats:
-        """X' times (points, outputs, rows). An entry below alpha times its threshold may be 0, or out of date."""
-        matrix, weighted = self.problem.matrix, duals * self.problem.datafit.shares
+        """Return X' times (points, outputs, rows). An entry below alpha times its threshold may be 0 or out of date."""
+        matrix = self.problem.matrix
+        weighted = duals * self.problem.datafit.shares
         vectors = weighted.reshape(-1, matrix.shape[0])
-        if alpha and ws.whole is self.problem.regulariser and self.reach is not None:
-            cleared = self.reach < 0.5 * alpha * (alpha / (float((weighted * duals).max()) + TINY))
-            cleared[ws.features] = False
-            return matrix.rmatvec(vectors, np.flatnonzero(~cleared))
-        if self.last and len(duals) == 1 and alpha and (read := self.doubtful(ws, duals[0], alpha)) is not None:
-            products = self.last[1].copy()
-            products[:, read] = matrix.rmatvec(vectors, read)[:, read]
-            return products
+        if alpha and ws.whole is self.problem.regulariser and self.sparse_bounds is not None:
+            largest = float((weighted * duals).max()) + TINY
+            is_cleared = self.sparse_bounds < 0.5 * alpha * (alpha / largest)
+            is_cleared[ws.features] = False
+            return matrix.rmatvec(vectors, np.flatnonzero(~is_cleared))
+
+        if self.last and len(duals) == 1 and alpha:
+            doubtful = self.doubtful(ws, duals[0], alpha)
+            if doubtful is not None:
+                products = self.last.products.copy()
+                products[:, doubtful] = matrix.rmatvec(vectors, doubtful)[:, doubtful]
+                return products
+
         products = matrix.rmatvec(vectors)
-        self.last = duals[-1], products[-duals.shape[1] :]
+        self.last = Scan(duals[-1], products[-duals.shape[1] :])
         return products
 
     def doubtful(self, ws: WorkingSet, dual: Floats, alpha: float) -> Indices | None:
-        """The columns that may have reached their thresholds since the last full scan, if they are few."""
-        problem, layout, R = self.problem, self.problem.layout, ws.whole
+        """Return the columns that may have reached their thresholds since the last full scan, if they are few."""
+        problem, R = self.problem, ws.whole
         if self.last is None or 2 * len(ws.coords) > R.size:
             return None
-        distance = np.sqrt(problem.datafit.average((dual - self.last[0]) ** 2))[:, None]
-        bound = layout.gradient(np.abs(self.last[1]) + (1 + MARGIN) * distance * np.sqrt(problem.squares))
+        distance = np.sqrt(problem.datafit.average((dual - self.last.dual) ** 2))[:, None]
+        drift = (1 + NORM_MARGIN) * distance * np.sqrt(problem.squares)
+        bound = problem.layout.gradient(np.abs(self.last.products) + drift)
         norms = R.dual_norms(bound)
-        if not R.is_unconstrained():  # the sign matters
-            norms = (np.add if R.grouped else np.maximum)(norms, R.dual_norms(-bound))
-        blocks = np.flatnonzero(~(norms < (1 - MARGIN) * alpha) | ws.holds)
+        if not R.is_unconstrained():  # the sign matters, and each coordinate of a group may have either
+            other_way = R.dual_norms(-bound)
+            norms = norms + other_way if R.grouped else np.maximum(norms, other_way)
+        is_cleared = norms < (1 - NORM_MARGIN) * alpha
+        blocks = np.flatnonzero(~is_cleared | ws.holds)
         if len(blocks) >= MOST_READ * R.n_blocks:
             return None
-        return np.flatnonzero(np.bincount(layout.locate(R.take(blocks)[1])[0]))
+        _, coords = R.take(blocks)
+        features, _ = problem.layout.locate(coords)
+        return np.flatnonzero(np.bincount(features))

@@ -6,36 +6,43 @@ room for that. Otherwise the penalty must be a ridge, and conjugate gradients re
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from itertools import combinations_with_replacement
 from typing import cast
 
 import numpy as np
 
 from ..._canonical import Canonical
-from ..._kernels import Columns, Lines, Model
 from ..._kernels.line_search import LineSearch
 from ..._matrix.tiled import Tiled
 from ..._types import TINY, Floats, Indices
 from ..certificate import Point, WorkingSet
-from ..linear import conjugate_gradients
+from ..linalg.conjugate_gradients import conjugate_gradients
+from ..linalg.hessian import Hessian, Stored, over_outputs
 from ..model_solver import Goal
 from ..monitor import Monitor
 from ..options import Options
-from .newton import Newton, Step
+from .newton import NewtonOnScores, Step
 from .subproblem import Trial, model_solver
 
 LEAST_CURVATURE = 1e-30  # of a row, as in the models in memory
-FINEST, FINEST_INEXACT, COARSEST = 1e-12, 0.05, 0.5  # accuracies of conjugate gradients; the second on a mere model
+
+# Accuracies of conjugate gradients
+FINEST_FOR_LOSS = 1e-12  # where the model is the loss itself
+FINEST_FOR_MODEL = 0.05  # where another model will follow
+COARSEST = 0.5  # a step must at least halve the gradient, to be worth its line search
 
 
 class Stream:
     """The columns behind some coordinates. Each product reads them from X, and calls `count`."""
 
     def __init__(self, problem: Canonical, ws: WorkingSet, which: Indices | slice, count: Callable[[], None]) -> None:
-        self.problem, self.matrix, self.count = problem, cast(Tiled, problem.matrix), count
-        self.n_outputs, self.shares = problem.datafit.n_outputs, problem.datafit.shares
+        self.problem = problem
+        self.matrix = cast(Tiled, problem.matrix)
+        self.count = count
+        self.n_outputs = problem.datafit.n_outputs
+        self.shares = problem.datafit.shares
         self.features, self.places = np.unique(ws.features[which], return_inverse=True)
-        self.outputs, self.factors = ws.outputs[which], ws.factors[which]
+        self.outputs = ws.outputs[which]
+        self.factors = ws.factors[which]
 
     def matvec(self, coefs: Floats) -> Floats:
         """(m, coordinates) -> (m, outputs, rows)"""
@@ -50,121 +57,127 @@ class Stream:
         products = self.matrix.rmatvec((vectors * self.shares).reshape(-1, len(self.shares)), self.features)
         return products.reshape(*vectors.shape[:2], -1)[:, self.outputs, self.features[self.places]] * self.factors
 
-    def gram(self, bends: Floats) -> Floats:
-        """The Hessian of the coordinates, given that of each row in its scores: (outputs, outputs, rows)."""
+    def gram(self, curvatures: Floats) -> Floats:
+        """Return the Hessian of the coordinates, given that of each row in its scores, as (outputs, outputs, rows)."""
         self.count()
-        pairs = [pair for pair in combinations_with_replacement(range(self.n_outputs), 2) if bends[pair].any()]
-        grams = self.matrix.grams(self.features, np.array([bends[pair] for pair in pairs]) * self.shares)
-        H = np.zeros((len(self.places), len(self.places)))
-        for (a, b), gram in zip(pairs, grams, strict=True):
-            rows, columns = np.flatnonzero(self.outputs == a), np.flatnonzero(self.outputs == b)
-            H[np.ix_(rows, columns)] = block = gram[np.ix_(self.places[rows], self.places[columns])]
-            H[np.ix_(columns, rows)] = block.T
+        grams = partial(self.matrix.grams, self.features)
+        H = over_outputs(curvatures * self.shares, self.outputs, self.places, grams)
         H *= self.factors
         H *= self.factors[:, None]
         return H
 
 
-class Curvature:
-    """The second derivative of the loss in a stream's coordinates."""
+class Streamed(Hessian):
+    """The Hessian of the loss in a stream's coordinates, with the intercept at its best."""
 
     def __init__(self, stream: Stream, z: Floats, h: Floats) -> None:
-        self.stream, self.problem, self.datafit = stream, stream.problem, stream.problem.datafit
+        self.stream = stream
+        self.size = len(stream.places)
+        self.problem = stream.problem
+        self.datafit = stream.problem.datafit
         self.h = np.maximum(h, LEAST_CURVATURE)
+        self.intercept_inverse = self.datafit.intercept_inverse(self.h) * self.problem.fit_intercept
+        # It gives the change in the derivatives for a change in the scores.
         exact = self.problem.uses_hessian
-        self.bend = self.datafit.hessian(z) if exact else partial(self.datafit.hessian_product, self.h)
-        self.inverse = self.datafit.intercept_inverse(self.h) * self.problem.fit_intercept
-
-    @property
-    def bends(self) -> Floats:
-        """Each row's Hessian in its scores."""
-        return self.datafit.hessian_product(self.h, np.eye(len(self.h))[:, :, None])
+        self.operator = self.datafit.hessian(z) if exact else partial(self.datafit.hessian_product, self.h)
 
     def shift(self, u: Floats) -> Floats:
-        """The intercept's step for derivatives u, as a change in the scores."""
-        return np.broadcast_to(-(self.inverse @ self.datafit.average(u))[:, None], u.shape)
+        """Return the intercept's step for derivatives u, as a change in the scores."""
+        return np.broadcast_to(-(self.intercept_inverse @ self.datafit.average(u))[:, None], u.shape)
 
     def gradient(self, u: Floats) -> Floats:
-        """With the intercept at its best."""
-        moved = u + self.bend(self.shift(u)) if self.problem.needs_intercept_step else u
-        return self.stream.rmatvec(moved[None])[0]
+        """Return the gradient for derivatives u, after that step."""
+        if self.problem.needs_intercept_step:
+            u = u + self.operator(self.shift(u))
+        return self.stream.rmatvec(u[None])[0]
 
     def product(self, v: Floats) -> Floats:
-        return self.gradient(self.bend(self.stream.matvec(v[None])[0]))
+        return self.gradient(self.operator(self.stream.matvec(v[None])[0]))
 
-    @cached_property
     def matrix(self) -> Floats:
-        H = self.stream.gram(self.bends)
+        curvatures = self.datafit.row_hessians(self.h)
+        H = self.stream.gram(curvatures)
         if self.problem.fit_intercept:
-            coupling = self.stream.rmatvec(self.bends)
-            H -= coupling.T @ self.inverse @ coupling
+            coupling = self.stream.rmatvec(curvatures)
+            H -= coupling.T @ self.intercept_inverse @ coupling
         return H
 
+    @cached_property
+    def held(self) -> Stored:
+        return self.stored()
+
     def diagonal(self) -> Floats:
-        """Roughly, and with no read of X."""
+        """Estimate it with no read of X."""
         problem, stream = self.problem, self.stream
-        squares = (problem.variance if problem.fit_intercept else problem.squares)[stream.features][stream.places]
-        return squares * stream.factors**2 * self.datafit.average(self.bends).diagonal()[stream.outputs]
+        squares = problem.variance if problem.fit_intercept else problem.squares
+        curvatures = self.datafit.average(self.datafit.row_hessians(self.h)).diagonal()
+        return squares[stream.features][stream.places] * stream.factors**2 * curvatures[stream.outputs]
 
 
-class StreamedNewton(Newton):
-    error, work, polish_cost = 0.0, 0.0, np.inf  # reads of X dwarf the rest, and a path's points cannot share them
+class StreamedNewton(NewtonOnScores):
+    # Reads of X dwarf all other work, and the points of a path cannot share them.
+    error = work = 0.0
+    polish_cost = np.inf
     shortcuts = ("streamed",)
 
     def __init__(
         self, stream: Stream, ws: WorkingSet, start: Point, options: Options, may_escape: bool, holds_hessian: bool
     ) -> None:
         super().__init__(stream.problem, may_escape)
-        self.stream, self.R, self.options, self.holds_hessian = stream, ws.regulariser, options, holds_hessian
+        self.stream = stream
+        self.R = ws.regulariser
+        self.options = options
+        self.holds_hessian = holds_hessian
         self.trial = start.on(ws)
         self.at = LineSearch(self.datafit, self.R, self.trial, start.intercept, start.scores)
-        self.curvature: Curvature | None = None
+        self.hessian: Streamed | None = None
 
     def point(self) -> Trial:
         return self.at.coef.copy(), self.at.intercept.copy()
 
-    def step(self, h: Floats, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
-        if self.curvature is None or not self.datafit.quadratic:
-            self.curvature = Curvature(self.stream, self.at.scores, h)
-        curvature, u, objective = self.curvature, self.at.u, self.at.loss + self.R.value(self.trial, alpha)
-        gradient = curvature.gradient(u)
+    def step(self, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
+        if self.hessian is None or not self.datafit.quadratic:
+            self.hessian = Streamed(self.stream, self.at.scores, self.curvatures())
+        objective = abs(self.at.loss + self.R.value(self.trial, alpha))
+        gradient = self.hessian.gradient(self.at.u)
         if self.holds_hessian:
-            gain = self.by_sweeps(curvature.matrix, gradient, alpha, goal.tol, monitor)
+            gain = self.by_sweeps(self.hessian.held, gradient, alpha, goal.tol, monitor)
         else:
-            gain = self.by_products(curvature, gradient, alpha, goal.tol * abs(objective), monitor)
-        return self.finish(curvature, gain, abs(objective))
+            gain = self.by_products(self.hessian, gradient, alpha, goal.tol * objective, monitor)
+        step = self.step_to_trial(self.hessian, gain, objective)
+        error = 0.0 if self.datafit.quadratic else step.gain / max(objective, TINY)
+        return step._replace(error=error, left=error)
 
-    def finish(self, curvature: Curvature, gain: float, objective: float, *errors: float) -> Step:
-        """The step to `trial`, with that of the intercept. Unless its `errors` are given, its gain stands for them."""
+    def step_to_trial(self, hessian: Streamed, gain: float, objective: float) -> Step:
+        """Return that step, with the intercept's and its gain added. Its errors are left to the caller."""
         u = self.at.u
-        gain -= 0.5 * float(self.datafit.average(u) @ curvature.shift(u)[:, 0])
+        gain -= 0.5 * float(self.datafit.average(u) @ hessian.shift(u)[:, 0])
         dz = self.stream.matvec((self.trial - self.at.coef)[None])[0]
-        error = 0.0 if self.datafit.quadratic else gain / max(objective, TINY)
-        return Step(
-            dz, curvature.shift(u + curvature.bend(dz))[:, 0].copy(), gain, objective, *(errors or (error, error))
-        )
+        shifts = hessian.shift(u + hessian.operator(dz))[:, 0].copy()
+        return Step(dz, shifts, gain, objective, np.inf, np.inf)
 
-    def by_sweeps(self, H: Floats, gradient: Floats, alpha: float, tol: float, monitor: Monitor) -> float:
-        """Move `trial`, and return the model's gain."""
-        model = Model(Columns.of(Lines(H)), self.trial, gradient, 1, is_gram=True)
-        model.reset(self.at.loss, 0.0)
+    def by_sweeps(self, hessian: Stored, gradient: Floats, alpha: float, tol: float, monitor: Monitor) -> float:
+        """Move `trial` to the minimum of the model, and return its gain."""
+        model = hessian.model(self.trial, gradient, self.at.loss)
         solver = model_solver(model, self.R, self.stream.problem.null_loss, self.options)
         solver.descent.local = not (self.R.convex or self.datafit.quadratic)
         solver.minimise(alpha, Goal(tol), monitor)
         return solver.descent.gain
 
-    def by_products(self, curvature: Curvature, gradient: Floats, alpha: float, gap: float, monitor: Monitor) -> float:
-        """The same, aiming at a duality gap."""
+    def by_products(self, hessian: Streamed, gradient: Floats, alpha: float, gap: float, monitor: Monitor) -> float:
+        """Do the same by conjugate gradients, which aim at a duality gap."""
         weights = self.R.ridge_weights()
-        ridge, movable = alpha * np.where(weights < np.inf, weights, 0), weights < np.inf
-        slope, diagonal = (gradient + ridge * self.trial) * movable, (curvature.diagonal() + ridge) * movable
-        floor = np.where(ridge > 0, ridge, diagonal)
-        present = 0.5 * float(slope @ np.divide(slope, floor, out=np.zeros(len(slope)), where=floor > 0))
-        accuracy = np.clip(
-            np.sqrt(gap / max(present, TINY)), FINEST if self.datafit.quadratic else FINEST_INEXACT, COARSEST
-        )
-        for step in conjugate_gradients(lambda v: curvature.product(v) + ridge * v, slope, diagonal, accuracy):
+        is_movable = weights < np.inf
+        ridge = alpha * np.where(is_movable, weights, 0)
+        slopes = (gradient + ridge * self.trial) * is_movable
+        diagonal = (hessian.diagonal() + ridge) * is_movable
+
+        least = np.where(ridge > 0, ridge, diagonal)  # of the curvature in each coordinate
+        present_gap = 0.5 * float(slopes @ np.divide(slopes, least, out=np.zeros(len(slopes)), where=least > 0))
+        finest = FINEST_FOR_LOSS if self.datafit.quadratic else FINEST_FOR_MODEL
+        accuracy = np.clip(np.sqrt(gap / max(present_gap, TINY)), finest, COARSEST)
+        for step in conjugate_gradients(lambda v: hessian.product(v) + ridge * v, slopes, diagonal, accuracy):
             self.trial[:] = self.at.coef + step
             if not monitor.count_pass():
                 break
-        return -0.5 * float(slope @ (self.trial - self.at.coef))
+        return -0.5 * float(slopes @ (self.trial - self.at.coef))

@@ -1,6 +1,7 @@
 """A problem restricted to a working set, and its solver where the loss is quadratic."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,17 +15,31 @@ from ..monitor import Monitor
 from ..options import Options
 
 Trial = tuple[Floats, Floats | None]  # coefficients, and the intercept unless the best one is wanted
-Knot = tuple[float, Floats]  # an alpha of a path, and the coefficients there
 
-FURTHEST = 2  # a prediction may go this many times as far as the last step of a path
+FURTHEST_PREDICTION = 2  # a prediction may go this many times as far as the last step of a path
 SUSPECT = 1e5  # times the start and a sweep from it: a point so far out is certified before any further step
+
+
+class Knot(NamedTuple):
+    """A point of a path, on the present working set."""
+
+    alpha: float
+    coef: Floats
 
 
 class Subproblem(ABC):
     solver: ModelSolver  # of its present quadratic model
     is_exact = False  # whether that is the loss itself, to the last digits
     polishes_alone = False  # whether `polish` converges from a nearby point
+    may_be_unbounded = False  # whether further steps could overflow, so that the point must first be certified
     shortcuts: tuple[str, ...] = ()
+
+    @abstractmethod
+    def point(self) -> Trial:
+        """Return a copy of the present point."""
+
+    @abstractmethod
+    def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None: ...
 
     @property
     def error(self) -> float:
@@ -36,62 +51,53 @@ class Subproblem(ABC):
         return self.solver.descent.work + self.solver.step_work
 
     @property
-    def may_be_unbounded(self) -> bool:
-        """Whether further steps could overflow, so that the point must first be certified."""
-        return False
-
-    @abstractmethod
-    def point(self) -> Trial:
-        """A copy of the present point."""
-
-    @property
     def polish_cost(self) -> float:
-        """Of going on from the tolerance to rounding level."""
-        R = self.solver.R
-        possible = (R.piecewise_quadratic or not R.separable) and not self.solver.model.columns.quantised
-        return self.solver.step_costs()[0] if possible else np.inf
+        """The cost of going on from the tolerance to rounding level."""
+        is_possible = self.solver.has_exact_steps and not self.solver.model.columns.quantised
+        return self.solver.step_costs()[0] if is_possible else np.inf
 
     def polish(self, alpha: float, monitor: Monitor) -> None:
         self.solver.polish(alpha, monitor)
 
     def rough_scores(self) -> Floats | None:
-        """The scores of that point according to quantised columns, if it has them."""
+        """Return the scores of the present point according to quantised columns, if it has them."""
         return None
 
     def predict(self, before: Knot, last: Knot, alpha: float) -> None:  # noqa: B027 (optional)
         """Move towards the solution at alpha, given the last two of a path, if that is cheap."""
 
-    @abstractmethod
-    def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None: ...
-
 
 def model_solver(model: Model, R: Regulariser, null_loss: float, options: Options) -> ModelSolver:
-    """One whose errors stay finite where the optimum is 0."""
-    return (ModelSolver if R.separable else ClusterSolver)(model, R, options, 0.1 * NEARLY_ZERO * abs(null_loss))
+    """Return a solver whose relative errors stay finite where the optimum is 0."""
+    kind = ClusterSolver if R.has_clusters else ModelSolver
+    return kind(model, R, options, 0.1 * NEARLY_ZERO * abs(null_loss))
 
 
 class QuadraticSubproblem(Subproblem):
     """The loss is its own model. Its intercept is found when a point is evaluated."""
 
     def __init__(self, model: Model, R: Regulariser, null_loss: float, options: Options, *shortcuts: str) -> None:
-        self.solver, self.shortcuts = model_solver(model, R, null_loss, options), shortcuts
-        self.model, self.is_exact = model, not model.columns.quantised
+        self.model = model
+        self.solver = model_solver(model, R, null_loss, options)
+        self.shortcuts = shortcuts
+        self.is_exact = not model.columns.quantised
 
     def point(self) -> Trial:
         return self.model.coef.copy(), None
 
     def predict(self, before: Knot, last: Knot, alpha: float) -> None:
         """Between its kinks, a lasso path is a line."""
-        ratio = (alpha - last[0]) / (last[0] - before[0]) if last[0] != before[0] else 0
-        if 0 < ratio <= FURTHEST:
-            coef, R, between = (
-                self.solver.face.extrapolate(last[1], before[1], ratio),
-                self.solver.R,
-                (alpha + last[0]) / 2,
-            )
-            # Along a path, the loss falls by what the penalty gains.
-            self.model.value -= R.value(coef, between) - R.value(self.model.coef, between)
-            self.model.move_to(coef)
+        if last.alpha == before.alpha:
+            return
+        ratio = (alpha - last.alpha) / (last.alpha - before.alpha)
+        if not 0 < ratio <= FURTHEST_PREDICTION:
+            return
+        coef = self.solver.face.extrapolate(last.coef, before.coef, ratio)
+        # Along a path, the loss falls by what the penalty gains.
+        R = self.solver.R
+        midway = (alpha + last.alpha) / 2
+        self.model.value -= R.value(coef, midway) - R.value(self.model.coef, midway)
+        self.model.move_to(coef)
 
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
         self.solver.restart()
@@ -113,7 +119,7 @@ class UnboundedSubproblem(QuadraticSubproblem):
         return float(np.linalg.norm(self.model.coef * self.roots))
 
     @property
-    def may_be_unbounded(self) -> bool:
+    def may_be_unbounded(self) -> bool:  # type: ignore[override]
         return self.length > self.furthest
 
     def minimise(self, alpha: float, goal: Goal, monitor: Monitor) -> None:
