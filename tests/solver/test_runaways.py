@@ -191,7 +191,7 @@ def test_an_estimator_names_the_level():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", [*range(3, 22), 22, 543, 709, 992])
+@pytest.mark.parametrize("seed", [*range(3, 22), 22, 543, 709, 992, 2936])
 def test_random_frames(seed):
     drawn = draw_frame(seed)
     for alpha, result in fits_of(drawn):

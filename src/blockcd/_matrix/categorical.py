@@ -88,10 +88,11 @@ class Categorical(Matrix):
 
     def gram(self, weights: Floats | None) -> Floats:
         (n, d), out = self.shape, np.zeros((self.shape[1],) * 2)
-        task = partial(codes.cross_tabulate, self.codes, self.starts, np.full(n, 1 / n) if weights is None else weights)
+        task = partial(codes.cross_tabulate, self.codes, self.starts, np.ones(n) if weights is None else weights)
         _threads.each(partial(task, out=out), _threads.pieces(len(self.codes), self.gram_cost - _costs.FRESH * d * d))
         mirror(out)
-        return out
+        # Counts are exact, but each addition of 1 / n would be rounded the same way.
+        return np.divide(out, n, out=out) if weights is None else out
 
     def band(self, rows: slice) -> Any:
         part, count = self.codes[:, rows], len(self.codes)

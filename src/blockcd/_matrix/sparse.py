@@ -242,7 +242,8 @@ class Sparse(Matrix):
 
     def gram(self, weights: Floats | None) -> Floats:
         n = self.shape[0]
-        return outer_products(self.stored.tocsr(), self.columns, np.full(n, 1 / n) if weights is None else weights)
+        gram = outer_products(self.stored.tocsr(), self.columns, np.ones(n) if weights is None else weights)
+        return np.divide(gram, n, out=gram) if weights is None else gram  # counts of indicators are then exact
 
     @cached_property
     def csr(self) -> Any:
