@@ -105,6 +105,17 @@ class Certificate(NamedTuple):
             return "stopped" if monitor.stopped else "max_passes"
         return "stalled" if stalled else None
 
+    def final_status(self, earlier: Status | None = None) -> Status:
+        """Return how a fit ends whose solver has no further step to take, so that it has stalled if it falls short.
+
+        `earlier` is how the same point ended on a stand-in for X, which says whether it was cut short.
+        """
+        if self.converged:
+            return "converged"
+        if self.no_minimiser:
+            return "no_minimiser"
+        return "stalled" if earlier is None or earlier == "converged" else earlier
+
 
 class DualityGap(NamedTuple):
     value: float

@@ -16,7 +16,7 @@ from .._canonical import Canonical, Shared, with_null_gradients
 from .._matrix import resident
 from .._regulariser import Layout, SparseGroup
 from .._types import Floats, constant
-from ..result import Solution, Status
+from ..result import Solution
 from .certificate import Certificate, WorkingSet
 from .least_squares import Fit, LeastSquares
 from .monitor import Monitor, Report
@@ -84,14 +84,8 @@ class DirectSolver:
                 fit = Fit(np.zeros((len(y), problem.matrix.shape[1])), -y)
             monitor.passes += 1
             report, certificate = self.certify(alpha, fit.coef, None, fit.residual, monitor)
-            yield monitor.solution(report, certificate, status_of(certificate)), monitor
+            yield monitor.solution(report, certificate, certificate.final_status()), monitor
             monitor = monitor.next_point()
-
-
-def status_of(certificate: Certificate) -> Status:
-    if certificate.converged:
-        return "converged"
-    return "no_minimiser" if certificate.no_minimiser else "stalled"
 
 
 class RowSpaceSolver(DirectSolver):
@@ -109,10 +103,7 @@ class RowSpaceSolver(DirectSolver):
                 intercept = intercept - w @ (problem.mean - problem.matrix.centre)
             dual = point.dual if alpha * self.system.l2 else None
             report, certificate = self.certify(alpha, w, intercept, dual, monitor)
-            status = status_of(certificate)
-            if status == "stalled" and solution.status in ("max_passes", "stopped", "no_minimiser"):
-                status = solution.status
-            yield monitor.solution(report, certificate, status), monitor
+            yield monitor.solution(report, certificate, certificate.final_status(solution.status)), monitor
 
 
 class OnRowSpace(OnRows):

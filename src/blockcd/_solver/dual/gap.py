@@ -10,11 +10,11 @@ import numpy as np
 
 from ..._canonical import Canonical
 from ..._types import EPS, Array, Floats
-from ..certificate import NEARLY_ZERO, Certificate, ratio
+from ..certificate import Certificate, ratio
 from ..monitor import Report
-from ..rows import Rows
+from ..rows import Rows, ridge_criterion
 
-ROUNDING = 32 * EPS  # of the objective, in the sums above; and twice that of a margin
+SUMS_ROUNDING = 24 * EPS  # of the objective: what the sums above may lose, beyond what every certificate allows for
 
 
 class Primal(NamedTuple):
@@ -65,7 +65,7 @@ class DualGap:
         self.datafit = problem.datafit
         self.rows = rows
         self.offset = 0.0 if self.datafit.offset is None else self.datafit.offset[0]
-        self.tol = tol
+        self.criterion = ridge_criterion(problem, tol)
 
     def scores(self, point: Primal) -> Floats:
         return (point.products + point.intercept + self.offset)[None]
@@ -84,18 +84,16 @@ class DualGap:
         u = np.divide(-l2 * a, shares, out=np.zeros(len(a)), where=shares > 0)
         return self.datafit.fenchel_gap(self.scores(point), u[None])
 
-    def estimate(self, objective: float, gap: float) -> Certificate:
+    def estimate(self, point: Primal, l2: float, objective: float, gap: float) -> Certificate:
         """Return the certificate that a point would have, if an estimate of its gap were right."""
-        nearly_zero = not self.datafit.smooth and objective < NEARLY_ZERO * self.datafit.unit
-        allowed = self.tol * objective + 2 * ROUNDING * self.datafit.unit * nearly_zero
-        return Certificate(objective, gap, ratio(gap, allowed))
+        return Certificate(objective, gap, ratio(gap, self.criterion.allowed(objective, self.penalty(point, l2))))
 
     def measure(self, pair: Pair, apart: Floats) -> Certificate:
         """Certify a pair, given that v - sum a_i x_i is `apart`."""
         gap = self.fenchel_gap(pair.primal, pair.a, pair.l2) + pair.l2 / 2 * float(apart @ apart)
-        objective = self.objective(pair.primal, pair.l2)
-        loss = objective - self.penalty(pair.primal, pair.l2)
-        return self.estimate(objective, min(gap + ROUNDING * objective, objective))._replace(loss=loss)
+        loss = self.loss(pair.primal)
+        penalty = self.penalty(pair.primal, pair.l2)
+        return self.criterion.of_gap(loss, penalty, gap + SUMS_ROUNDING * (loss + penalty))
 
     def certify(self, pairs: list[Pair]) -> list[tuple[Report, Certificate]]:
         """Certify points that were found on shortened rows against X itself, in two reads for them all."""

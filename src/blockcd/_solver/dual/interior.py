@@ -185,7 +185,7 @@ class InteriorPointSolver:
         while True:
             monitor.watch(self.look)
             is_spent = steps >= MOST_STEPS or not path.gap > 0
-            if is_spent or self.gap.estimate(self.objective, path.gap).status(monitor, False):
+            if is_spent or self.gap.estimate(self.best, l2, self.objective, path.gap).status(monitor, False):
                 certificate = self.certify(path.u.sum(axis=0), l2)
                 scans = earlier_scans + SCANS_PER_INTERIOR_STEP * steps + 2  # the start and the certificate take one
                 monitor.count_round(alpha, certificate, len(self.rows.every), scans - monitor.scans)

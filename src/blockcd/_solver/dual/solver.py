@@ -165,7 +165,7 @@ class DualSolver:
         if excess > self.last_excess / RHO_GROWTH and imbalance > NOTICEABLE * step.gap:
             self.rho = min(RHO_GROWTH * self.rho, LARGEST_RHO * (self.rows.mean_square + l2 * unit))
         self.last_excess = excess
-        return self.gap.estimate(step.objective, step.gap + imbalance / 10)
+        return self.gap.estimate(step.primal, l2, step.objective, step.gap + imbalance / 10)
 
     def pair(self, l2: float, primal: Primal) -> Pair:
         """Pair a primal point with a feasible dual point."""
@@ -271,7 +271,7 @@ class DualSolver:
         else:
             found = [(self.gap.report(end.pair.primal), end.certificate) for end in ends]
         for (report, certificate), end in zip(found, ends, strict=True):
-            status = "stalled" if end.status == "converged" and not certificate.converged else end.status
+            status = certificate.final_status(end.status)
             if status == "stalled" and self.shortened and not self.datafit.smooth:
                 self.turn_to_whole_rows(end.monitor)
                 yield from self.batch(alphas)
