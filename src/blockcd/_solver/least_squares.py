@@ -15,8 +15,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, solve_triangular, svd
-from scipy.linalg.lapack import dlange, dpocon, dpotrf, dpotrs, dtrtri
+from scipy.linalg import LinAlgError, svd
+from scipy.linalg.lapack import dlange
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from .. import _threads
@@ -25,6 +25,7 @@ from .._kernels import inner_products
 from .._null_space import null_space
 from .._types import EPS, TINY, Floats, Indices
 from . import route
+from .linalg.cholesky import Cholesky
 from .options import Options
 
 # Reciprocal condition numbers of the system
@@ -66,8 +67,9 @@ class Factor:
         system *= self.scale[:, None]
         system.flat[:: len(system) + 1] = 1
         norm = dlange("1", system.T)
-        self.upper, failed = dpotrf(system.T, overwrite_a=True, clean=False)
-        self.rcond = 0.0 if failed else dpocon(self.upper, norm)[0]  # the reciprocal of the condition number
+        # Damping would bias an answer that is to be exact. A singular system has other remedies here.
+        self.cholesky = Cholesky(system, damping=0.0, retry=False)
+        self.rcond = self.cholesky.reciprocal_condition(norm)
 
     def without_null(self, rows: Floats) -> Floats:
         return rows if self.null is None else rows - rows @ self.null.T @ self.null
@@ -75,15 +77,15 @@ class Factor:
     def solve(self, rows: Floats) -> Floats:
         """Return the product of the inverse of the system with each of some rows."""
         scaled = self.scale * self.without_null(rows)
-        return self.without_null(self.scale * dpotrs(self.upper, scaled.T)[0].T)
+        return self.without_null(self.scale * self.cholesky.solve(scaled.T).T)
 
     def whiten(self, rows: Floats) -> Floats:
         """Return the product of the inverse of L with each of some rows."""
-        return solve_triangular(self.upper, (self.scale * rows).T, trans="T", check_finite=False).T
+        return self.cholesky.solve_lower((self.scale * rows).T).T
 
     def inverse_root(self) -> Floats:
         """Return the inverse of L."""
-        return np.triu(dtrtri(self.upper)[0]).T * self.scale
+        return self.cholesky.inverse_root() * self.scale
 
 
 class EigenInverse:

@@ -3,15 +3,16 @@
 from typing import cast
 
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky
 
 from .._canonical import Canonical
 from .._datafit.piecewise import Piecewise
 from .._kernels import Columns, Lines
 from .._types import Floats
 from .certificate import StoppingCriterion
+from .linalg.cholesky import Cholesky
 
-JITTER = 1e-13  # on the diagonal of the rows' products, as a share of it, so that they have a factor
+ROW_DAMPING = 1e-13  # of the rows' products: enough for a factor, and too little for a certificate on X to notice
+EMPTY_ROW = 1e-14  # a share of a typical squared length that is added to all, so that a row of zeros has a pivot
 
 
 class Rows:
@@ -38,13 +39,11 @@ class Rows:
         return Columns.of(self.matrix.rows(self.factors))
 
     def shortened(self) -> Columns | None:
-        """Return rows of n entries that have the same inner products. They are those of a Cholesky factor."""
+        """Return rows of n entries that have the same inner products: those of a Cholesky factor, if there is one."""
         products = self.matrix.row_products(self.factors)
-        products.flat[:: len(products) + 1] = products.diagonal() * (1 + JITTER) + JITTER / 10 * self.mean_square
-        try:
-            return Columns.of(Lines(np.ascontiguousarray(cholesky(products.T, overwrite_a=True, check_finite=False).T)))
-        except LinAlgError:
-            return None
+        products.flat[:: len(products) + 1] += EMPTY_ROW * self.mean_square
+        factor = Cholesky(products, ROW_DAMPING, retry=False)
+        return Columns.of(Lines(np.ascontiguousarray(factor.lower))) if factor.exists else None
 
 
 def ridge_criterion(problem: Canonical, tol: float) -> StoppingCriterion:

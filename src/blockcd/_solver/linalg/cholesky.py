@@ -1,6 +1,7 @@
 """Cholesky factors. `_kernels/factorise.pyx` has the policy for singular matrices, which the kernels follow too."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpocon, dpotrs, dtrtri
 
 from ..._kernels.factorise import factorise_in_place
@@ -35,6 +36,10 @@ class Cholesky:
     def solve(self, right: Floats) -> Floats:
         """Return the product of the inverse of the matrix with a vector, or with some columns."""
         return dpotrs(self.packed, right, lower=True)[0]
+
+    def solve_lower(self, right: Floats) -> Floats:
+        """Return the product of the inverse of L with a vector, or with some columns."""
+        return solve_triangular(self.packed, right, lower=True, check_finite=False)
 
     def inverse_root(self) -> Floats:
         """Return the inverse of L, which is lower triangular too."""
