@@ -30,7 +30,7 @@ def test_each_space(space, loss, options, monkeypatch):
     penalty = dict(l2=0.05, weights=np.resize([1, 2, np.inf, 0.5], d))
     case = Case(*sample(loss, n, d), loss, penalty, {name: all_options(n)[name] for name in options})
     optimum, problem = case.optimum(), case.problem(storage)
-    monkeypatch.setattr(banded, "BAND", 0)  # so that there are several
+    monkeypatch.setattr(banded, "BAND_ENTRIES", 0)  # so that there are several
     with forced(quasi_newton=True, **{f"{space}_space": True}):
         fits = {tol: bc.solve(problem, tol=tol) for tol in (0.1, 1e-9)}
         fits[1e-6] = bc.solve_path(problem, [100, 10, 1])[-1]

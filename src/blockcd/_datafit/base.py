@@ -178,10 +178,6 @@ class Datafit(ABC):
         """Of each row's Hessian."""
         return h
 
-    def coupling(self, h: Floats) -> Floats | None:
-        """Return the c for which each row's Hessian is -c c' off its diagonal, or None if it is zero there."""
-        return None
-
     def safe_curvature(self, z: Floats, h: Floats) -> Floats | float:
         """A cautious curvature, towards which Newton steps are damped."""
         return float(h.mean()) or 1.0

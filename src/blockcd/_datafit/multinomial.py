@@ -57,9 +57,6 @@ class Multinomial(Separable):
     def diagonal(self, h: Floats) -> Floats:
         return h * (1 - h)
 
-    def coupling(self, h: Floats) -> Floats:
-        return h
-
     def effective_change(self, h: Floats, dz: Floats, du: Floats) -> Floats:
         return du / np.maximum(h, TINY)
 

@@ -32,7 +32,7 @@ from .options import Options
 ACCURATE = 1e-5  # above this, an answer needs no refinement
 SINGULAR = 1e-11  # below this, refinement converges too slowly
 
-REFINEMENTS = 2  # each gains at least five digits, unless the system is singular
+REFINING_STEPS = 2  # each gains at least five digits, unless the system is singular
 CONSISTENT = 1e-13  # a share of the target that lies outside the range of A and is so small is only rounding
 STRIP_OF_COLUMNS = 2**19  # entries that are made dense at a time, so that they stay in cache
 LSQR_STEPS = 2000  # after which the search for the least norm is given up
@@ -279,7 +279,7 @@ class LeastSquares:
         inverse = self.inverse(l2)
         if inverse.rcond < SINGULAR:
             return self.solve_by_singular_values(y, l2)
-        refinements = REFINEMENTS if inverse.rcond < ACCURATE else 0
+        refinements = REFINING_STEPS if inverse.rcond < ACCURATE else 0
         if self.wide:
             return self.solve_wide(y, l2, inverse.solve, refinements)
         slopes = self.rmatvec(self.weighted(y)) if products is None else products * self.factors

@@ -28,7 +28,7 @@ from .gap import DualGap, Pair, Primal, balanced
 
 REACH = 0.995  # the share of the way to the boundary that a step goes
 LEAST_DAMPING = 1e-15  # of the factor, whose curvatures come to span as many digits as the tolerance has
-MOST_STEPS = 200  # ten times as many as a fit is expected to take
+MOST_INTERIOR_STEPS = 200  # ten times as many as a fit is expected to take
 
 
 class Direction(NamedTuple):
@@ -184,7 +184,7 @@ class InteriorPointSolver:
             self.keep_if_best(path.primal(), l2)
         while True:
             monitor.watch(self.look)
-            is_spent = steps >= MOST_STEPS or not path.gap > 0
+            is_spent = steps >= MOST_INTERIOR_STEPS or not path.gap > 0
             if is_spent or self.gap.estimate(self.best, l2, self.objective, path.gap).status(monitor, False):
                 certificate = self.certify(path.u.sum(axis=0), l2)
                 scans = earlier_scans + SCANS_PER_INTERIOR_STEP * steps + 2  # the start and the certificate take one

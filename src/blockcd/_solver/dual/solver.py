@@ -30,7 +30,7 @@ from ..stall import StallDetector
 from .gap import DualGap, Pair, Primal, balanced
 
 # Points of a path that are certified together
-LARGEST_BATCH = 16  # more would not make a read of X any cheaper for each
+MOST_CERTIFIED = 16  # more would not make a read of X any cheaper for each
 BATCH_NUMBERS = 2**19  # their coefficients, which should stay in cache
 
 # The line search of the primal point
@@ -244,7 +244,7 @@ class DualSolver:
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
         size = 1
         if self.shortened and self.datafit.smooth:  # most of the work is then in reads of X, which points can share
-            size = int(np.clip(BATCH_NUMBERS // self.problem.matrix.shape[1], 1, LARGEST_BATCH))
+            size = int(np.clip(BATCH_NUMBERS // self.problem.matrix.shape[1], 1, MOST_CERTIFIED))
         for first in range(0, len(self.alphas), size):
             yield from self.batch(self.alphas[first : first + size].tolist())
 

@@ -17,7 +17,7 @@ from ..._types import Floats
 from .sampled import Sampled
 from .spaces import Line, State, T, along
 
-BAND = 2**19  # entries of a band of rows, which stay in the last cache
+BAND_ENTRIES = 2**19  # entries of a band of rows, which stay in the last cache
 BAND_SCORES = 2**15  # its scores, which stay in the second cache
 FEWEST_BAND_ROWS = 64  # for the products of a band to outweigh adding them up
 PILOT_ROWS = 2000  # enough to show how the slope changes along a line
@@ -27,7 +27,7 @@ DROPPED = np.empty((0, 0))  # in place of u, which is quicker to find again than
 
 def bands_of(n: int, d: int, n_outputs: int) -> list[slice]:
     """Cut the rows into bands of nearly equal length."""
-    longest = max(min(BAND // d, BAND_SCORES // n_outputs), FEWEST_BAND_ROWS)
+    longest = max(min(BAND_ENTRIES // d, BAND_SCORES // n_outputs), FEWEST_BAND_ROWS)
     length = ceil(n / ceil(n / longest))
     return [slice(start, min(start + length, n)) for start in range(0, n, length)]
 

@@ -202,8 +202,7 @@ class HessianPreconditioned(Copied):
         within = self.products(np.sqrt(weights))
         if self.n_outputs == 1:
             return within
-        coupling = datafit.coupling(h)
-        between = 0 if coupling is None else -self.products(coupling * np.sqrt(datafit.shares))
+        between = -self.products(h * np.sqrt(datafit.shares)) if datafit.couples_outputs else 0
         return np.where(self.same_output, within, between)
 
     def adapt(self, h: Floats, l2: float, steps_left: float) -> bool:

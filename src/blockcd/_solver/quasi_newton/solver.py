@@ -42,7 +42,7 @@ PAIR_COST = 8.0  # nanoseconds of a step that buy a place for one number of a pa
 LEAST_GAIN = 1e-25  # of the objective. A gain is a product of two slopes, so only a smaller one is rounding
 RATE_WINDOW = 3  # steps over which the rate of convergence is measured
 NEWTON_STEPS = 4  # at most, that end a fit where they are cheap
-SETTLED_GAIN = 1e-11  # a Newton step that gains so small a share of the objective leaves only rounding
+LAST_NEWTON_GAIN = 1e-11  # a Newton step that gains so small a share of the objective leaves only rounding
 
 
 class Progress(NamedTuple):
@@ -259,7 +259,7 @@ class QuasiNewtonSolver:
             gain = self.step(slopes, l2, 0 if polishes else forecast(errors))
             monitor.passes += 1
             if polishes:
-                newton_steps = newton_steps - 1 if gain > SETTLED_GAIN * objective else 0
+                newton_steps = newton_steps - 1 if gain > LAST_NEWTON_GAIN * objective else 0
             stalled = stall.update(error, gain > LEAST_GAIN * objective) or monitor.passes >= most_passes
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
