@@ -15,9 +15,12 @@ from .grid import largest_alpha
 from .hand_over import routed, smooth_part
 from .options import Options
 from .primal.smooth import Smooth
-from .reduction import Reduction, unpenalised
+from .reduction import Reduction
+from .reduction.penalties import unpenalised
 
-LONGEST_STEP, LADDER_POINTS = 0.85, 60  # the least factor between alphas that are not convex; and the most steps put in
+# Under a penalty that is not convex
+LONGEST_STEP = 0.85  # the least factor from one alpha to the next: a longer step may jump to a poorer stationary point
+LADDER_POINTS = 60  # the most steps that are put in between two alphas
 
 
 class Start(NamedTuple):
@@ -66,8 +69,9 @@ def revising(start: Start, alphas: Floats, x0: Floats | None, options: Options) 
         smooth = smooth and smooth.under(smooth.regulariser, inner)
         for solution in routed(reduction.problem, alphas[done:], reduction.start(x0), inner, smooth, point):
             restored = reduction.restored(solution, present_alpha(), options.tol)
-            if revised := reduction.revised(solution, restored, present_alpha(), options.tol):
-                reduction, smooth, point = revised, None, None
+            revised = reduction.revised(solution, restored, present_alpha(), options.tol)
+            if revised:
+                reduction, smooth, point = Start(revised)
                 x0 = restored.expand(reduction.original.coef_shape).coef
                 break
             yield restored
@@ -80,25 +84,32 @@ def descending(start: Start, alphas: Floats, x0: Floats | None, options: Options
     It leads down from the empty model, unless there is an x0, by short steps that are not reported.
     """
     reduction, smooth, point = start
-    smooth, top = smooth or smooth_part(reduction.problem, LADDER_POINTS, options), float(alphas[0])
+    smooth = smooth or smooth_part(reduction.problem, LADDER_POINTS, options)
+    top = float(alphas[0])
     if x0 is None:
         top, point = largest_alpha(smooth)
-    (steps, wanted), callback, reached = ladder(top, alphas), options.callback, 0
+    steps, is_wanted = ladder(top, alphas)
+    reached = 0
+    callback = options.callback
     if callback:  # it sees only the points that were asked for
         options = copy(options)
-        options.callback = lambda iterate: wanted[reached] and callback(iterate)
+        options.callback = lambda iterate: is_wanted[reached] and callback(iterate)
     for solution in revising(Start(reduction, smooth, point), steps, x0, options):
-        if wanted[reached]:
+        if is_wanted[reached]:
             yield solution
         reached += 1
 
 
 def ladder(top: float, alphas: Floats) -> tuple[Floats, list[bool]]:
-    """The alphas with further steps between them, and which of these were asked for."""
-    steps, wanted = list[float](), list[bool]()
+    """Return the alphas with further steps between them, and which of these were asked for."""
+    steps: list[float] = []
+    is_wanted: list[bool] = []
     for alpha in alphas.tolist():
         count = min(int(log(alpha / top) / log(LONGEST_STEP)), LADDER_POINTS) if 0 < alpha < top else 0
-        steps += [*(top * (alpha / top) ** (k / (count + 1)) for k in range(1, count + 1)), alpha]
-        wanted += [False] * count + [True]
+        for k in range(1, count + 1):
+            steps.append(top * (alpha / top) ** (k / (count + 1)))
+            is_wanted.append(False)
+        steps.append(alpha)
+        is_wanted.append(True)
         top = min(top, alpha)
-    return np.array(steps), wanted
+    return np.array(steps), is_wanted

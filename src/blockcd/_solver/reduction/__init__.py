@@ -26,17 +26,18 @@ from ...result import Iterate, Solution
 from ..certificate import NEARLY_ZERO
 from ..monitor import Report
 from ..options import Options
+from .distance import near_limit, within_bounds
 from .fit import Fit
 from .flats import Flats
 from .outliers import FAR_OUT, Outliers, find_outliers
+from .penalties import with_bounds, without_penalty
 from .recession import Hint, Recession, find_recession
 from .separation import MOST_COLUMNS
 
-SOLVER_SHARE, DISTANCE_SHARE = 0.5, 0.1  # of the tolerance: for the solver, and for stopping short of infinity
-# Along a direction whose least margin is 1. The first leaves 2e-9 of an exponential tail, which is nearly always enough
-DISTANCES = 20 * 1.5 ** np.arange(16)
-NONE = np.zeros(0, np.intp)
-ROUNDING = 1e-14  # of the loss: the closest that it can be seen to come to its limit
+SOLVER_SHARE = 0.5  # of the tolerance, for the solver, where the objective is measured again
+DISTANCE_SHARE = 0.1  # of it, for stopping short of infinity
+CLOSEST = 1e-14  # of the loss: the closest that it can be seen to come to its limit
+NO_COORDINATES = np.zeros(0, np.intp)
 
 
 class Reduction:
@@ -52,7 +53,7 @@ class Reduction:
         self.original = self.problem = original
         self.outliers, self.recession = outliers, recession
         self.n_features = original.layout.n_features
-        self.cleared = NONE  # coordinates that are known to have no further direction of recession
+        self.cleared = NO_COORDINATES  # those that are known to have no further direction of recession
         if outliers:
             null = Fit(np.zeros((1, self.n_features)), original.datafit.base + original.null_intercept)
             self.problem = original.with_loss(outliers.drawn_in)
@@ -67,6 +68,7 @@ class Reduction:
         return cls(problem, find_outliers(problem), recession_of_free_coordinates(problem))
 
     def take_limit(self, recession: Recession) -> None:
+        """Give the solvers the loss at the far end of the direction, with a coordinate held for each flat one."""
         problem, variables = self.problem, recession.variables
         moving = variables.coords[recession.direction[: len(variables.coords)] != 0]
         regulariser = without_penalty(problem.regulariser, moving)
@@ -75,12 +77,14 @@ class Reduction:
         if len(moving):
             self.direction = variables.as_fit(recession.direction, self.n_features)
         if recession.loss_falls:
-            self.runs_away, self.n_separated = True, problem.over_rows(recession.limit.count_separated)
+            self.runs_away = True
+            self.n_separated = problem.over_rows(recession.limit.count_separated)
             problem = problem.with_loss(recession.limit)
 
         released = variables.coords[recession.released]
         layout = problem.layout.without_bounds(released)
-        regulariser = with_bounds(with_bounds(regulariser, released, -np.inf, np.inf), self.flats.held, 0, 0)
+        regulariser = with_bounds(regulariser, released, -np.inf, np.inf)
+        regulariser = with_bounds(regulariser, self.flats.held, 0, 0)
         self.problem = replace(problem, regulariser=regulariser, layout=layout, is_identified=True)
 
     @property
@@ -113,7 +117,8 @@ class Reduction:
 
     def options(self, options: Options, alpha: Callable[[], float]) -> Options:
         """`alpha` gives that of the point which is being solved."""
-        callback, tol, options = options.callback, options.tol, copy(options)
+        callback, tol = options.callback, options.tol
+        options = copy(options)
         options.has_minimiser = self.finds_all_runaways
         if self.outliers or self.runs_away:
             options.tol *= SOLVER_SHARE
@@ -133,7 +138,7 @@ class Reduction:
 
     def shown(self, iterate: Iterate, alpha: float, tol: float) -> Iterate:
         fit = Fit(np.atleast_2d(iterate.coef), np.atleast_1d(iterate.intercept))
-        loss = iterate.objective - penalty(self.problem, fit, alpha)
+        loss = iterate.objective - fit.penalty(self.problem, alpha)
         fit, _, objective = self.restore(fit, loss, iterate.objective, alpha, tol)
         intercept = fit.intercept if np.ndim(iterate.intercept) else float(fit.intercept[0])
         return Iterate(fit.coef.reshape(iterate.coef.shape), intercept, objective, iterate.n_passes)
@@ -144,9 +149,10 @@ class Reduction:
             return solution
         fit = self.as_fit(solution[:3])
         fit, loss, objective = self.restore(fit, solution.loss, solution.objective, alpha, tol)
-        added, gap, status = objective - solution.objective, solution.gap, solution.status
+        added = objective - solution.objective
+        gap, status = solution.gap, solution.status
         if self.outliers:
-            gap = self.gap_with_outliers(fit, gap, objective)
+            gap = self.outliers.true_gap(self.original, fit, gap, objective)
         elif self.direction:
             gap += max(added, 0)  # the bound on the limit holds for the original too
         if self.runs_away and status == "converged":
@@ -169,48 +175,17 @@ class Reduction:
         original = self.original
         if self.flats:
             fit = self.flats.least_norm(fit)
-        if self.direction:
-            size = max(objective, NEARLY_ZERO * original.null_loss)
-            fit, loss = self.far_enough(fit, loss, max(DISTANCE_SHARE * tol, ROUNDING) * size)
-        elif self.outliers:
+        if self.direction and self.runs_away:
+            allowed = max(DISTANCE_SHARE * tol, CLOSEST) * max(objective, NEARLY_ZERO * original.null_loss)
+            fit, loss = near_limit(original, fit, self.direction, loss, allowed)
+        elif self.direction or self.outliers:
+            fit = within_bounds(original, fit, self.direction) if self.direction else fit
             loss = original.over_rows(fit.loss)
         if self.direction or self.outliers:
-            objective = loss + penalty(original, fit, alpha)
+            objective = loss + fit.penalty(original, alpha)
         if original.datafit.shift_invariant:
             fit = fit._replace(intercept=fit.intercept - fit.intercept.mean())
         return fit, loss, objective
-
-    def far_enough(self, fit: Fit, limit: float, allowed: float) -> tuple[Fit, float]:
-        """Go along the direction until the bounds hold, and the loss is within what is `allowed` of its limit."""
-        assert self.direction is not None
-        layout, steps = self.original.layout, self.direction.coef
-        lower = -np.inf if layout.lower is None else layout.lower
-        upper = np.inf if layout.upper is None else layout.upper
-        outside = np.clip(fit.coef, lower, upper) - fit.coef
-        least = float((outside[steps != 0] / steps[steps != 0]).max(initial=0))
-        best, lowest = fit, np.inf
-        for distance in DISTANCES if self.runs_away else [0.0]:
-            moved = fit.along(self.direction, least + distance)
-            moved = moved._replace(coef=np.clip(moved.coef, lower, upper))
-            loss = self.original.over_rows(moved.loss)
-            if lowest - loss <= allowed:  # only rounding kept the last one from the limit
-                break
-            best, lowest = moved, loss
-            if loss - limit <= allowed:
-                break
-        return best, lowest
-
-    def gap_with_outliers(self, fit: Fit, gap: float, objective: float) -> float:
-        assert self.outliers is not None
-        if gap == np.inf:
-            return gap
-        if self.furthest_outlier(fit) > self.outliers.reach / 2:
-            return objective
-        return min(self.outliers.factor * gap + 8 * EPS * objective, objective)
-
-    def furthest_outlier(self, fit: Fit) -> float:
-        assert self.outliers is not None
-        return max(self.original.over_rows(self.outliers.furthest_score, fit))
 
     # Second thoughts
 
@@ -219,13 +194,14 @@ class Reduction:
         if solution.status == "stopped":
             return None
         if self.outliers:
-            furthest = self.furthest_outlier(self.as_fit(restored[:3]))
-            if furthest > self.outliers.reach / 2:
+            furthest = self.outliers.furthest(self.original, self.as_fit(restored[:3]))
+            if not self.outliers.is_clear_of(furthest):
                 return Reduction(self.original, find_outliers(self.original, FAR_OUT * furthest), self.recession)
             if solution.status == "converged" and tol * restored.objective < restored.gap < np.inf:
                 return Reduction(self.original, None, self.recession)
         if self.may_level_off:
-            if self.finds_more_runaways(fit := self.as_fit(solution[:3]), alpha):
+            fit = self.as_fit(solution[:3])
+            if self.finds_more_runaways(fit, alpha):
                 return Reduction(self.original, None, self.further)
             if solution.status == "converged":
                 self.cleared = self.levelled(fit, alpha)
@@ -236,7 +212,8 @@ class Reduction:
 
     def finds_more_runaways(self, fit: Fit, alpha: float) -> bool:
         """A penalty that has levelled off holds a coordinate no more than none does."""
-        original, level = self.original, self.levelled(fit, alpha)
+        original = self.original
+        level = self.levelled(fit, alpha)
         if self.further or np.isin(level, self.cleared).all():
             return self.further is not None
         gained = fit._replace(intercept=fit.intercept - original.null_intercept)
@@ -258,33 +235,3 @@ def finds_least_norm(problem: Any) -> bool:
     """Return whether the solvers deal with flat directions themselves: with no penalty at all, they factorise X."""
     R = problem.regulariser
     return len(R.unpenalised()) == R.size and isinstance(problem, Canonical) and problem.datafit.separable
-
-
-def unpenalised(problem: Any) -> Any:
-    """Return the problem at an alpha of 0, where only its bounds are left."""
-    R = problem.regulariser
-    none = constant(0.0, (R.size,))
-    return replace(problem, regulariser=SparseGroup(none, none, R.lower, R.upper))
-
-
-def penalty(problem: Any, fit: Fit, alpha: float) -> float:
-    return problem.regulariser.value(fit.coordinates(problem.layout), alpha)
-
-
-def without_penalty(R: Regulariser, coords: Indices) -> Regulariser:
-    """Drop the terms that hold any of some coordinates. Each is zero already, or has levelled off."""
-    if R.convex or not len(coords):
-        return R
-    l1, group = R.l1.copy(), R.group.copy() if R.grouped else None
-    l1[coords] = 0
-    if group is not None:
-        group[R.blocks_of(coords)] = 0
-    return type(R)(l1, R.l2, R.lower, R.upper, group, R.starts, R.penalty)
-
-
-def with_bounds(R: Regulariser, coords: Indices, lowest: float, highest: float) -> Regulariser:
-    if not len(coords):
-        return R
-    lower, upper = R.lower.copy(), R.upper.copy()
-    lower[coords], upper[coords] = lowest, highest
-    return type(R)(R.l1, R.l2, lower, upper, R.group, R.starts, R.penalty)

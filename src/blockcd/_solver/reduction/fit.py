@@ -1,6 +1,6 @@
 """Coefficients in the caller's units, and what they give on some rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,9 @@ class Fit(NamedTuple):
 
     def coordinates(self, layout: Layout) -> Floats:
         return np.ascontiguousarray(layout.coordinates(self.coef))
+
+    def penalty(self, problem: Any, alpha: float) -> float:
+        return problem.regulariser.value(self.coordinates(problem.layout), alpha)
 
     def along(self, direction: "Fit", distance: float) -> "Fit":
         return Fit(self.coef + distance * direction.coef, self.intercept + distance * direction.intercept)

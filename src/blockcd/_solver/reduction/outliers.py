@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._datafit import Datafit
 from ..._matrix import Matrix
-from ..._types import Floats
+from ..._types import EPS, Floats
 from .fit import Fit
 
 FAR_OUT = 30  # times the typical distance of y from its centre, or that of the scores: the reach
@@ -44,6 +44,21 @@ class Outliers(NamedTuple):
         distances = np.abs(fit.scores(matrix) - datafit.base - self.centre)
         return [float(distances[rows].max(initial=0))]
 
+    def furthest(self, problem: Any, fit: Fit) -> float:
+        return max(problem.over_rows(self.furthest_score, fit))
+
+    def is_clear_of(self, furthest: float) -> bool:
+        """Return whether scores so far from the centre leave every outlier on the same linear piece of the loss."""
+        return furthest <= self.reach / 2
+
+    def true_gap(self, problem: Any, fit: Fit, gap: float, objective: float) -> float:
+        """Return the gap of a fit on the caller's y, given the one that the solver proved."""
+        if gap == np.inf:
+            return gap
+        if not self.is_clear_of(self.furthest(problem, fit)):
+            return objective
+        return min(self.factor * gap + 8 * EPS * objective, objective)
+
 
 def find_outliers(problem: Any, least_reach: float = 0.0) -> Outliers | None:
     datafit = problem.datafit
@@ -54,7 +69,8 @@ def find_outliers(problem: Any, least_reach: float = 0.0) -> Outliers | None:
     distances = distances[distances > 0]
     if not len(distances):
         return None
-    typical = float(np.partition(distances, middle := (len(distances) - 1) // 2)[middle])
+    middle = (len(distances) - 1) // 2
+    typical = float(np.partition(distances, middle)[middle])
     reach = max(FAR_OUT * max(typical, datafit.linear_beyond), least_reach)
     if distances.max() <= GROSS * reach:
         return None

@@ -20,8 +20,10 @@ from ..._types import Array, Floats, Indices
 from .fit import Fit
 from .separation import CLEAR_MARGIN, MOST_COLUMNS, NO_MARGIN, Separation, as_array, flat_directions, separate
 
-ROWS_PER_COLUMN, SPARE_ROWS = 4, 200  # of the first sample. Two rows for each column can nearly always be separated
-SMALL_SAMPLE, SPARSE_SHARE = 10**5, 0.1  # a sample is dense up to so many entries, or above this share of non-zeros
+ROWS_PER_VARIABLE = 4  # in the first sample. Two for each can nearly always be separated
+SPARE_ROWS = 200  # more, which cost nothing
+SMALL_SAMPLE = 10**5  # entries, up to which a sample is dense
+SPARSEST_DENSE = 0.1  # and the share of non-zeros above which it is
 FAR_MEAN = 10  # standard deviations: a column with such a mean is centred, and any other keeps its exact zeros
 SHUFFLE = 1e-3  # of a margin, added at random: it spreads a sample evenly over comparisons that are equally wrong
 RISEN = 3.0  # a margin that runs away has risen by log(1 / tol) where a fit stops, which is far more than this
@@ -114,7 +116,7 @@ class Variables:
 
 def is_worth_keeping_sparse(X: Any) -> bool:
     size = X.shape[0] * X.shape[1]
-    return sp.issparse(X) and size > SMALL_SAMPLE and X.nnz < SPARSE_SHARE * size
+    return sp.issparse(X) and size > SMALL_SAMPLE and X.nnz < SPARSEST_DENSE * size
 
 
 class Sample(NamedTuple):
@@ -251,33 +253,55 @@ def find_recession(problem: Any, coords: Indices, hint: Hint | None = None) -> R
     It does so too if a hint leaves nothing new to be found.
     """
     lower, upper = problem.regulariser.lower[coords], problem.regulariser.upper[coords]
-    open_ended = np.isinf(lower) | np.isinf(upper)
-    signs = (np.isinf(upper) * 1.0 - np.isinf(lower))[open_ended]
-    variables = Variables.of(problem, coords[open_ended])
-    search, size = Search(variables, hint), len(variables)
-    if not open_ended.any() or (hint is not None and not problem.over_rows(hint.count_new)):
+    is_open_ended = np.isinf(lower) | np.isinf(upper)
+    if not is_open_ended.any() or (hint is not None and not problem.over_rows(hint.count_new)):
         return None
-    most = ROWS_PER_COLUMN * size + SPARE_ROWS
-    if size > MOST_COLUMNS:  # single columns can still be tried, on all rows at once
-        can_hold_all = isinstance(problem, Canonical) and problem.matrix.sparse and problem.matrix.has_rows
-        if not (problem.datafit.exponential_tail and can_hold_all):
-            return None
-        most = np.iinfo(np.intp).max
-
+    variables = Variables.of(problem, coords[is_open_ended])
+    most = first_sample_size(problem, len(variables))
+    if not most:
+        return None
+    search = Search(variables, hint)
     sample = problem.over_rows(search.refutations, None, most)
-    complete, bounded = len(sample.tied) < most, np.flatnonzero(signs)
-    A, tied = sample.A, np.append(np.zeros(len(bounded), bool), sample.tied)
-    if len(bounded):
-        bounds = sp.csr_array((signs[bounded], (np.arange(len(bounded)), bounded)), (len(bounded), size))
-        A = stacked(bounds if sp.issparse(A) else bounds.toarray(), A)
-    while (found := separate(A, tied, len(variables.coords))) is not None:
-        if complete or not found.flat.shape[1]:
+    has_all = len(sample.tied) < most
+
+    signs = np.select([np.isfinite(lower), np.isfinite(upper)], [1.0, -1.0])[is_open_ended]
+    bounded = np.flatnonzero(signs)
+    A = below_bounds(sample.A, bounded, signs[bounded])
+    tied = np.append(np.zeros(len(bounded), bool), sample.tied)
+    while True:
+        found = separate(A, tied, len(variables.coords))
+        if found is None:
+            return None
+        more = None if has_all else refutations(problem, search, found, A.shape[0])
+        if more is None:
             return Recession(variables, A, bounded, found)
-        probe = found.flat @ np.random.default_rng(0).standard_normal(found.flat.shape[1])
-        probe /= np.linalg.norm(probe)
-        more = problem.over_rows(search.refutations, (found.direction, probe), A.shape[0])
-        new = np.abs(more.A @ probe) > NO_MARGIN  # these products have more digits than those of all rows
-        if not new.any():
-            return Recession(variables, A, bounded, found)
-        A, tied = stacked(A, more.A[new]), np.append(~found.separated, more.tied[new])
-    return None
+        A = stacked(A, more.A)
+        tied = np.append(~found.separated, more.tied)
+
+
+def first_sample_size(problem: Any, n_variables: int) -> int:
+    """Among too many variables, single columns can still be tried, on all rows at once. Otherwise it is 0."""
+    if n_variables <= MOST_COLUMNS:
+        return ROWS_PER_VARIABLE * n_variables + SPARE_ROWS
+    can_hold_all = isinstance(problem, Canonical) and problem.matrix.sparse and problem.matrix.has_rows
+    return np.iinfo(np.intp).max if problem.datafit.exponential_tail and can_hold_all else 0
+
+
+def below_bounds(A: Any, bounded: Indices, signs: Floats) -> Any:
+    """Return some inequalities, below those which keep the `bounded` variables to the directions of their signs."""
+    if not len(bounded):
+        return A
+    bounds = sp.csr_array((signs, (np.arange(len(bounded)), bounded)), (len(bounded), A.shape[1]))
+    return stacked(bounds if sp.issparse(A) else bounds.toarray(), A)
+
+
+def refutations(problem: Any, search: Search, found: Separation, most: int) -> Sample | None:
+    """Test what was found on a sample against all rows. One random flat direction stands in for all of them."""
+    n_flat = found.flat.shape[1]
+    if not n_flat:
+        return None
+    probe = found.flat @ np.random.default_rng(0).standard_normal(n_flat)
+    probe /= np.linalg.norm(probe)
+    more = problem.over_rows(search.refutations, (found.direction, probe), most)
+    is_real = np.abs(more.A @ probe) > NO_MARGIN  # these products have more digits than those of all rows
+    return Sample(more.A[is_real], more.tied[is_real], more.ranks[is_real], most) if is_real.any() else None

@@ -20,9 +20,10 @@ MOST_COLUMNS = 3000  # whose Gram matrix is factorised. Among more, only single 
 NO_MARGIN = 1e-9  # along a direction of unit length, in columns of unit size: a margin that is only rounding
 CLEAR_MARGIN = 0.5  # where a margin of 1 was asked for, this one is enough
 CLEAR_RESIDUAL = 0.01  # the largest residual of a proof is at least 1, and one far below that may be an error
-MOST_STEPS, BACKTRACKS = 200, 30  # of Newton's method, which needs about ten unless the rows are barely separable
-SETTLED = 1e-14  # a relative gain at which it has ended
-DAMPING = 1e-9  # of the mean curvature: it keeps steps from wandering along flat directions
+MOST_RECTIFIER_STEPS = 200  # of Newton's method, which needs about ten unless the rows are barely separable
+HALVINGS = 30  # of one step: they leave too little of it to matter
+LEAST_RECTIFIER_GAIN = 1e-14  # of the sum of squares: at a smaller one it has ended
+RECTIFIER_DAMPING = 1e-9  # of the mean curvature: it keeps steps from wandering along flat directions
 
 
 class Separation(NamedTuple):
@@ -55,7 +56,8 @@ def separate(A: Any, tied: Array, n_coefs: int) -> Separation | None:
         left = (A @ single)[~tied] <= 0
         if not left.any():
             return Separation(~tied, single, flat)
-        if (weights := rectify(within[left])) is None:
+        weights = rectify(within[left])
+        if weights is None:
             return None
         margins = within[left] @ weights
         if margins.min() > CLEAR_MARGIN:
@@ -94,22 +96,27 @@ def by_single_columns(A: Any, tied: Array) -> Floats:
 
 def rectify(A: Any) -> Floats | None:
     """Minimise the sum of max(1 - A v, 0)^2 by Newton's method, or stop at a v that clearly separates every row."""
-    v, residuals, value = np.zeros(A.shape[1]), np.ones(A.shape[0]), float(A.shape[0])
-    for _ in range(MOST_STEPS):
+    v = np.zeros(A.shape[1])
+    residuals = np.ones(A.shape[0])
+    value = float(A.shape[0])
+    for _ in range(MOST_RECTIFIER_STEPS):
         _threads.checkpoint()
         short = residuals > 0
         step = least_squares(A[short], residuals[short])
         change = A @ step
-        if change[short] @ change[short] <= SETTLED * value:
+        if change[short] @ change[short] <= LEAST_RECTIFIER_GAIN * value:
             return v
-        for _ in range(BACKTRACKS):
+        for _ in range(HALVINGS):
             shortfalls = np.maximum(residuals - change, 0)
-            if (lower := float(shortfalls @ shortfalls)) < value:
+            lower = float(shortfalls @ shortfalls)
+            if lower < value:
                 break
             step, change = step / 2, change / 2
         else:
             return v
-        v, residuals, value = v + step, residuals - change, lower
+        v += step
+        residuals -= change
+        value = lower
         if 1 - residuals.max() > CLEAR_MARGIN:
             return v
     return None
@@ -119,7 +126,7 @@ def least_squares(A: Any, target: Floats) -> Floats:
     """Return nearly the solution of least norm, from the smaller of the two Gram matrices."""
     wide = A.shape[0] < A.shape[1]
     gram = as_array(A @ A.T if wide else A.T @ A)
-    factor = Cholesky.of_sum(gram, DAMPING * float(gram.diagonal().mean()))
+    factor = Cholesky.of_sum(gram, RECTIFIER_DAMPING * float(gram.diagonal().mean()))
     return A.T @ factor.solve(target) if wide else factor.solve(A.T @ target)
 
 
