@@ -43,6 +43,7 @@ class Canonical:
     null_intercept: Floats
     null_loss: float
     null_gradient: Floats | None  # where the first read of X could measure it
+    total_weight: float  # the sum of sample_weight times any trials, or the number of rows if there are neither
     shared: Shared = field(default_factory=Shared)
     factors: Indices | None = None  # for each column that is a level, the number of its factor; and -1 for the others
     is_identified: bool = False  # whether its free coordinates are known to have no flat direction

@@ -36,7 +36,7 @@ def class_count(y: Array, weights: Floats) -> int:
 
 
 def classes_of(problem: Problem) -> int:
-    has_classes = classifies(problem) or problem._canonical.datafit.softmax
+    has_classes = problem._canonical.datafit.has_classes
     return class_count(problem.y, np.ones(len(problem.y))) if has_classes else 0
 
 
@@ -55,10 +55,11 @@ def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /,
         return []
     classify = classifies(problem)
     X = problem.X if hasattr(problem.X, "__getitem__") else np.empty((len(y), 0))  # a splitter wants rows
-    survival = problem._canonical.datafit.response == "risk"
-    if survival and isinstance(cv := 5 if cv is None else cv, Integral):
+    datafit = problem._canonical.datafit
+    cv = 5 if cv is None else cv
+    if datafit.deals_folds and isinstance(cv, Integral):
         cv = dealt(problem, check.integer("cv", cv, 2))
-    y = problem.y[:, -1] if survival else y  # a splitter may stratify by the events
+    y = datafit.splitter_labels(y)
     params = with_groups(params, problem.X)
     pairs = check_cv(by_labels(cv, problem.X, len(y)), y, classifier=classify).split(X, y, **params)
     n, weights = problem.shape[0], row_weights(problem) if weights is None else weights
@@ -68,8 +69,7 @@ def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /,
     for i, (train, test) in enumerate(folds):
         if not (weights[train].any() and weights[test].any()):
             raise ValueError(f"fold {i} of cv needs both training and test rows of positive weight")
-        if survival and not weights[train] @ y[train]:
-            raise ValueError(f"fold {i} of cv has no event among its training rows")
+        datafit.require_trainable(f"fold {i} of cv", y[train], weights[train])
     if classify and class_count(y, weights) > 1:
         lone = [i for i, (train, _) in enumerate(folds) if class_count(y[train], weights[train]) == 1]
         if lone:
@@ -123,15 +123,9 @@ def dealt(
     A stratum that is too small to split is dealt as one row. `ties` order the rows in place of their times or their
     places.
     """
-    datafit: Any = problem._canonical.datafit
+    datafit = problem._canonical.datafit
     weighted = (datafit.shares if weights is None else weights) > 0
-    keys = [] if ties is None else [ties]
-    units = np.arange(len(weighted))  # rows of one unit share a fold
-    if datafit.response == "risk":
-        whole = in_small_stratum(datafit.strata, weighted, datafit.event > 0, count)
-        units = np.where(whole, len(units) + datafit.strata, units)
-        # Small strata are sorted as one, so that times or ties decide their turns.
-        keys = [datafit.times[1] if ties is None else ties, np.where(whole, -1, datafit.strata), -datafit.event]
+    units, keys = datafit.fold_order(weighted, count, ties)
     if classifies(problem):
         keys.append(problem.y.ravel())
     order = np.lexsort([*keys, ~weighted])
@@ -140,18 +134,6 @@ def dealt(
     folds = np.empty(len(order), np.intp)
     folds[order] = turns[members] % count
     return [(folds != k, folds == k) for k in range(count)]
-
-
-def in_small_stratum(strata: Indices, weighted: Array, events: Array, count: int) -> Array:
-    """Return which rows lie in a stratum, such as a matched set, that cannot give each fold an event and another row.
-
-    A stratum is split all the same if it is larger than a fold, or has every event.
-    """
-    n_rows = np.bincount(strata, weighted)
-    n_events = np.bincount(strata, weighted & events)
-    too_few = (n_events < count) | (n_rows < 2 * count)
-    fits_in_a_fold = (n_rows <= n_rows.sum() / count) & (n_events < n_events.sum())
-    return (too_few & fits_in_a_fold)[strata]
 
 
 def as_rows(name: str, rows: Any, n: int) -> Indices:

@@ -169,8 +169,11 @@ def factor(block: Block, centre: Floats, total: float) -> Factor:
     return sum((Factor(band.T) for band in weighted_bands(block, centre, total)), Factor(np.zeros((0, len(centre)))))
 
 
-def stand_in(rows: Rows) -> tuple[Floats, Floats]:
-    """A small X and y with the weighted means and covariances of all the rows, and so with the same objective."""
+def stand_in(rows: Rows) -> tuple[Floats, Floats, float]:
+    """A small X and y with the weighted means and covariances of all the rows, and so with the same objective.
+
+    The total weight of all the rows is returned too.
+    """
     found, (_, d) = measure(rows), rows.shape
     y, offsets = (
         np.concatenate([one[0] for one in found.sample]),
@@ -193,7 +196,7 @@ def stand_in(rows: Rows) -> tuple[Floats, Floats]:
     )
     root = root * varies * np.sqrt(len(root))
     points = centre[1:] + means * varies + np.vstack([root, -root])
-    return points[:, :d], points[:, d:]
+    return points[:, :d], points[:, d:], float(total)
 
 
 # Any other loss
@@ -275,6 +278,10 @@ class CanonicalRemote:
     def with_loss(self, change: Callable[[Datafit, Matrix], Datafit]) -> "CanonicalRemote":
         """Each block makes the change to its own part of the loss. The sample keeps the loss as it was."""
         return replace(self, binding=self.binding._replace(change=change))
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.binding.total)
 
     @property
     def squares(self) -> Floats:

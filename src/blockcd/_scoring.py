@@ -253,5 +253,9 @@ def has_pair(problem: Problem, rows: Indices) -> bool:
     return True
 
 
+SCORERS = {"risk": SurvivalScorer}  # by what a datafit's scores predict, where `Scorer` does not serve
+
+
 def scorer_of(problem: Problem, scoring: Any, y: Array, params: dict[str, Any]) -> Scorer:
-    return (SurvivalScorer if problem._canonical.datafit.response == "risk" else Scorer)(problem, scoring, y, params)
+    kind = SCORERS.get(problem._canonical.datafit.response, Scorer)
+    return kind(problem, scoring, y, params)

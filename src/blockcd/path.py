@@ -97,8 +97,9 @@ def with_null_loss(problem: Problem | QuadraticProblem) -> Specification:
     if not isinstance(canonical, Canonical):
         empty = problem.replace(X=problem.y[:, None].map_blocks(np.zeros_like, float), penalty=Penalty(l1=1))
         return problem._specification._replace(null_loss=null_loss(empty))
-    loss, best = canonical.null_loss, datafit.quadratic or datafit.softmax or canonical.null_gradient is not None
-    if datafit.offset is not None or (problem.fit_intercept and not best):
+    loss = canonical.null_loss
+    has_best_intercept = datafit.guesses_best_intercept or canonical.null_gradient is not None
+    if datafit.offset is not None or (problem.fit_intercept and not has_best_intercept):
         loss = null_loss(problem.replace(X=np.zeros((problem.shape[0], 1)), penalty=Penalty(l1=1)))
     return problem._specification._replace(null_loss=loss)
 

@@ -89,6 +89,8 @@ class Problem:
     Problem(442 x 10 dense, squared, Penalty(l1=1), fit_intercept)
     """
 
+    _on_workers = False  # whether the data are tall and on Dask, so that y and the other vectors stay there too
+
     def __init__(
         self,
         X: Any,
@@ -154,9 +156,10 @@ class Problem:
             None,
         )
         if datafit.quadratic:
-            points, targets = _remote.stand_in(rows)
+            points, targets, total_weight = _remote.stand_in(rows)
             small = {"X": points, "y": targets if y.ndim == 2 else targets[:, 0], "penalty": self.penalty}
-            self._canonical = self.replace(**small, sample_weight=None, offset=None)._canonical
+            stand_in = self.replace(**small, sample_weight=None, offset=None)
+            self._canonical = replace(stand_in._canonical, total_weight=total_weight)
         else:
             binding, sampled, mean, variance = _remote.pilot(rows, datafit, self.fit_intercept)
             if (K := sampled.n_outputs) * self.shape[1] > _remote.MOST_COORDINATES:
@@ -166,11 +169,12 @@ class Problem:
             self._canonical = _remote.CanonicalRemote(rows, binding, sampled, *parts)  # type: ignore[assignment]
         self._canonical = replace(self._canonical, factors=self._factors())
         self.coef_shape = self._canonical.coef_shape
+        self._on_workers = True
         return True
 
     def _gathered(self) -> "Problem":
         """The problem with its vectors in this process, for all that is not a fit or a path by the fast method."""
-        return self.replace(y=np.asarray(self.y)) if is_lazy(self.y) else self
+        return self.replace(y=np.asarray(self.y)) if self._on_workers else self
 
     @property
     def feature_names(self) -> tuple[str, ...] | None:
@@ -211,8 +215,15 @@ class Problem:
         shape = (n_outputs, d) if n_outputs > 1 or (self.y.ndim == 2 and datafit.quadratic) else (d,)
         return Canonical(
             matrix, datafit, regulariser, layout, shape, fit_intercept, mean, variance, intercept, null_loss,
-            gradient, Shared() if like is None else like.shared, self._factors(),
+            gradient, self._total_weight(datafit), Shared() if like is None else like.shared, self._factors(),
         )  # fmt: skip
+
+    def _total_weight(self, datafit: Datafit) -> float:
+        trials = datafit.trials(self.y)
+        if self.sample_weight is None:
+            return float(self.shape[0] if trials is None else trials.sum())
+        with np.errstate(over="ignore"):  # a fit needs only the ratios of the weights, so any size is allowed
+            return float(self.sample_weight.sum() if trials is None else self.sample_weight @ trials)
 
     def _factors(self) -> Indices | None:
         features = self._features
@@ -254,7 +265,7 @@ class Problem:
 
         The first read cannot know the budget, so it takes any map a tile at a time.
         """
-        if is_lazy(self.y):
+        if self._on_workers:
             return self
         matrix = self._canonical.matrix
         if matrix.fits(memory):
@@ -295,7 +306,7 @@ class Problem:
         state = {"format": 2, "features": self._features, "arguments": self._arguments()}
         if is_sliced(self.X) and not is_lazy(self.X):  # an open file cannot be stored
             state["arguments"] = self._arguments() | {"X": self._canonical.matrix.loaded()}
-        return state | {"in_memory": not is_lazy(self.y) and self._canonical.matrix.in_memory}
+        return state | {"in_memory": not self._on_workers and self._canonical.matrix.in_memory}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format("Problem", state, 2)
@@ -311,7 +322,7 @@ class Problem:
         n, d = self.shape
         options = [name for name in ("fit_intercept", "standardize") if getattr(self, name)]
         options += [name for name in ("sample_weight", "offset", "strata") if getattr(self, name) is not None]
-        storage = "on Dask" if is_lazy(self.X) or is_lazy(self.y) else self._canonical.matrix.storage
+        storage = "on Dask" if is_lazy(self.X) else self._canonical.matrix.storage
         parts = f"{n} x {d} {storage}", self._canonical.datafit.name, repr(self.penalty), *options
         return f"Problem({', '.join(parts)})"
 

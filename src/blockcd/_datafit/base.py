@@ -33,6 +33,13 @@ class Parabola(NamedTuple):
     threshold: float = 0.0
 
 
+class FoldOrder(NamedTuple):
+    """The order in which rows are dealt into folds."""
+
+    units: Indices  # rows of one unit share a fold
+    keys: list[Array]  # by which the rows are sorted. The last counts most
+
+
 class Datafit(ABC):
     """An instance holds the parameters of a loss, and `bind` gives it data. Only `evaluate` must be written.
 
@@ -63,6 +70,28 @@ class Datafit(ABC):
         "value"  # what its scores predict
     )
     score: tuple[str, float] | None = None  # scikit-learn's name for minus this multiple of f
+    deals_folds = False  # a count of folds is dealt by `fold_order`, since scikit-learn's splitters would not suit
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether y holds the labels or the counts of classes, of which some rows may show only a part."""
+        return self.response in ("class", "probability")
+
+    @property
+    def guesses_best_intercept(self) -> bool:
+        """Whether `guess_intercept` is exact where there are no coefficients and no offsets."""
+        return self.quadratic
+
+    def splitter_labels(self, y: Array) -> Array:
+        """Return what a splitter may stratify the rows by."""
+        return y
+
+    def fold_order(self, weighted: Array, count: int, ties: Floats | None) -> FoldOrder:
+        """Say how the rows are dealt into `count` folds. Rows that are otherwise alike are ordered by `ties`."""
+        return FoldOrder(units=np.arange(len(weighted)), keys=[] if ties is None else [ties])
+
+    def require_trainable(self, name: str, labels: Array, weights: Floats) -> None:  # noqa: B027 (optional)
+        """Raise if a fold could not be fitted to training rows with these `splitter_labels` and weights."""
 
     def observe(self, y: Any) -> Floats:
         """The caller's y, as an array with a value or a row for each row of X."""
@@ -177,6 +206,10 @@ class Datafit(ABC):
     def diagonal(self, h: Floats) -> Floats:
         """Of each row's Hessian."""
         return h
+
+    def raise_curvature(self, h: Floats, least: float) -> None:
+        """Raise h, in place, to about `least` wherever it is lower."""
+        np.maximum(h, least, out=h)
 
     def safe_curvature(self, z: Floats, h: Floats) -> Floats | float:
         """A cautious curvature, towards which Newton steps are damped."""

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from .. import _validation as check
 from .._kernels.survival import concordant
 from .._types import Array, Floats, Indices
-from .base import Datafit
+from .base import Datafit, FoldOrder
 from .cone import Cone
 from .risk_sets import RiskSets, comparisons, time_keys
 
@@ -32,10 +32,23 @@ class Sums(NamedTuple):
     rises: Floats
 
 
+def in_small_stratum(strata: Indices, weighted: Array, events: Array, count: int) -> Array:
+    """Return which rows lie in a stratum, such as a matched set, that cannot give each fold an event and another row.
+
+    A stratum is split all the same if it is larger than a fold, or has every event.
+    """
+    n_rows = np.bincount(strata, weighted)
+    n_events = np.bincount(strata, weighted & events)
+    too_few = (n_events < count) | (n_rows < 2 * count)
+    fits_in_a_fold = (n_rows <= n_rows.sum() / count) & (n_events < n_events.sum())
+    return (too_few & fits_in_a_fold)[strata]
+
+
 class Cox(Datafit):
     name, score, response = "cox", ("partial_likelihood", 1), "risk"
     lower_bound = 0.0
     exponential_tail = shift_invariant = has_hessian = True
+    deals_folds = True
     strata: Indices | None = None
 
     def __init__(self, ties: str = "efron") -> None:
@@ -72,6 +85,7 @@ class Cox(Datafit):
             raise ValueError("y has no event among the rows of positive weight, so the partial likelihood is constant")
         self.strata = np.zeros(len(y), np.intp) if self.strata is None else self.strata
         self.times, self.event = np.array([start, stop]), event * (self.shares > 0)
+        self.observed_event = event
         self.arrange(self.strata)
         return self.event[None], 1
 
@@ -85,6 +99,25 @@ class Cox(Datafit):
         self.last: tuple[Floats, Sums | None] = self.shares, None
         followers = sets.events != sets.leaders[sets.when]
         self.followers = sets.events[followers], sets.leaders[sets.when[followers]]
+
+    def splitter_labels(self, y: Array) -> Array:
+        """Return the events, those of rows with no weight among them."""
+        return self.observed_event
+
+    def fold_order(self, weighted: Array, count: int, ties: Floats | None) -> FoldOrder:
+        """Sort by event, stratum and time, or by `ties` in place of time. A small stratum is dealt as one row."""
+        assert self.strata is not None
+        n = len(weighted)
+        stays_whole = in_small_stratum(self.strata, weighted, self.event > 0, count)
+        units = np.where(stays_whole, n + self.strata, np.arange(n))
+        # Small strata are sorted as one, so that times or ties decide their turns.
+        strata = np.where(stays_whole, -1, self.strata)
+        _, stops = self.times
+        return FoldOrder(units, keys=[stops if ties is None else ties, strata, -self.event])
+
+    def require_trainable(self, name: str, labels: Array, weights: Floats) -> None:
+        if not weights @ labels:
+            raise ValueError(f"{name} has no event among its training rows")
 
     def recession_cone(self) -> Cone:
         """No event may fall behind a row of its risk set. So events at one time are tied to each other."""

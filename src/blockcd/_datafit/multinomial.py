@@ -17,6 +17,8 @@ class Multinomial(Separable):
     name, score, response = "multinomial", ("neg_log_loss", 1), "probability"
     exponential_tail = couples_outputs = softmax = shift_invariant = True
     lipschitz = 0.5  # Boehning (1992)
+    has_classes = True
+    guesses_best_intercept = True
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         y = one_column(y)
@@ -59,6 +61,10 @@ class Multinomial(Separable):
 
     def effective_change(self, h: Floats, dz: Floats, du: Floats) -> Floats:
         return du / np.maximum(h, TINY)
+
+    def raise_curvature(self, h: Floats, least: float) -> None:
+        super().raise_curvature(h, least)
+        h /= h.sum(axis=0)  # they must remain probabilities
 
     def intercept_hessian(self, h: Floats) -> Floats:
         couplings = inner_products(h * np.sqrt(self.shares))

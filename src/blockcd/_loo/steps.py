@@ -86,9 +86,7 @@ class Steps:
         for h in raised:
             bends = self.datafit.diagonal(h)
             bends = bends[bends > 0]
-            np.maximum(h, FLATTEST * (np.median(bends) if len(bends) else 1), out=h)
-            if self.datafit.softmax:  # they are probabilities
-                h /= h.sum(axis=0)
+            self.datafit.raise_curvature(h, FLATTEST * (np.median(bends) if len(bends) else 1))
         return raised
 
     def bands(self, which: Indices, width: int) -> Iterator[tuple[slice, Floats]]:
@@ -141,7 +139,7 @@ class Steps:
         for rows, band in read():
             bent = datafit.hessian_product(h[:, rows], band) * datafit.shares[rows]
             M += band.reshape(k, -1) @ bent.reshape(k, -1).T
-        if datafit.softmax and self.extra:  # the loss is flat where all intercepts move alike
+        if datafit.shift_invariant and self.extra:  # the loss is flat where all intercepts move alike
             M[-K:, -K:] += M[-1, -1]
         root = inverse_root(M, diagonal)
         for rows, band in read():

@@ -253,7 +253,7 @@ class FixedPenalty(Estimator):
     ) -> list[Result]:
         """Tasks with the same weights share one read of X and one Gram matrix. Large ones run side by side."""
         first = self._problem(X, tasks[0], penalties[0])._under(options.memory)
-        if is_lazy(first.y):
+        if first._on_workers:
             problems = [first, *map(partial(self._problem, X), tasks[1:], penalties[1:])]
             return [self._solve_one(problem, tasks, i, options) for i, problem in enumerate(problems)]
         alike = [task.weighs_like(tasks[0]) for task in tasks]

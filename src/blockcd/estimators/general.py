@@ -190,8 +190,9 @@ class AnyRegression(Regression):
 
     def _loss(self) -> Any:
         datafit = as_datafit(self.loss)
-        if datafit.response in ("class", "risk") or datafit.softmax:
-            other = "CoxRegressor" if datafit.response == "risk" else "Classifier"
+        # Scores that may all be shifted only rank the rows or the classes, and predict no value.
+        if datafit.response == "class" or datafit.shift_invariant:
+            other = "Classifier" if datafit.has_classes else "CoxRegressor"
             raise ValueError(f"loss {self.loss!r} is not one of regression: use {other}")
         return self.loss
 
