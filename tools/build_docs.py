@@ -22,7 +22,7 @@ def public_methods(cls):
     members = inspect.getmembers(cls, lambda value: inspect.isfunction(value) or inspect.ismethod(value))
     methods = (name for name, _ in members if not name.startswith("_"))
     own = [name for name in methods if (getattr(getattr(cls, name), "__module__", "") or "").startswith("blockcd")]
-    if issubclass(cls, bc.Loss) or not (cls.__module__.endswith("losses") or cls is bc.Genotypes):
+    if issubclass(cls, bc.Loss) or not cls.__module__.endswith("losses"):
         return [name for name in own if name not in ("path", "get_metadata_routing")]
     return [name for name in own if name in vars(cls)]  # the rest are the solver's interface
 

@@ -107,7 +107,7 @@ def relaxed(
     if not shares.any():
         return [solutions] * len(shares)
     if not isinstance(problem, Problem):
-        raise TypeError(f"relax needs a blockcd.Problem, which has columns to refit, not a {type(problem).__name__}")
+        raise TypeError(f"relax needs a blockcd.Problem, which has columns to refit, not a {check.type_name(problem)}")
     problem = problem._gathered()._under(options.memory)
     pairs, paths = list(zip(solutions, refits(problem, solutions, options), strict=True)), []
     for share in shares.tolist():

@@ -21,6 +21,11 @@ LARGEST, SMALLEST = 1e120, 1e-120
 MOST_NUMBERED = 10  # numbers that a message lists
 
 
+def type_name(value: Any) -> str:
+    """Return the name of a value's type for a message. A private class goes by the function that makes it."""
+    return getattr(type(value), "_public_name", type(value).__name__)
+
+
 def advise(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the caller's own line, however deep in the library this is."""
     frame, level = inspect.currentframe(), 1

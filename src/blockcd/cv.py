@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _threads
+from . import _validation as check
 from ._docs import documented
 from ._relax import as_shares
 from ._solver.options import Options
@@ -217,7 +218,8 @@ def cross_validate(
     from . import _folds, _scoring  # they import scikit-learn
 
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a blockcd.Problem, which has rows to hold out, not {type(problem).__name__}")
+        given = check.type_name(problem)
+        raise TypeError(f"problem must be a blockcd.Problem, which has rows to hold out, not {given}")
     settings, problem = as_options(options), problem._gathered()
     y = problem.y if problem.y.size > len(problem.y) or problem.coef_shape[:-1] == (1,) else problem.y.ravel()
     folds = _folds.split(problem, cv, y, **({} if groups is None else {"groups": groups}))

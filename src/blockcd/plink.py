@@ -1,6 +1,7 @@
 """Genotypes in PLINK 1 files."""
 
 import os
+from abc import ABCMeta
 from functools import cached_property
 from typing import Any
 
@@ -58,7 +59,14 @@ def read_plink(prefix: str | os.PathLike[str]) -> "Genotypes":
     return Genotypes(Bed(f"{prefix}.bed", len(fam[0]), len(bim[0])), None, np.arange(len(bim[0])), fam, bim)
 
 
-class Genotypes(Packed):
+class ListsOwnNames(ABCMeta):
+    """Keeps the inherited matrix interface, which is private, out of `help` and `dir`."""
+
+    def __dir__(cls) -> list[str]:
+        return sorted({*dir(object), *vars(cls)})
+
+
+class Genotypes(Packed, metaclass=ListsOwnNames):
     """The matrix that `read_plink` returns.
 
     `X[rows]` and `X[rows, variants]` choose by slices, masks, positions or names, and copy no genotypes. Each index
@@ -92,11 +100,14 @@ class Genotypes(Packed):
     array([[1.]])
     """
 
+    _ATTRIBUTES = "shape", "samples", "families", "variants", "chromosomes", "positions"
+
     def __init__(self, bed: Bed, rows: Indices | None, chosen: Indices, fam: list[Array], bim: list[Array]) -> None:
         super().__init__(bed, rows, chosen)
         self._fam, self._bim = fam, bim
         self.families, self.samples, _ = fam
         self.chromosomes, self.variants, self.positions, counted, other = bim
+        self._row_labels = (self.samples,)
         self.features = Features(
             tuple(self.variants),
             alleles=(tuple(counted), tuple(other)),
@@ -120,9 +131,22 @@ class Genotypes(Packed):
     def alleles(self) -> Array:
         return np.column_stack(self._bim[3:])
 
-    @property
-    def row_labels(self) -> tuple[Any, ...]:
-        return (self.samples,)
+    def toarray(self) -> Floats:
+        """Unpack the genotypes.
+
+        Returns
+        -------
+        array of shape (n, d)
+            The count of each variant's first allele, or the variant's mean where a call is missing.
+        """
+        return super().toarray()
+
+    def __matmul__(self, coefs: Any) -> Floats:
+        """Score each sample, without unpacking the genotypes."""
+        return super().__matmul__(coefs)
+
+    def __dir__(self) -> list[str]:
+        return [*dir(type(self)), *self._ATTRIBUTES]
 
     def __getitem__(self, index: Any) -> "Genotypes":
         index = index if isinstance(index, tuple) else (index, slice(None))

@@ -287,4 +287,4 @@ def _name(names: tuple[str, ...] | None, j: Any) -> str:
 
 def _expect(name: str, value: Any, fine: bool, wanted: str) -> None:
     if not fine:
-        raise TypeError(f"{name} must be {wanted}, not this {type(value).__name__}")
+        raise TypeError(f"{name} must be {wanted}, not this {check.type_name(value)}")

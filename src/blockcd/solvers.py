@@ -119,7 +119,7 @@ def solve(
 
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem | QuadraticProblem):
-        raise TypeError(f"problem must be a blockcd.Problem or QuadraticProblem, not {type(problem).__name__}")
+        raise TypeError(f"problem must be a blockcd.Problem or QuadraticProblem, not {check.type_name(problem)}")
 
 
 def checked_start(problem: Problem | QuadraticProblem, x0: ArrayLike | None) -> Floats | None:

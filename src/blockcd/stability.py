@@ -181,7 +181,8 @@ def stability_selection(
     from . import _folds, _jobs  # they import scikit-learn and joblib
 
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a blockcd.Problem, which has rows to resample, not {type(problem).__name__}")
+        given = check.type_name(problem)
+        raise TypeError(f"problem must be a blockcd.Problem, which has rows to resample, not {given}")
     if not (problem.penalty.l1 or problem.penalty.group):
         raise ValueError("penalty chooses no columns: give it l1 or group")
     if check.integer("n_resamples", n_resamples, 2) % 2:

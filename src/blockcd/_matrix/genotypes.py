@@ -146,6 +146,7 @@ class Packed(Matrix):
     """
 
     dtype, swept_entry = np.uint8, _costs.PACKED_ENTRY
+    _row_labels: tuple[Any, ...] = ()
 
     def __init__(self, bed: Bed, file_rows: Indices | None, chosen: Indices) -> None:
         super().__init__((bed.samples if file_rows is None else len(file_rows), len(chosen)))
@@ -154,6 +155,14 @@ class Packed(Matrix):
         self.chosen = chosen
         self.in_memory = self.on_dask = False
         self.scan_cost = _costs.PACKED_ENTRY * bed.samples * len(chosen) + _costs.ROUND
+
+    @property
+    def row_labels(self) -> tuple[Any, ...]:
+        return self._row_labels
+
+    @property
+    def storage(self) -> str:
+        return "genotypes"
 
     def twin(self) -> Self:
         """Return another matrix of the same genotypes, which is not centred and is its own `X`."""

@@ -32,6 +32,8 @@ class Stacked(Matrix):
 
     is_aligned = False  # whether its parts on Dask have been checked against the order of y and the other vectors
 
+    _public_name = "hstack"
+
     def __init__(
         self,
         parts: Sequence[Any],
@@ -115,7 +117,7 @@ class Stacked(Matrix):
         return replace(features, loci=loci, means=means + Means.unknown(count - done))
 
     def __repr__(self) -> str:
-        parts = ", ".join(f"{part.shape[1]} {type(part).__name__}" for part in self.parts)
+        parts = ", ".join(f"{part.shape[1]} {part.storage}" for part in self.parts)
         return f"hstack({self.shape[0]} rows; columns: {parts})"
 
     def __getitem__(self, rows: Any) -> "Stacked":
