@@ -8,6 +8,7 @@ import numpy as np
 
 from . import _threads, solvers
 from . import _validation as check
+from ._canonical import Canonical
 from ._frames import Encoded
 from ._solver import route
 from ._solver.options import Options
@@ -16,7 +17,7 @@ from .penalty import Penalty
 from .problem import Problem
 from .result import Path, Solution
 
-SCORES = 2**21  # that are held at a time
+MOST_SCORES = 2**21  # the scores of a path that are held at a time, which take 16 MB
 
 
 def as_shares(relax: Any) -> Floats:
@@ -28,89 +29,142 @@ def as_shares(relax: Any) -> Floats:
 
 
 def on_columns(problem: Problem, columns: Indices, gram: Floats | None) -> Problem:
-    """The problem on some columns, with its bounds but no penalty. `gram` is theirs, if it is known."""
-    bounds = {name: getattr(problem.penalty, name) for name in ("lower", "upper")}
-    bounds = {name: bound[columns] if np.ndim(bound) else bound for name, bound in bounds.items()}
-    part = problem.replace(X=Encoded(problem._canonical.matrix.take_columns(columns)), penalty=Penalty(**bounds))
+    """Return the problem on some columns, with its bounds but no penalty. `gram` is theirs, if it is known."""
+    bounds = {}
+    for name in "lower", "upper":
+        bound = getattr(problem.penalty, name)
+        bounds[name] = bound[columns] if np.ndim(bound) else bound
+    X = Encoded(problem._canonical.matrix.take_columns(columns))
+    part = problem.replace(X=X, penalty=Penalty(**bounds))
     part._canonical.shared.gram = gram
     return part
 
 
 def refits(problem: Problem, solutions: Sequence[Solution], options: Options) -> list[Solution | None]:
-    """None where there is none: the columns are as many as the rows, or the loss on them has no minimiser."""
-    canonical, d = problem._canonical, problem.shape[1]
-    spare = np.count_nonzero(canonical.datafit.shares) - canonical.fit_intercept
-    supports = [np.unique(one.places % d) for one in solutions]
-    union = np.unique(np.concatenate([one if len(one) < spare else one[:0] for one in supports]))
-    if not len(union):
-        return [None if len(support) else one for one, support in zip(solutions, supports, strict=True)]
-    whole, known, options = on_columns(problem, union, None), dict[bytes, Solution | None](), copy(options)
-    options.trace, options.callback, options.method = False, None, "auto"
-    gram = whole._canonical.gram() if route.refits_share_gram(whole._canonical, supports) else None
-    endless: list[Indices] = []  # the first support on which the loss falls for ever, as it then does on any larger one
-    for one, support in zip(solutions, supports, strict=True):
-        if (key := support.tobytes()) in known or not len(support):
-            continue
-        known[key], places = None, union.searchsorted(support)
-        if len(support) < spare and not any(np.isin(other, support).all() for other in endless):
-            part = on_columns(whole, places, None if gram is None else gram[np.ix_(places, places)])
-            options.x0 = one.expand(problem.coef_shape).coef[..., support]
-            (fit,) = solvers.solutions(part, np.ones(1), options)
-            outputs, columns = np.divmod(fit.places, len(support))
-            if fit.status == "no_minimiser" and not runs_away_alike(fit, one, support):
-                endless.append(support)
-            else:
-                known[key] = fit._replace(places=outputs * d + support[columns])
-    return [known.get(support.tobytes(), one) for one, support in zip(solutions, supports, strict=True)]
+    """Return the unpenalised fit on the support of each solution.
+
+    It is None where the columns are as many as the rows, or the loss on them has no minimiser. A solution with no
+    columns is its own refit.
+    """
+    canonical = problem._canonical
+    too_many = np.count_nonzero(canonical.datafit.shares) - int(canonical.fit_intercept)
+    supports = [np.unique(one.places % problem.shape[1]) for one in solutions]
+    feasible = [support for support in supports if 0 < len(support) < too_many]
+    refitter = Refitter(problem, np.unique(np.concatenate(feasible)), supports, options) if feasible else None
+    found: list[Solution | None] = []
+    for solution, support in zip(solutions, supports, strict=True):
+        if not len(support):
+            found.append(solution)
+        elif refitter is None or len(support) >= too_many:
+            found.append(None)
+        else:
+            found.append(refitter.refit(solution, support))
+    return found
+
+
+class Refitter:
+    """Fits each distinct support once, from one copy of the `union` of their columns."""
+
+    def __init__(self, problem: Problem, union: Indices, supports: list[Indices], options: Options) -> None:
+        self.coef_shape = problem.coef_shape
+        self.union = union
+        self.on_union = on_columns(problem, union, None)
+        canonical = self.on_union._canonical
+        self.gram = canonical.gram() if route.refits_share_gram(canonical, supports) else None
+        self.options = copy(options)
+        self.options.trace = False
+        self.options.callback = None
+        self.options.method = "auto"
+        self.known: dict[bytes, Solution | None] = {}
+        self.without_minimiser: list[Indices] = []  # the loss has none on any support that contains one of these
+
+    def refit(self, penalised: Solution, support: Indices) -> Solution | None:
+        key = support.tobytes()
+        if key not in self.known:
+            self.known[key] = self.solve(penalised, support)
+        return self.known[key]
+
+    def solve(self, penalised: Solution, support: Indices) -> Solution | None:
+        if any(np.isin(other, support).all() for other in self.without_minimiser):
+            return None
+        places = self.union.searchsorted(support)
+        gram = None if self.gram is None else self.gram[np.ix_(places, places)]
+        part = on_columns(self.on_union, places, gram)
+        self.options.x0 = penalised.expand(self.coef_shape).coef[..., support]
+        (fit,) = solvers.solutions(part, np.ones(1), self.options)
+        if fit.status == "no_minimiser" and not runs_away_alike(fit, penalised, support):
+            self.without_minimiser.append(support)
+            return None
+        outputs, columns = np.divmod(fit.places, len(support))
+        return fit._replace(places=outputs * self.coef_shape[-1] + support[columns])
 
 
 def runs_away_alike(refit: Solution, penalised: Solution, support: Indices) -> bool:
     """Return whether only those columns run away in a refit that do so under the penalty too."""
     if refit.direction is None or penalised.direction is None:
         return False
-    return not (refit.direction.coef.any(axis=0) & ~penalised.direction.coef.any(axis=0)[support]).any()
+    runs_in_refit = refit.direction.coef.any(axis=0)
+    runs_under_penalty = penalised.direction.coef.any(axis=0)[support]
+    return not (runs_in_refit & ~runs_under_penalty).any()
 
 
 def mixed(one: Solution, refit: Solution | None, share: float) -> Solution:
+    """Return the point that lies `share` of the way from a solution to its refit. With no refit, say so in its info."""
     if refit is None:
         return one._replace(info=(*one.info[:1], (*one.fallback, "relax"), *one.info[2:]))
     places, where = np.unique(np.concatenate([one.places, refit.places]), return_inverse=True)
-    values = np.bincount(where, np.concatenate([(1 - share) * one.values, share * refit.values])).astype(float)
+    terms = np.concatenate([(1 - share) * one.values, share * refit.values])
+    values = np.bincount(where, terms).astype(float)
+    nonzero = values != 0
     intercept = (1 - share) * one.intercept + share * refit.intercept
     status = refit.status if one.status == "converged" else one.status
-    return one._replace(places=places[values != 0], values=values[values != 0], intercept=intercept, status=status)
+    return one._replace(places=places[nonzero], values=values[nonzero], intercept=intercept, status=status)
+
+
+def training_scores(canonical: Canonical, path: Path) -> Floats:
+    """Return the scores of all rows as the datafit takes them, with the shape (alphas, outputs, rows)."""
+    datafit = canonical.datafit
+    features, coefs = path._support()
+    intercepts = coefs @ canonical.matrix.centre[features] + path.intercepts.ravel()
+    scores = canonical.matrix.matvec(features, coefs) + intercepts[:, None]
+    shift = -datafit.base[:, None] if datafit.offset is None else datafit.offset
+    return scores.reshape(len(path), canonical.layout.n_outputs, -1) + shift
 
 
 def restated(problem: Problem, alphas: Floats, solutions: list[Solution]) -> list[Solution]:
-    """With the objective where each now lies. Its gap is still the distance to the bound of the penalised fit."""
-    canonical, found = problem._canonical, []
-    datafit, matrix, K = canonical.datafit, canonical.matrix, canonical.layout.n_outputs
-    for first in range(0, len(alphas), count := SCORES // (K * datafit.n_rows) + 1):
+    """Return mixed solutions with their own objectives. A gap is the distance to the penalised fit's lower bound."""
+    canonical = problem._canonical
+    count = MOST_SCORES // (canonical.layout.n_outputs * canonical.datafit.n_rows) + 1
+    found = []
+    for first in range(0, len(alphas), count):
         _threads.checkpoint()
-        path = Path(alphas[first : first + count], solutions[first : first + count], problem.coef_shape)
-        features, coefs = path._support()
-        scores = matrix.matvec(features, coefs) + (coefs @ matrix.centre[features] + path.intercepts.ravel())[:, None]
-        scores = scores.reshape(len(path), K, -1) + (
-            -datafit.base[:, None] if datafit.offset is None else datafit.offset
-        )
-        for alpha, z, point, one in zip(path.alphas, scores, path, solutions[first:], strict=False):
-            penalty = canonical.regulariser.value(np.ascontiguousarray(canonical.layout.coordinates(point.coef)), alpha)
-            objective = (loss := datafit.evaluate(z)[0]) + penalty
-            found.append(one._replace(objective=objective, gap=one.gap + max(objective - one.objective, 0), loss=loss))
+        batch = slice(first, first + count)
+        path = Path(alphas[batch], solutions[batch], problem.coef_shape)
+        scores = training_scores(canonical, path)
+        for alpha, z, point, one in zip(path.alphas, scores, path, solutions[batch], strict=True):
+            w = np.ascontiguousarray(canonical.layout.coordinates(point.coef))
+            loss, _, _ = canonical.datafit.evaluate(z)
+            objective = loss + canonical.regulariser.value(w, alpha)
+            gap = one.gap + max(objective - one.objective, 0)
+            found.append(one._replace(objective=objective, gap=gap, loss=loss))
     return found
 
 
 def relaxed(
     problem: Any, alphas: Floats, solutions: list[Solution], shares: Floats, options: Options, restate: bool = True
 ) -> list[list[Solution]]:
-    """The path at each share. Without `restate`, objectives and gaps stay those of the penalised fits."""
+    """Return the path at each share. Without `restate`, objectives and gaps stay those of the penalised fits."""
     if not shares.any():
         return [solutions] * len(shares)
     if not isinstance(problem, Problem):
         raise TypeError(f"relax needs a blockcd.Problem, which has columns to refit, not a {check.type_name(problem)}")
     problem = problem._gathered()._under(options.memory)
-    pairs, paths = list(zip(solutions, refits(problem, solutions, options), strict=True)), []
+    unpenalised = refits(problem, solutions, options)
+    paths = []
     for share in shares.tolist():
-        path = [mixed(one, refit, share) for one, refit in pairs] if share else solutions
-        paths.append(restated(problem, alphas, path) if restate and share else path)
+        if share == 0:
+            paths.append(solutions)
+            continue
+        path = [mixed(one, refit, share) for one, refit in zip(solutions, unpenalised, strict=True)]
+        paths.append(restated(problem, alphas, path) if restate else path)
     return paths

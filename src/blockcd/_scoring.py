@@ -1,7 +1,7 @@
 """How a path is scored on the rows that a fold holds out."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from sklearn import config_context, get_config, metrics
@@ -10,21 +10,22 @@ from sklearn.metrics import get_scorer, get_scorer_names, make_scorer
 from . import _predict, _threads
 from . import _validation as check
 from ._matrix import Matrix
+from ._relax import MOST_SCORES
+from ._splits import Fold, classifies
 from ._types import EPS, Array, Floats, Indices
 from .problem import Problem, normalised
-from .result import Path, Solution
+from .result import Path, Result, Solution
 
-UNSEEN_LOSS = -np.log(EPS)  # of a row whose class the fit never saw: where scikit-learn clips the log loss
-LABELLED = {  # scorers, and their metrics
+UNSEEN_LOSS = -np.log(EPS)  # the loss of a row whose class the fit never saw, as scikit-learn clips it
+LABELLED = {  # scikit-learn's scorers that must be told the classes, and their metrics
     "neg_log_loss": "log_loss",
     "neg_brier_score": "brier_score_loss",
     "d2_log_loss_score": "d2_log_loss_score",
     "d2_brier_score": "d2_brier_score",
 }
 
-MOVED = 1e-3  # of the least margin along a direction of recession: far more than its rounding
-LEAST_KEPT = 0.5  # of a fold. A direction that moves more rows is the model itself, and must answer for them
-POINT_NUMBERS = 2**21  # scores that are held at a time
+MOVED = 1e-3  # the share of the least margin of a direction of recession that counts as a move, far above rounding
+LEAST_KEPT = 0.5  # the share of a fold that is always scored. A direction that moves more rows is the model itself
 MODELS = {  # by what a datafit's scores predict
     "value": _predict.Regressor,
     "count": _predict.CountRegressor,
@@ -35,35 +36,27 @@ MODELS = {  # by what a datafit's scores predict
 }
 
 
-class Fold(NamedTuple):
-    train: Indices
-    test: Indices
-
-
-def classifies(problem: Problem) -> bool:
-    return problem._canonical.datafit.response in ("class", "probability")
-
-
 def with_labels(scorer: Any, classes: Array) -> Any:
     """Tell scikit-learn's own scorers of probabilities which classes these are for, since their rows may lack some."""
     for name, metric in LABELLED.items():
-        if name in get_scorer_names() and repr(scorer) == repr(get_scorer(name)):
-            told: dict[str, Any] = {"labels": classes}
-            if "brier" in metric:
-                told = {"pos_label": classes[1]} if len(classes) == 2 else told
-            higher = not name.startswith("neg_")
-            return make_scorer(
-                getattr(metrics, metric), response_method="predict_proba", greater_is_better=higher, **told
-            )
+        is_this_scorer = name in get_scorer_names() and repr(scorer) == repr(get_scorer(name))
+        if not is_this_scorer:
+            continue
+        is_binary_brier = "brier" in metric and len(classes) == 2
+        labels = {"pos_label": classes[1]} if is_binary_brier else {"labels": classes}
+        function = getattr(metrics, metric)
+        is_loss = name.startswith("neg_")
+        return make_scorer(function, response_method="predict_proba", greater_is_better=not is_loss, **labels)
     return scorer
 
 
 def path_scores(matrix: Matrix, path: Path, rows: Indices) -> Iterator[tuple[Indices, Floats]]:
-    """Bands of the rows, each with X w + b of shape (alphas, outputs, rows). Only the support is read."""
+    """Yield bands of the rows, each with X w + b of shape (alphas, outputs, rows). Only the support is read."""
     intercepts = path.intercepts.reshape(-1, 1)
     features, coefs = path._support()
     for band, scores in matrix.predict_rows(rows, features, coefs):
-        yield band, np.add(scores, intercepts, out=scores).reshape(len(path), -1, len(band))
+        scores += intercepts
+        yield band, scores.reshape(len(path), -1, len(band))
 
 
 def without_runaways(problem: Problem, fold: Fold, solutions: Sequence[Solution]) -> Fold:
@@ -71,9 +64,11 @@ def without_runaways(problem: Problem, fold: Fold, solutions: Sequence[Solution]
 
     Their loss is arbitrary, and would swamp that of the others. They are chosen by X alone, so no alpha is favoured.
     """
-    if not (directions := directions_of(solutions)):
+    directions = directions_of(solutions)
+    if not directions:
         return fold
-    shares, kept = problem._canonical.datafit.shares[fold.test], np.ones(len(fold.test), bool)
+    shares = problem._canonical.datafit.shares[fold.test]
+    kept = np.ones(len(fold.test), bool)
     for direction in directions:
         left = kept & ~moved_rows(problem, direction)[fold.test]
         if shares @ left >= LEAST_KEPT * shares.sum():
@@ -87,12 +82,21 @@ def directions_of(solutions: Sequence[Solution]) -> list[Any]:
 
 
 def moved_rows(problem: Problem, direction: Any) -> Array:
+    """Return which rows a direction of recession sends to infinity."""
     change = direction.scores(problem._canonical.matrix)
     if len(change) > 1:  # only the differences between classes count
         return np.ptp(change, axis=0) > MOVED
     if problem._canonical.datafit.shift_invariant:
         change -= np.median(change)
     return np.abs(change[0]) > MOVED
+
+
+def scoring_name(scoring: Any) -> str:
+    if isinstance(scoring, str):
+        return scoring
+    if not callable(scoring):
+        raise TypeError(f"scoring must be None, the name of a scikit-learn scorer or a callable, not {scoring!r}")
+    return getattr(scoring, "__name__", None) or repr(scoring)
 
 
 class Scorer:
@@ -105,11 +109,9 @@ class Scorer:
         datafit = problem._canonical.datafit
         own_name, factor = datafit.score or (f"neg_{datafit.name}_loss", 1.0)
         self.factor: float = factor
-        if not (scoring is None or isinstance(scoring, str) or callable(scoring)):
-            raise TypeError(f"scoring must be None, the name of a scikit-learn scorer or a callable, not {scoring!r}")
-        name = getattr(scoring, "__name__", None) or repr(scoring)
-        self.name = own_name if scoring is None else scoring if isinstance(scoring, str) else name
-        self.y, self.params = y, {name: value for name, value in params.items() if value is not None}
+        self.name = own_name if scoring is None else scoring_name(scoring)
+        self.y = y
+        self.params = {name: value for name, value in params.items() if value is not None}
         self.classes = np.unique(y) if classifies(problem) else None
         self.model = MODELS[datafit.response]
         # The usual scores are computed for the whole path at once. A call to a scorer takes a millisecond.
@@ -123,14 +125,18 @@ class Scorer:
         rows = fold.test
         if self.scorer is not None:
             return self.by_scorer(problem, path, rows)
-        weights, datafit, total = self.weights(problem), problem._canonical.datafit, np.zeros(len(path))
+        datafit = problem._canonical.datafit
+        weights = self.weights(problem)
+        total = np.zeros(len(path))
         for band, scores in path_scores(problem._canonical.matrix, path, rows):
             scores += -datafit.base[:, None] if datafit.offset is None else datafit.offset[:, band]
             total += self.row_values(problem, scores, band) @ weights[band]
         return total / weights[rows].sum()
 
     def scored_rows(self, problem: Problem, fold: Fold, solutions: Sequence[Solution]) -> Fold:
-        return fold if self.name in ("concordance", "accuracy") else without_runaways(problem, fold, solutions)
+        """Return the fold with only those test rows that can be scored."""
+        is_bounded = self.name in ("concordance", "accuracy")
+        return fold if is_bounded else without_runaways(problem, fold, solutions)
 
     def usable(self, problem: Problem, folds: list[Fold]) -> list[int]:
         """Return the numbers of the folds whose test rows can be scored."""
@@ -138,68 +144,100 @@ class Scorer:
 
     def weights(self, problem: Problem) -> Floats:
         weights = np.asarray(self.params.get("sample_weight", np.ones(len(self.y))), float).ravel()
-        return weights if (trials := problem._canonical.datafit.trials(problem.y)) is None else weights * trials
+        trials = problem._canonical.datafit.trials(problem.y)
+        return weights if trials is None else weights * trials
 
     def row_values(self, problem: Problem, scores: Floats, rows: Any) -> Floats:
-        """(alphas, outputs, rows) -> (alphas, rows), from scores as the datafit takes them."""
+        """Return each row's value at each alpha. `scores` are (alphas, outputs, rows), as the datafit takes them."""
         datafit = problem._canonical.datafit
         if self.name == "accuracy" and self.classes is not None:
             best = scores.argmax(axis=1) if scores.shape[1] > 1 else scores[:, 0] > 0
             return best == self.classes.searchsorted(self.y[rows].ravel())
         losses = datafit.held_out(scores, rows)
         if datafit.response in ("class", "probability", "proportion"):
-            losses = np.where(losses > -_predict.ABSENT * EPS, UNSEEN_LOSS, losses)
+            is_unseen = losses > -_predict.ABSENT * EPS
+            losses = np.where(is_unseen, UNSEEN_LOSS, losses)
         return -self.factor * losses
 
     def left_out(self, problem: Problem, path: Path, scores: Floats, kept: Array | None = None) -> Floats:
-        """(folds, alphas), where each row has a score from the other rows. A scorer needs them all, as one fold."""
-        weights, datafit = self.weights(problem), problem._canonical.datafit
-        kept = np.ones(len(weights), bool) if kept is None else kept
-        weights = weights * kept
-        rows = np.flatnonzero(weights) if not weights.all() else slice(None)
-        if self.scorer is None:
-            return (self.row_values(problem, scores[..., rows], rows) * (weights[rows] / weights[rows].mean())).T
-        moved = datafit.base[:, None] if datafit.offset is None else 0  # all that the datafit took into y
-        if datafit.of_residual:
-            moved = problem.y.reshape(len(weights), -1).T - datafit.y
-        return self.by_scorer(problem, path, np.flatnonzero(kept), (scores + moved)[..., kept])[None]
+        """Score the `kept` rows, given the scores that each gets from the others. The result is (folds, alphas).
+
+        Each row is a fold, unless a scikit-learn scorer is used. That needs them all, as one fold.
+        """
+        if kept is None:
+            kept = np.ones(len(self.y), bool)
+        if self.scorer is not None:
+            predictions = scores + taken_into_y(problem)
+            return self.by_scorer(problem, path, np.flatnonzero(kept), predictions[..., kept])[None]
+        weights = np.where(kept, self.weights(problem), 0)
+        rows = slice(None) if weights.all() else np.flatnonzero(weights)
+        relative_weights = weights[rows] / weights[rows].mean()
+        return (self.row_values(problem, scores[..., rows], rows) * relative_weights).T
 
     def by_scorer(self, problem: Problem, path: Path, rows: Indices, given: Floats | None = None) -> Floats:
-        y, model, scores = self.y[rows], self.model(), []
-        params = {
-            name: np.asarray(value)[rows] if np.shape(value)[:1] == (len(self.y),) else value
-            for name, value in self.params.items()
-        }
-        model._offset = None if problem.offset is None else problem.offset[rows]
-        matrix, model._features = problem._canonical.matrix, problem._features
-        model._scored = given is not None or not matrix.has_rows
-        if model._scored:
-            given, matrices = self.scored(problem, path, rows) if given is None else given, self.classes is not None
-            inputs = [one.T if matrices or len(problem.coef_shape) == 2 else one[0] for one in given]
-        else:
-            inputs = [matrix.take_rows(rows)] * len(path)
+        """Call the scorer on a model of each point of the path. The rows' scores may be `given`."""
         assert self.scorer is not None
+        matrix = problem._canonical.matrix
+        if given is None and not matrix.has_rows:
+            given = self.scored(problem, path, rows)
+        model = self.model()
+        model._offset = None if problem.offset is None else problem.offset[rows]
+        model._features = problem._features
+        model._scored = given is not None  # the model then takes scores in place of X
+        if given is None:
+            inputs = [matrix.take_rows(rows)] * len(path)
+        elif self.classes is not None or len(problem.coef_shape) == 2:
+            inputs = [one.T for one in given]
+        else:
+            inputs = list(given[:, 0])
+        y = self.y[rows]
+        params = self.params_of(rows)
+        scores = []
         with config_context(**self.config):
             for result, X in zip(path, inputs, strict=True):
                 _threads.checkpoint()
-                model.coef_, model.intercept_ = result.coef, result.intercept
-                if self.classes is not None:
-                    model.classes_ = self.classes
-                    model.coef_, model.intercept_ = np.atleast_2d(result.coef), np.atleast_1d(result.intercept)
+                self.set_coefs(model, result)
                 scores.append(float(self.scorer(model, X, y, **params)))
         return np.array(scores)
 
+    def params_of(self, rows: Indices) -> dict[str, Any]:
+        """Return the scorer's arguments for some rows."""
+        params = {}
+        for name, value in self.params.items():
+            is_per_row = np.shape(value)[:1] == (len(self.y),)
+            params[name] = np.asarray(value)[rows] if is_per_row else value
+        return params
+
+    def set_coefs(self, model: Any, result: Result) -> None:
+        if self.classes is None:
+            model.coef_ = result.coef
+            model.intercept_ = result.intercept
+        else:
+            model.classes_ = self.classes
+            model.coef_ = np.atleast_2d(result.coef)
+            model.intercept_ = np.atleast_1d(result.intercept)
+
     def scored(self, problem: Problem, path: Path, rows: Indices) -> Floats:
-        """What each point's model would compute from some rows of X."""
+        """Return what each point's model would compute from some rows of X."""
         ((_, scores),) = path_scores(problem._canonical.matrix, path, rows)
         if problem.offset is not None:
             scores += check.by_output(problem.offset[rows], len(rows), scores.shape[1])
         return scores
 
 
+def taken_into_y(problem: Problem) -> Floats | float:
+    """Return the part of the intercept and the offsets that the datafit has moved from the scores into y."""
+    datafit = problem._canonical.datafit
+    if datafit.of_residual:
+        return problem.y.reshape(datafit.n_rows, -1).T - datafit.y
+    return datafit.base[:, None] if datafit.offset is None else 0
+
+
 class SurvivalScorer(Scorer):
-    """The partial likelihood of a few rows is a poor guide, so it is that of all the fold's less that of its training
-    rows (Verweij and van Houwelingen, 1993).
+    """Scores a Cox model, by its concordance or by its partial likelihood.
+
+    The partial likelihood of a few test rows is a poor guide. So the score is that of all the fold's rows, less that
+    of its training rows (Verweij and van Houwelingen, 1993).
     """
 
     def __init__(self, problem: Problem, scoring: Any, y: Array, params: dict[str, Any]) -> None:
@@ -226,26 +264,48 @@ class SurvivalScorer(Scorer):
         if self.scorer is not None:
             return self.by_scorer(problem, path, fold.test)
         cox: Any = problem._canonical.datafit
-        train, test = (cox.shares * np.bincount(rows, minlength=cox.n_rows) for rows in fold)
-        whole, part = (cox.bind(problem.y, normalised(one)) for one in (train + test, train))
-        held_out = cox.pairs(test) if self.name == "concordance" else None
-        scores, (features, coefs) = [], path._support()
-        for first in range(0, len(path), count := POINT_NUMBERS // cox.n_rows + 1):
+        if self.name == "concordance":
+            score = cox.pairs(shares_of(problem, fold.test))
+        else:
+            score = cross_validated_likelihood(problem, fold)
+        features, coefs = path._support()
+        count = MOST_SCORES // cox.n_rows + 1
+        scores = []
+        for first in range(0, len(path), count):
             _threads.checkpoint()
-            for z in problem._canonical.matrix.matvec(features, coefs[first : first + count])[:, None]:
-                z = z if cox.offset is None else z + cox.offset
-                if held_out:
-                    scores.append(held_out(z[0]))
-                else:
-                    more = (train + test).sum() * whole.evaluate(z)[0] - train.sum() * part.evaluate(z)[0]
-                    scores.append(-more / test.sum())
+            for z in problem._canonical.matrix.matvec(features, coefs[first : first + count]):
+                scores.append(score(z if cox.offset is None else z + cox.offset[0]))
         return np.array(scores)
+
+
+def shares_of(problem: Problem, rows: Indices) -> Floats:
+    """Return the weights of some rows, with zeros for all the others."""
+    datafit = problem._canonical.datafit
+    return datafit.shares * np.bincount(rows, minlength=datafit.n_rows)
+
+
+def cross_validated_likelihood(problem: Problem, fold: Fold) -> Callable[[Floats], float]:
+    """Return a function of the scores: what the test rows add to the log partial likelihood, per unit of weight."""
+    datafit = problem._canonical.datafit
+    train = shares_of(problem, fold.train)
+    test = shares_of(problem, fold.test)
+    both = train + test
+    on_both = datafit.bind(problem.y, normalised(both))
+    on_train = datafit.bind(problem.y, normalised(train))
+
+    def score(z: Floats) -> float:
+        loss_of_both, _, _ = on_both.evaluate(z[None])
+        loss_of_train, _, _ = on_train.evaluate(z[None])
+        added_loss = both.sum() * loss_of_both - train.sum() * loss_of_train
+        return -added_loss / test.sum()
+
+    return score
 
 
 def has_pair(problem: Problem, rows: Indices) -> bool:
     """Return whether the concordance has two of these rows to compare."""
     cox: Any = problem._canonical.datafit
-    concordance = cox.pairs(cox.shares * np.bincount(rows, minlength=cox.n_rows))
+    concordance = cox.pairs(shares_of(problem, rows))
     try:
         concordance(np.zeros(cox.n_rows))
     except ValueError:

@@ -215,14 +215,14 @@ def cross_validate(
     >>> print(f"{result.one_se_alpha:.1g}", result.score_name)
     0.2 neg_mean_squared_error
     """
-    from . import _folds, _scoring  # they import scikit-learn
+    from . import _folds, _scoring, _splits  # they import scikit-learn
 
     if not isinstance(problem, Problem):
         given = check.type_name(problem)
         raise TypeError(f"problem must be a blockcd.Problem, which has rows to hold out, not {given}")
     settings, problem = as_options(options), problem._gathered()
     y = problem.y if problem.y.size > len(problem.y) or problem.coef_shape[:-1] == (1,) else problem.y.ravel()
-    folds = _folds.split(problem, cv, y, **({} if groups is None else {"groups": groups}))
+    folds = _splits.split(problem, cv, y, **({} if groups is None else {"groups": groups}))
     scorer = _scoring.scorer_of(problem, scoring, y, {"sample_weight": problem.sample_weight})
     plan = _folds.Plan(folds, scorer, settings, n_jobs, progress, relax=tuple(as_shares(relax).tolist()))
     outcomes = plan.run([(problem, shared_grid(problem, alphas, eps, settings))])

@@ -178,7 +178,7 @@ def stability_selection(
     >>> bc.stability_selection(bc.Problem(X, y, penalty=bc.Penalty(l1=1))).selected(false_positives=0.5)
     array([0, 1, 2])
     """
-    from . import _folds, _jobs  # they import scikit-learn and joblib
+    from . import _folds, _jobs, _splits  # they import scikit-learn and joblib
 
     if not isinstance(problem, Problem):
         given = check.type_name(problem)
@@ -189,15 +189,15 @@ def stability_selection(
         raise ValueError(f"n_resamples must be even, since halves come in pairs, not {n_resamples}")
     settings, seed = as_options(options), as_seed(random_state)
     problem = problem._gathered()._under(settings.memory)
-    weights, matrix = _folds.row_weights(problem), problem._canonical.matrix
+    weights, matrix = _splits.row_weights(problem), problem._canonical.matrix
     if np.count_nonzero(weights) < 4:
         raise ValueError("problem must have at least 4 rows of positive weight, for each half to have two")
     values, candidates = candidate_grid(problem, alphas, eps, settings), candidates_of(problem)
-    plan, classes = _folds.Plan([], None, settings, copies=False), _folds.classes_of(problem)  # type: ignore[arg-type]
+    plan, classes = _folds.Plan([], None, settings, copies=False), _splits.classes_of(problem)  # type: ignore[arg-type]
 
     def fit(k: int) -> tuple[list[Indices], list[Solution]]:
         ties = np.random.default_rng([seed, k // 2]).random(len(weights))
-        rows = np.flatnonzero(_folds.dealt(problem, 2, ties=ties)[k % 2][0])
+        rows = np.flatnonzero(_splits.dealt(problem, 2, ties=ties)[k % 2][0])
         with check.located(f"resample {k}"):
             (path,) = plan.train(problem, [(problem.penalty, values)], classes, rows)
         return [np.unique(groups[one.places % len(groups)]) for one in path], list(map(_folds.without_coefs, path))

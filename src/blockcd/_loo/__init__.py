@@ -74,6 +74,17 @@ def estimate(
     return Estimate(steps.z, doubtful[shares.argmax(axis=1)])
 
 
+def warn_if_unreliable(alphas: Floats, mean_scores: Floats, doubtful: Indices) -> None:
+    """Warn if some rows are `doubtful` at the best alpha or a smaller one."""
+    best = alphas[mean_scores.argmax()]
+    unreliable = alphas[(alphas <= best) & (doubtful > 0)]
+    if len(unreliable):
+        check.advise(
+            f'cv="loo" is unreliable at alphas up to {unreliable.max():.3g}, where some rows '
+            "have a leverage near 1. The best alpha may lie there: check with cv=10, or with LeaveOneOut()."
+        )
+
+
 def standing_alone(leverages: Floats, weighted: Array, wide: bool) -> list[int]:
     """Return the rows that the fit follows wherever they lie, such as the only row of a level, the highest first.
 

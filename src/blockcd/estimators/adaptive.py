@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._folds import Plan, dealt, row_weights, split
+from .._folds import Plan
 from .._scoring import scorer_of
 from .._solver.options import Options
+from .._splits import dealt, row_weights, split
 from .._types import Floats
 from ..cv import CVResult, shared_grid
 from ..penalty import SLOPE, Penalty

@@ -18,13 +18,13 @@ from .. import _validation as check
 from .._canonical import with_null_gradients
 from .._docs import documented
 from .._features import Features, as_mapping, by_name, group_labels, weights_by_label
-from .._folds import fit_present
 from .._frames import Encoded, column_names, encode
 from .._matrix import Matrix, is_lazy
 from .._partitions import aligned, is_lazy_frame
 from .._predict import LinearModel, familiar_errors
 from .._solver import route
 from .._solver.options import MOST_PASSES, Options
+from .._training import fit_present
 from .._types import Floats
 from .._validation import advise
 from ..penalty import Penalty

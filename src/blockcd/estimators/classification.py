@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
 from .._docs import documented
-from .._folds import class_count
 from .._matrix import is_lazy
 from .._predict import ABSENT, Classifier, LogisticClassifier
+from .._splits import class_count
 from .._types import Floats, Indices
 from .._validation import advise
 from ..result import Result

@@ -15,12 +15,13 @@ from .. import _predict, _threads, solvers
 from .. import _validation as check
 from .._docs import documented
 from .._features import Features
-from .._folds import Outcome, Plan, shortfall, split
+from .._folds import Outcome, Plan, shortfall
 from .._frames import Encoded
 from .._relax import as_shares
-from .._scoring import classifies, scorer_of
+from .._scoring import scorer_of
 from .._solver import shortcuts
 from .._solver.options import Options
+from .._splits import classifies, split
 from .._types import Floats, Indices
 from .._validation import advise
 from ..cv import advise_if_idle, at_share, best_share, beyond_the_grid, shared_grid

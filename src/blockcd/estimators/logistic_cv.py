@@ -11,10 +11,11 @@ from sklearn.utils.metadata_routing import process_routing
 
 from .. import _validation as check
 from .._docs import documented
-from .._folds import Outcome, Plan, is_loo, shortfall, split
+from .._folds import Outcome, Plan, shortfall
 from .._partitions import fetched
 from .._predict import ABSENT, LogisticClassifier
 from .._scoring import Scorer, with_labels
+from .._splits import is_loo, split
 from .._types import Floats
 from .._validation import advise
 from ..cv import CVResult, beyond_the_grid

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._docs import documented
-from .._folds import Plan, shortfall, split
+from .._folds import Plan, shortfall
 from .._scoring import Scorer
+from .._splits import split
 from .._validation import advise
 from ..cv import CVResult, beyond_the_grid, shared_grid
 from .base import Grouped, parameters, warn_of

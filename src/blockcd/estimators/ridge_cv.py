@@ -15,7 +15,6 @@ from sklearn.utils import check_scalar
 from .. import _predict, _threads
 from .. import _validation as check
 from .._docs import documented
-from .._folds import by_labels, is_loo, with_groups
 from .._frames import Encoded
 from .._loo.ridge import summed_residuals
 from .._matrix import is_lazy
@@ -24,6 +23,7 @@ from .._matrix.stacked import Stacked
 from .._partitions import fetched
 from .._solver.least_squares import LeastSquares
 from .._solver.options import Options
+from .._splits import by_labels, is_loo, with_groups
 from .._types import Floats
 from ..problem import Problem
 from .base import parameters, warn
