@@ -7,7 +7,7 @@ from sklearn.model_selection import LeaveOneOut
 
 import blockcd as bc
 from blockcd import _loo
-from blockcd._loo import refits, steps
+from blockcd._loo import active, forms, refits
 from blockcd._solver.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best score")
@@ -58,7 +58,7 @@ def test_a_ridge_with_a_free_column_is_exact(shape):
 @pytest.mark.parametrize("l2", [0, 0.5])
 @pytest.mark.parametrize("storage", [np.asarray, sp.csc_array])
 def test_a_lasso_is_exact_for_rows_that_leave_its_signs_alone(l2, storage, monkeypatch):
-    monkeypatch.setattr(steps, "BAND", 64)
+    monkeypatch.setattr(active, "BAND", 64)
     X, y, _ = sample(100, 8)
     problem = bc.Problem(storage(X), y, "squared", bc.Penalty(1, l2, upper=0.8), fit_intercept=True)
     found, true = both(problem, alphas := [5, 0.4, 0.2, 0.1, 0.03, 0.01])
@@ -125,7 +125,7 @@ def test_wide_fits_use_the_kernel_and_get_the_same(strengths, loss, monkeypatch)
         fit_intercept=True,
     )
     found = bc.cross_validate(problem, [0.1, 0.05], cv="loo", tol=1e-13)
-    monkeypatch.setattr(steps, "WIDE", np.inf)
+    monkeypatch.setattr(forms, "WIDE", np.inf)
     np.testing.assert_allclose(
         found.scores, bc.cross_validate(problem, [0.1, 0.05], cv="loo", tol=1e-13).scores, rtol=1e-4
     )

@@ -8,7 +8,7 @@ from .._solver.least_squares import LeastSquares
 from .._types import EPS, Floats
 from ..problem import Problem
 
-SCORES = 2**24  # that are found from one factorisation
+MOST_RESIDUALS = 2**24  # the residuals that are found from one factorisation, which take 128 MB
 
 
 def summed_residuals(problem: Problem, system: LeastSquares, alphas: Floats) -> Floats:
@@ -19,16 +19,32 @@ def summed_residuals(problem: Problem, system: LeastSquares, alphas: Floats) -> 
 
 
 def residuals(problem: Problem, system: LeastSquares, alphas: Floats, lost: Floats) -> Floats:
-    """Under unequal weights each row has its own strength. Its residual is analytic in the logarithm of that, to a
-    distance of pi / 2, so a few Chebyshev points give all its digits.
+    """Return the residuals where each row takes the share `lost` of the penalty with it.
+
+    Under unequal weights each row then has its own strength of penalty, and its residual is interpolated from a few.
     """
-    logs, size = np.log1p(-lost), system.problem.datafit.y.size
-    low, high = logs.min(), logs.max()
-    count = int(np.log(1 / EPS) / np.arcsinh(np.pi / (high - low))) + 1 if low < high else 1
-    nodes = (high + low) / 2 + (high - low) / 2 * np.cos(np.pi * (np.arange(count) + 0.5) / count)
-    shares = BarycentricInterpolator(nodes, np.eye(count))(logs) if count > 1 else np.ones((len(logs), 1))
+    logs = np.log1p(-lost)
+    nodes, interpolation = chebyshev_interpolation(logs)
+    total = len(alphas) * len(nodes) * system.problem.datafit.y.size
+    n_batches = min(total // MOST_RESIDUALS + 1, len(alphas))
     found = []
-    for part in np.array_split(alphas, min(len(alphas) * count * size // SCORES + 1, len(alphas))):
-        at_nodes = summed_residuals(problem, system, np.outer(part, np.exp(nodes)).ravel())
-        found.append(np.einsum("acki,ic->aki", at_nodes.reshape(len(part), count, -1, len(logs)), shares))
+    for batch in np.array_split(alphas, n_batches):
+        at_nodes = summed_residuals(problem, system, np.outer(batch, np.exp(nodes)).ravel())
+        at_nodes = at_nodes.reshape(len(batch), len(nodes), -1, len(logs))
+        found.append(np.einsum("acki,ic->aki", at_nodes, interpolation))
     return np.concatenate(found)
+
+
+def chebyshev_interpolation(logs: Floats) -> tuple[Floats, Floats]:
+    """Return Chebyshev nodes that span some logarithms of strengths, and each node's weight at each of them.
+
+    A residual is analytic in that logarithm to a distance of pi / 2, so a few nodes give all its digits.
+    """
+    low = logs.min()
+    high = logs.max()
+    count = int(np.log(1 / EPS) / np.arcsinh(np.pi / (high - low))) + 1 if low < high else 1
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    nodes = (high + low) / 2 + (high - low) / 2 * np.cos(angles)
+    if count == 1:
+        return nodes, np.ones((len(logs), 1))
+    return nodes, BarycentricInterpolator(nodes, np.eye(count))(logs)
