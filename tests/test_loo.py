@@ -169,3 +169,10 @@ def test_refusals(loss, penalty, options):
     X, y, _ = sample(20, 3)
     with pytest.raises(ValueError, match='cv="loo"'):
         bc.cross_validate(bc.Problem(X, np.sign(y), loss, penalty), 3, cv="loo", **options)
+
+
+def test_weighted_ridge_gives_the_same_bits_on_every_call():
+    rng = np.random.default_rng(0)
+    X, y, weights = rng.normal(size=(30, 5)), rng.normal(size=30), rng.random(30)
+    problem = bc.Problem(X, y, penalty=bc.Penalty(l2=1), sample_weight=weights)
+    assert len({bc.cross_validate(problem, 5, cv="loo").scores.tobytes() for _ in range(5)}) == 1

@@ -47,4 +47,6 @@ def chebyshev_interpolation(logs: Floats) -> tuple[Floats, Floats]:
     nodes = (high + low) / 2 + (high - low) / 2 * np.cos(angles)
     if count == 1:
         return nodes, np.ones((len(logs), 1))
-    return nodes, BarycentricInterpolator(nodes, np.eye(count))(logs)
+    # Left to find these weights, SciPy would shuffle the nodes at random, and the last bits would vary.
+    weights = (-1.0) ** np.arange(count) * np.sin(angles)
+    return nodes, BarycentricInterpolator(nodes, np.eye(count), wi=weights)(logs)
