@@ -8,6 +8,7 @@ import numpy as np
 
 from .._kernels import inner_products
 from .._solver.linalg.cholesky import Cholesky
+from .._solver.linalg.on_columns import OnColumns
 from .._types import TINY, Array, Floats, Indices
 from .active import ActivePath, PenaltyModel, require_room
 
@@ -53,7 +54,8 @@ def at_point(active: ActivePath, point: int, u: Floats, h: Floats) -> Forms:
     if np.count_nonzero(penalty.diagonal) > WIDE * K * n:
         return by_kernel(active, design, penalty, u, h)
     require_room(len(which) ** 2)
-    M = hessian(active, design.bands(), -penalty.radial.T @ penalty.radial, h)
+    M = loss_hessian(active, which, h) - penalty.radial.T @ penalty.radial
+    fix_intercepts(active, M)
     return of_rows(design.bands(), inverse_root(M, penalty.diagonal), penalty.gradient, K, n)
 
 
@@ -65,23 +67,24 @@ def by_kernel(active: ActivePath, design: Design, penalty: PenaltyModel, u: Floa
     # At the optimum, the gradient of the penalty is minus that of the loss.
     gradient = -short.reshape(k, -1) @ (u * active.datafit.shares).ravel()
     require_room(k * k)
-    bands = [(slice(None), short)]
-    M = hessian(active, bands, np.zeros((k, k)), h)
-    return of_rows(bands, inverse_root(M, diagonal), gradient, *u.shape)
+    # Each of these columns feeds every output, which those of `OnColumns` cannot.
+    changes = active.datafit.hessian_product(h, short) * active.datafit.shares
+    M = short.reshape(k, -1) @ changes.reshape(k, -1).T
+    fix_intercepts(active, M)
+    return of_rows([(slice(None), short)], inverse_root(M, diagonal), gradient, *u.shape)
 
 
-def hessian(active: ActivePath, bands: Bands, M: Floats, h: Floats) -> Floats:
-    """Add the Hessian of the loss to M, and return it."""
+def loss_hessian(active: ActivePath, which: Indices, h: Floats) -> Floats:
     datafit = active.datafit
-    k = len(M)
-    for rows, band in bands:
-        changes = datafit.hessian_product(h[:, rows], band) * datafit.shares[rows]
-        M += band.reshape(k, -1) @ changes.reshape(k, -1).T
-    if datafit.shift_invariant and active.n_intercepts:
-        # The loss is flat where all intercepts move alike. Curvature along that direction changes no step.
+    probabilities = h if datafit.couples_outputs else None
+    return OnColumns(active.columns.take(which), h * datafit.shares, probabilities, datafit.n_outputs).matrix()
+
+
+def fix_intercepts(active: ActivePath, M: Floats) -> None:
+    """If the loss is flat where all intercepts move alike, add curvature to M that way. It changes no step."""
+    if active.datafit.shift_invariant and active.n_intercepts:
         intercepts = slice(-active.n_intercepts, None)
         M[intercepts, intercepts] += M[-1, -1]
-    return M
 
 
 def of_rows(bands: Bands, root: Floats, gradient: Floats, K: int, n: int) -> Forms:
@@ -124,16 +127,13 @@ def along_lasso(active: ActivePath, points: Indices) -> Forms:
     moving = active.moving[points]
     count, k = moving.shape
     shares = active.datafit.shares
-    every = np.arange(k)
-    gram = np.zeros((k, k))
-    for rows, band in active.bands(every, k):
-        gram += inner_products(band * np.sqrt(shares[rows]))
+    gram = OnColumns(active.columns, shares[None]).matrix() if k else np.zeros((0, 0))
     gradients = np.zeros((count, k))
     gradients[:, : len(active.l1)] = active.alphas[points, None] * active.l1 * np.sign(active.w[points])
     updates = rank_one_updates(gram, moving, gradients)
     Q = np.zeros((count, len(shares)))
     pulls = np.zeros((count, len(shares)))
-    for rows, band in active.bands(every, k + len(updates.vectors) + count):
+    for rows, band in active.bands(np.arange(k), k + len(updates.vectors) + count):
         Q[:, rows] = updates.signs @ np.square(updates.vectors @ band)
         pulls[:, rows] = updates.solved @ band
     return Forms(Q[:, None, None], pulls[:, None])
