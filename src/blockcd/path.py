@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from . import _relax, _solver, _threads, solvers
 from . import _validation as check
-from ._canonical import Canonical
 from ._docs import documented
 from ._solver.grid import NULL_TOL, largest_alpha, largest_kinked_alpha, ridge_range
 from ._solver.hand_over import smooth_part
@@ -27,7 +26,9 @@ __all__ = ["solve_path"]
 
 T = TypeVar("T")
 
-WIDE_EPS, TALL_EPS = 1e-2, 1e-3  # deeper than the first, a wide model would interpolate
+TALL_EPS = 1e-3  # the last alpha of a default grid over its first, as in scikit-learn
+WIDE_EPS = 1e-2  # the same for wide X, where a model would interpolate further down
+BYTES_PER_POINT = 1e3  # about the least that a point of a path takes
 LITTLE_L1 = 0.1  # of a penalty. Below it the L2 term still shrinks the fit where those grids end
 
 
@@ -80,7 +81,8 @@ def solve_path(
     >>> print([len(point.coef.nonzero()[0]) for point in path])
     [2, 3, 7]
     """
-    settings, share = as_options(options), _relax.as_shares(check.number("relax", relax))
+    settings = as_options(options)
+    share = _relax.as_shares(check.number("relax", relax))
     with _threads.limit(settings.n_threads):
         values, solutions = follow(problem, alphas, eps, settings, progress, keep=True)
         (solutions,) = _relax.relaxed(problem, values, solutions, share, settings)
@@ -90,17 +92,10 @@ def solve_path(
 
 
 def with_null_loss(problem: Problem | QuadraticProblem) -> Specification:
-    """The solver's null point has the best intercept, unless offsets or the loss left it only a guess."""
+    """Return the problem's specification, with the loss of the best model that has no coefficients."""
     if not isinstance(problem, Problem):
         return problem._specification
-    canonical, datafit = problem._canonical, problem._canonical.datafit
-    if not isinstance(canonical, Canonical):
-        empty = problem.replace(X=problem.y[:, None].map_blocks(np.zeros_like, float), penalty=Penalty(l1=1))
-        return problem._specification._replace(null_loss=null_loss(empty))
-    loss = canonical.null_loss
-    has_best_intercept = datafit.guesses_best_intercept or canonical.null_gradient is not None
-    if datafit.offset is not None or (problem.fit_intercept and not has_best_intercept):
-        loss = null_loss(problem.replace(X=np.zeros((problem.shape[0], 1)), penalty=Penalty(l1=1)))
+    loss = problem._canonical.null_loss if problem._knows_null_loss else null_loss(problem._without_columns())
     return problem._specification._replace(null_loss=loss)
 
 
@@ -110,8 +105,9 @@ def null_loss(empty: Problem) -> float:
 
 def as_options(options: dict[str, Any]) -> Options:
     known = [field.name for field in fields(Options)]
-    for name in options.keys() - set(known):
-        raise TypeError(f"unexpected option {name!r}; the options of solve are {', '.join(known)}")
+    unknown = [name for name in options if name not in known]
+    if unknown:
+        raise TypeError(f"unexpected option {unknown[0]!r}; the options of solve are {', '.join(known)}")
     return Options(**options)
 
 
@@ -123,14 +119,15 @@ def follow(
     progress: bool | None,
     keep: bool = False,
 ) -> tuple[Floats, list[Solution]]:
-    """The alphas and their solutions, with no warning. With `keep`, a MemoryError carries those that were finished."""
+    """Return the alphas and their solutions, with no warning. With `keep`, a MemoryError carries those finished."""
     solvers.check_problem(problem)
     check_eps(eps)
     start = None
     if isinstance(alphas, int | np.integer):
         values, start = grid(problem, alphas, eps, options)
     else:
-        values, penalty = as_alphas(alphas), problem.penalty
+        values = as_alphas(alphas)
+        penalty = problem.penalty
         check.not_huge("alphas times the penalty", float(values.max()) * max(penalty.l1, penalty.l2, penalty.group))
     order = np.argsort(-values, kind="stable")
     found = solvers.solutions(problem, values[order], options, start)
@@ -145,6 +142,7 @@ def follow(
 
 
 def attach(error: Any, problem: Problem | QuadraticProblem, alphas: Floats, solutions: list[Solution]) -> None:
+    """Give an error the `path` of the points that were finished."""
     error.path = ()
     if solutions:
         error.path = Path(
@@ -169,12 +167,13 @@ def as_alphas(alphas: Any) -> Floats:
 def grid(
     problem: Problem | QuadraticProblem, count: Any, eps: float | None, options: Options, points: int | None = None
 ) -> tuple[Floats, _solver.Start]:
-    """A geometric grid; and what was learnt in finding it, set up for so many points."""
-    check.room("this number of alphas", 1e3 * check.integer("alphas", count, 1))
+    """Return a geometric grid, and a start that keeps the work of finding it, for a path of so many `points`."""
+    check.room("this number of alphas", BYTES_PER_POINT * check.integer("alphas", count, 1))
     if not (problem.penalty.l1 or problem.penalty.l2 or problem.penalty.group):
         raise ValueError("penalty is zero, so a path has nothing to scale: give it l1, l2 or group")
     problem = problem._under(options.memory)
-    depth = eps or (WIDE_EPS if problem.shape[1] > problem.shape[0] else TALL_EPS)
+    is_wide = problem.shape[1] > problem.shape[0]
+    depth = eps or (WIDE_EPS if is_wide else TALL_EPS)
     reduction = Reduction.of(problem._canonical, options)
     smooth = smooth_part(reduction.problem, points or count, options)
     if isinstance(problem, Problem) and not problem._canonical.datafit.smooth:
@@ -184,7 +183,8 @@ def grid(
     if eps is None and mostly_ridge(problem.penalty):
         heavy, light = ridge_range(reduction.problem)
         if not smooth.regulariser.thresholds().any():
-            top, start = heavy, None
+            top = heavy
+            start = None
         depth = min(TALL_EPS, light / top)
     return top * np.geomspace(1, depth, count), _solver.Start(reduction, smooth, start)
 

@@ -108,21 +108,25 @@ class Problem:
         X, (y, sample_weight, offset, strata) = aligned(
             X, y=y, sample_weight=sample_weight, offset=offset, strata=strata
         )
-        datafit, self._stated, encoded = as_datafit(loss), as_penalty(penalty), encode(X, categorical)
-        ridge, self._features, self.categorical = not (penalty.l1 or penalty.group), encoded.features, categorical
-        self.loss, self.penalty = loss, penalty._resolved(encoded.features)
+        datafit = as_datafit(loss)
+        self._stated = as_penalty(penalty)
+        encoded = encode(X, categorical)
+        self._features = encoded.features
+        self.categorical = categorical
+        self.loss = loss
+        self.penalty = penalty._resolved(encoded.features)
         self.fit_intercept = check.flag("fit_intercept", fit_intercept)
         self.standardize = check.flag("standardize", standardize)
-        if (
-            strata is None
-            and _remote.is_tall(encoded.X, y, datafit)
-            and self._pose_remote(encoded.X, datafit, y, offset, sample_weight)
-        ):
+        is_tall_on_dask = strata is None and _remote.is_tall(encoded.X, y, datafit)
+        if is_tall_on_dask and self._pose_remote(encoded.X, datafit, y, offset, sample_weight):
             return
-        matrix = as_matrix(encoded.X, by_rows=ridge and penalty.l2 > 0 and not datafit.smooth, keep_csr=ridge)
+        is_ridge = not (penalty.l1 or penalty.group)
+        favours_dual = is_ridge and penalty.l2 > 0 and not datafit.smooth
+        matrix = as_matrix(encoded.X, by_rows=favours_dual, keep_csr=is_ridge)
         if matrix.refusal:
             raise ValueError(matrix.refusal)
-        self.X, self.shape = matrix.X, matrix.shape
+        self.X = matrix.X
+        self.shape = matrix.shape
         try:
             self._pose(matrix, datafit, y, offset, sample_weight, strata)
         except ValueError:
@@ -136,11 +140,8 @@ class Problem:
         self.strata = None if strata is None else check.labels("strata", strata, "row", n)
         if self.strata is not None:
             datafit = datafit.stratified(np.unique(self.strata, return_inverse=True)[1])
-        datafit, weights = general_form(datafit, self.y), normalised(self.sample_weight)
-        if (trials := datafit.trials(self.y)) is not None:
-            if not (trials := trials if weights is None else trials * weights).any():
-                raise ValueError("y has no count among the rows of positive weight")
-            weights = normalised(trials)
+        datafit = general_form(datafit, self.y)
+        weights = with_trials(normalised(self.sample_weight), datafit.trials(self.y))
         with _threads.limit(None):
             datafit = datafit.bind(self.y, weights, self.offset, self.fit_intercept)
             self._canonical = self._formulate(matrix, datafit)
@@ -149,31 +150,64 @@ class Problem:
     def _pose_remote(self, X: Any, datafit: Datafit, y: Any, offset: Any, sample_weight: Any) -> bool:
         """Leave the vectors on the workers, unless the classes are so many that a Hessian is too large."""
         rows = _remote.Rows(X, y, sample_weight, offset)
-        self.X, self.shape, (self.y, self.sample_weight, self.offset), self.strata = (
-            rows.X,
-            rows.shape,
-            rows.vectors,
-            None,
-        )
-        if datafit.quadratic:
-            points, targets, total_weight = _remote.stand_in(rows)
-            small = {"X": points, "y": targets if y.ndim == 2 else targets[:, 0], "penalty": self.penalty}
-            stand_in = self.replace(**small, sample_weight=None, offset=None)
-            self._canonical = replace(stand_in._canonical, total_weight=total_weight)
-        else:
-            binding, sampled, mean, variance = _remote.pilot(rows, datafit, self.fit_intercept)
-            if (K := sampled.n_outputs) * self.shape[1] > _remote.MOST_COORDINATES:
-                return False
-            shape, null = (K, self.shape[1])[K == 1 :], null_point(sampled, self.fit_intercept)[:2]
-            parts = *self._regularise(sampled, mean, variance), shape, self.fit_intercept, mean, variance, *null
-            self._canonical = _remote.CanonicalRemote(rows, binding, sampled, *parts)  # type: ignore[assignment]
-        self._canonical = replace(self._canonical, factors=self._factors())
+        self.X = rows.X
+        self.shape = rows.shape
+        self.y, self.sample_weight, self.offset = rows.vectors
+        self.strata = None
+        canonical: Any = self._stand_in(rows) if datafit.quadratic else self._formulate_remote(rows, datafit)
+        if canonical is None:
+            return False
+        self._canonical = replace(canonical, factors=self._factors())
         self.coef_shape = self._canonical.coef_shape
         self._on_workers = True
         return True
 
+    def _stand_in(self, rows: _remote.Rows) -> Canonical:
+        """Return least squares on a few rows that give the same objective as all."""
+        points, targets, total_weight = _remote.stand_in(rows)
+        y = targets if self.y.ndim == 2 else targets[:, 0]
+        small = self.replace(X=points, y=y, penalty=self.penalty, sample_weight=None, offset=None)
+        return replace(small._canonical, total_weight=total_weight)
+
+    def _formulate_remote(self, rows: _remote.Rows, datafit: Datafit) -> _remote.CanonicalRemote | None:
+        """Return the problem over rows that stay on the workers, or None if its Hessian would be too large."""
+        binding, sampled, mean, variance = _remote.pilot(rows, datafit, self.fit_intercept)
+        n_outputs = sampled.n_outputs
+        d = self.shape[1]
+        if n_outputs * d > _remote.MOST_COORDINATES:
+            return None
+        null_intercept, null_loss, _ = null_point(sampled, self.fit_intercept)
+        regulariser, layout = self._regularise(sampled, mean, variance)
+        return _remote.CanonicalRemote(
+            rows=rows,
+            binding=binding,
+            datafit=sampled,
+            regulariser=regulariser,
+            layout=layout,
+            coef_shape=(n_outputs, d) if n_outputs > 1 else (d,),
+            fit_intercept=self.fit_intercept,
+            mean=mean,
+            variance=variance,
+            null_intercept=null_intercept,
+            null_loss=null_loss,
+        )
+
+    @property
+    def _knows_null_loss(self) -> bool:
+        """Whether the null point has the best intercept. Offsets, the loss or a sample of rows may leave a guess."""
+        canonical = self._canonical
+        if not isinstance(canonical, Canonical) or canonical.datafit.offset is not None:
+            return False
+        is_stationary = canonical.null_gradient is not None  # it is measured only where the intercept is the best
+        return not self.fit_intercept or canonical.datafit.guesses_best_intercept or is_stationary
+
+    def _without_columns(self) -> "Problem":
+        """Return the problem on one column of zeros, which lies where y does."""
+        zeros = self.y[:, None].map_blocks(np.zeros_like, float) if self._on_workers else np.zeros((self.shape[0], 1))
+        return self.replace(X=zeros, penalty=Penalty(l1=1))
+
     def _gathered(self) -> "Problem":
-        """The problem with its vectors in this process, for all that is not a fit or a path by the fast method."""
+        """Return the problem with its vectors in this process, as all but the fast fits and paths need them."""
         return self.replace(y=np.asarray(self.y)) if self._on_workers else self
 
     @property
@@ -191,32 +225,49 @@ class Problem:
         return Specification(datafit.name, datafit.response, self._features, widths=widths)
 
     def _observe(self, y: ArrayLike, offset: ArrayLike | None) -> None:
-        n, self.y = self.shape[0], as_datafit(self.loss).observe(y)
+        n = self.shape[0]
+        self.y = as_datafit(self.loss).observe(y)
         if self.y.ndim not in (1, 2) or len(self.y) != n or not self.y.size:
             raise ValueError(f"y must have one value or row per row of X ({n}), but its shape is {self.y.shape}")
         self.offset = None if offset is None else check.finite("offset", offset)
 
     def _formulate(self, matrix: Matrix, datafit: Datafit, like: Canonical | None = None) -> Canonical:
         """Measure X and the gradient at the null point in one read, unless a problem `like` this has measured X."""
-        d, n_outputs = matrix.shape[1], datafit.n_outputs
+        d = matrix.shape[1]
+        n_outputs = datafit.n_outputs
         check.room("this number of outputs", 4 * 8.0 * n_outputs * d)
         # An intercept that changes nothing still lets the solver centre X.
         fit_intercept = self.fit_intercept or (datafit.shift_invariant and n_outputs == 1)
         intercept, null_loss, slopes = null_point(datafit, fit_intercept)
         if like is None:
-            excess = slopes.sum() * fit_intercept
-            if balanced := abs(excess) <= BALANCED * np.abs(slopes).sum():
+            excess = slopes.sum() if fit_intercept else 0.0
+            balanced = abs(excess) <= BALANCED * np.abs(slopes).sum()
+            if balanced:
                 slopes -= excess * datafit.shares
             mean, variance, product = matrix.statistics(datafit.weights, slopes, fit_intercept)
             gradient = product[None] if n_outputs == 1 and balanced else None
         else:
-            mean, variance, gradient = like.mean, like.variance, like.null_gradient if datafit is like.datafit else None
+            mean = like.mean
+            variance = like.variance
+            gradient = like.null_gradient if datafit is like.datafit else None
         regulariser, layout = self._regularise(datafit, mean, variance)
-        shape = (n_outputs, d) if n_outputs > 1 or (self.y.ndim == 2 and datafit.quadratic) else (d,)
+        has_output_axis = n_outputs > 1 or (self.y.ndim == 2 and datafit.quadratic)
         return Canonical(
-            matrix, datafit, regulariser, layout, shape, fit_intercept, mean, variance, intercept, null_loss,
-            gradient, self._total_weight(datafit), Shared() if like is None else like.shared, self._factors(),
-        )  # fmt: skip
+            matrix=matrix,
+            datafit=datafit,
+            regulariser=regulariser,
+            layout=layout,
+            coef_shape=(n_outputs, d) if has_output_axis else (d,),
+            fit_intercept=fit_intercept,
+            mean=mean,
+            variance=variance,
+            null_intercept=intercept,
+            null_loss=null_loss,
+            null_gradient=gradient,
+            total_weight=self._total_weight(datafit),
+            shared=Shared() if like is None else like.shared,
+            factors=self._factors(),
+        )
 
     def _total_weight(self, datafit: Datafit) -> float:
         trials = datafit.trials(self.y)
@@ -229,17 +280,25 @@ class Problem:
         features = self._features
         if not (features and features.levels):
             return None
-        return np.where(np.isin(sources := features.sources, list(features.levels)), sources, -1)
+        sources = features.sources
+        return np.where(np.isin(sources, list(features.levels)), sources, -1)
 
     def _regularise(self, datafit: Datafit, mean: Floats, variance: Floats) -> tuple[Regulariser, Layout]:
-        size, d, penalty, scale = float(max(np.sqrt(variance.max()), np.abs(mean).max())), len(mean), self.penalty, None
+        """Lay the penalty out over the coordinates. Columns are rescaled if asked, or if their units are extreme."""
+        size = float(max(np.sqrt(variance.max()), np.abs(mean).max()))
+        has_extreme_units = size > 0 and not 1 / LARGEST_UNIT < size < LARGEST_UNIT
+        d = len(mean)
+        penalty = self.penalty
+        scale = None
         check.magnitude("X", size)
         if self.standardize:
             scale = np.where(variance > 0, np.sqrt(variance), 1)
-        elif size and not 1 / LARGEST_UNIT < size < LARGEST_UNIT and penalty._regulariser.homogeneous:
+        elif has_extreme_units and penalty._regulariser.homogeneous:
             unit = 2.0 ** round(np.log2(size))
             scale = np.full(d, unit)
-            l1, l2, group = penalty.l1 / unit, penalty.l2 / unit**2, penalty.group / unit
+            l1 = penalty.l1 / unit
+            l2 = penalty.l2 / unit**2
+            group = penalty.group / unit
             check.not_huge("l1, l2 or group beside X", max(l1, l2, group))
             penalty = replace(penalty, l1=l1, l2=l2, group=group)
         regulariser, layout = expand(penalty, d, datafit.n_outputs, scale)
@@ -248,8 +307,9 @@ class Problem:
         return regulariser, layout
 
     def _sibling(self, penalty: Penalty, y: ArrayLike | None = None, offset: ArrayLike | None = None) -> "Problem":
-        """The problem under another penalty, and perhaps with another y and offset, which does not read X again."""
-        other, like = object.__new__(Problem), self._canonical
+        """Return the problem under another penalty, and perhaps another y and offset, without reading X again."""
+        like = self._canonical
+        other = object.__new__(Problem)
         vars(other).update(vars(self), penalty=penalty._resolved(self._features), _stated=penalty)
         vars(other).pop("_in_memory", None)
         datafit = like.datafit
@@ -261,7 +321,7 @@ class Problem:
         return other
 
     def _under(self, memory: float | None) -> "Problem":
-        """The problem as a fit with this `memory` sees it: a memory map that fits is an array like any other.
+        """Return the problem as a fit with this `memory` sees it: a memory map that fits is an array like any other.
 
         The first read cannot know the budget, so it takes any map a tile at a time.
         """
@@ -310,7 +370,8 @@ class Problem:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format("Problem", state, 2)
-        X, names = state["arguments"]["X"], state.get("feature_names")  # format 1 had only these
+        X = state["arguments"]["X"]
+        names = state.get("feature_names")  # format 1 had these in place of features
         if state.get("in_memory"):  # joblib sends an array to its workers as a map, which no budget should bind
             X = X.loaded() if isinstance(X, Matrix) else unmapped(X)
         features = state.get("features", names and Features(names))
@@ -322,15 +383,16 @@ class Problem:
         n, d = self.shape
         options = [name for name in ("fit_intercept", "standardize") if getattr(self, name)]
         options += [name for name in ("sample_weight", "offset", "strata") if getattr(self, name) is not None]
-        storage = "on Dask" if is_lazy(self.X) else self._canonical.matrix.storage
+        storage = "on Dask" if self._on_workers else self._canonical.matrix.storage
         parts = f"{n} x {d} {storage}", self._canonical.datafit.name, repr(self.penalty), *options
         return f"Problem({', '.join(parts)})"
 
 
 def null_point(datafit: Datafit, fit_intercept: bool) -> tuple[Floats, float, Floats]:
-    """The intercept and the loss with no coefficients, and the first output's gradient in the scores."""
+    """Return the intercept and the loss with no coefficients, and the first output's gradient in the scores."""
     is_centred = datafit.of_residual and datafit.smooth  # the best intercept has then been taken from y
-    offset, guess = datafit.offset, fit_intercept and not is_centred
+    offset = datafit.offset
+    guess = fit_intercept and not is_centred
     intercept = datafit.guess_intercept(offset) if guess else np.zeros(datafit.n_outputs)
     scores = intercept[:, None].repeat(datafit.n_rows, axis=1) if offset is None else intercept[:, None] + offset
     with np.errstate(all="ignore"):
@@ -347,6 +409,16 @@ def as_penalty(penalty: Any) -> Penalty:
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be a blockcd.Penalty, not {penalty!r}")
     return penalty
+
+
+def with_trials(weights: Floats | None, trials: Floats | None) -> Floats | None:
+    """Return normalised row weights in which each row counts once for each of its trials."""
+    if trials is None:
+        return weights
+    counts = trials if weights is None else trials * weights
+    if not counts.any():
+        raise ValueError("y has no count among the rows of positive weight")
+    return normalised(counts)
 
 
 def normalised(sample_weight: Floats | None) -> Floats | None:

@@ -29,6 +29,10 @@ class Chunked(Tiled):
         X = with_known_chunks(X)
         super().__init__(X, X.chunks[0], X.chunks[1], CALL_COST + CHUNK_COST * X.npartitions)
 
+    @property
+    def storage(self) -> str:
+        return "on Dask"
+
     def results(self, task: Task, for_bands: Sequence[Any], for_strips: dict[int, Any]) -> Array:
         """The task on each tile of the given strips, delayed. Dask fuses it with the reading of the tile."""
         bands, strips = boxed(for_bands), boxed([for_strips.get(j) for j in range(len(self.strips))])
