@@ -56,7 +56,6 @@ class Datafit(ABC):
     # Such a loss says which way that is, by `falling_signs` or `recession_cone`
     strictly_convex = True  # if not, it has no curvature in places, and Newton steps start damped
     couples_outputs = False  # a row's Hessian is not diagonal: it is diag(h) - h h', and `hessian_product` is written
-    softmax = False  # h holds probabilities p, and each row's Hessian is diag(p) - p p'
     shift_invariant = False  # a constant added to all scores changes nothing
     has_hessian = False  # `hessian` is written
     separable = False  # it is a mean over rows

@@ -15,7 +15,7 @@ SURE = 1e-4  # where no row has a greater loss, the digits that 1 - p would lose
 
 class Multinomial(Separable):
     name, score, response = "multinomial", ("neg_log_loss", 1), "probability"
-    exponential_tail = couples_outputs = softmax = shift_invariant = True
+    exponential_tail = couples_outputs = shift_invariant = True
     lipschitz = 0.5  # Boehning (1992)
     has_classes = True
     guesses_best_intercept = True

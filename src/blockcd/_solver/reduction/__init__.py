@@ -20,8 +20,7 @@ from typing import Any
 import numpy as np
 
 from ..._canonical import Canonical, CanonicalQuadratic
-from ..._regulariser import Regulariser, SparseGroup
-from ..._types import EPS, Floats, Indices, constant
+from ..._types import Floats, Indices
 from ...result import Iterate, Solution
 from ..certificate import NEARLY_ZERO
 from ..monitor import Report
