@@ -13,13 +13,13 @@ import numpy as np
 
 from . import _jobs, _loo, _relax, _threads, solvers
 from . import _validation as check
+from ._paths import follow, with_null_loss, with_progress
 from ._scoring import LEAST_KEPT, Scorer, directions_of, moved_rows, path_scores
 from ._solver import route
 from ._solver.options import Options
 from ._splits import Fold, class_count, classes_of, row_weights
 from ._training import NO_PLACES, NO_VALUES, fit_present, training_problem
 from ._types import Array, Floats, Indices
-from .path import follow, with_null_loss, with_progress
 from .penalty import Penalty
 from .problem import Problem
 from .result import Path, Solution

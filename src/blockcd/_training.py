@@ -7,10 +7,10 @@ import numpy as np
 from . import _predict, _relax, solvers
 from . import _validation as check
 from ._frames import Encoded
+from ._paths import follow
 from ._solver.options import Options
 from ._splits import row_weights
 from ._types import Array, Floats, Indices
-from .path import follow
 from .problem import Problem
 from .result import Solution
 

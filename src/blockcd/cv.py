@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 from . import _threads
 from . import _validation as check
 from ._docs import documented
+from ._paths import as_alphas, as_options, check_eps, grid
 from ._relax import as_shares
 from ._solver.options import Options
 from ._summary import Summary
 from ._types import Floats
 from ._validation import advise, choice
-from .path import as_alphas, as_options, check_eps, grid, solve_path
+from .path import solve_path
 from .penalty import Penalty
 from .problem import Problem
 from .result import ConvergenceWarning, Path, Result, Stored, Tabular

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from . import _validation as check
 from . import solvers
 from ._features import Features
+from ._paths import as_options, with_progress
 from ._solver import route
 from ._solver.options import as_seed
 from ._summary import Summary
 from ._types import Floats, Indices
 from .cv import shared_grid
-from .path import as_options, with_progress
 from .problem import Problem
 from .result import ConvergenceWarning, Solution, Stored, Tabular
 

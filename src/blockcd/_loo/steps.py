@@ -8,6 +8,7 @@ full fit and on its active coordinates, moves that row's score z to (Rad and Mal
 Here s is the row's weight, u and B are the derivatives of its loss, M is the Hessian of the objective and g the
 gradient of the penalty. The row's leverage is s Q B.
 """
+
 from typing import Any, NamedTuple
 
 import numpy as np

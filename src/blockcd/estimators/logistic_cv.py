@@ -13,13 +13,13 @@ from .. import _validation as check
 from .._docs import documented
 from .._folds import Outcome, Plan, shortfall
 from .._partitions import fetched
+from .._paths import as_alphas
 from .._predict import ABSENT, LogisticClassifier
 from .._scoring import Scorer, with_labels
 from .._splits import is_loo, split
 from .._types import Floats
 from .._validation import advise
 from ..cv import CVResult, beyond_the_grid
-from ..path import as_alphas
 from ..problem import Problem
 from ..result import Result
 from .base import parameters, warn_of

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from .. import _threads
 from .._docs import documented
+from .._paths import as_alphas, follow, mostly_ridge
 from .._validation import advise
-from ..path import as_alphas, follow, mostly_ridge
 from ..problem import Problem
 from ..result import Path
 from .base import warn

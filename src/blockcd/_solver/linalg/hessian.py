@@ -89,9 +89,7 @@ class Stored(Hessian):
         return np.ascontiguousarray(entries * (self.outputs[:, None] == self.outputs))
 
 
-def over_outputs(
-    curvatures: Floats, outputs: Indices, places: Indices, grams: Callable[[Floats], Floats]
-) -> Floats:
+def over_outputs(curvatures: Floats, outputs: Indices, places: Indices, grams: Callable[[Floats], Floats]) -> Floats:
     """Assemble a Hessian from one weighted Gram matrix for each pair of outputs.
 
     `curvatures` is each row's Hessian in its scores, as (outputs, outputs, rows). `grams` gives a Gram matrix for each
