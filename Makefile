@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-CYTHON := $(wildcard src/blockcd/*.pxd src/blockcd/*/*.pxd src/blockcd/*/*.pyx)
+CYTHON := $(wildcard src/blockcd/*/*.pxd src/blockcd/*/*.pyx)
 SOURCES := pyproject.toml setup.py $(wildcard csrc/*) $(CYTHON)
 
 .PHONY: example test docs sanitize lint clean

@@ -17,9 +17,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import blockcd as bc
-from blockcd import _folds, _threads
-from blockcd._matrix.dense import Dense
+from blockcd._data.matrix.dense import Dense
+from blockcd._selection import folds
 from blockcd._solver.options import Options
+from blockcd._util import threads
 
 rng = np.random.default_rng(0)
 X = rng.standard_normal((60, 8)) * np.geomspace(0.1, 10, 8)
@@ -171,7 +172,7 @@ def threads_used(problem, at_once=1, **options):
     def scoring(model, X, y):
         if threading.get_ident() not in seen:
             together.wait()
-        with _threads.limit(None) as count:
+        with threads.limit(None) as count:
             seen[threading.get_ident()] = count
         return 0.0
 
@@ -231,6 +232,6 @@ def test_wide_ridge_folds_share_the_products_of_their_rows(order, outlier, monke
         assert -score == pytest.approx(expected, rel=1e-4)
     if not outlier:  # wrong products would only be slow, since the certificate is taken from X
         assert sum(point.n_passes for point in result.path) < 100
-        part = _folds.training_problem(problem, train, Options())._canonical.matrix
+        part = folds.training_problem(problem, train, Options())._canonical.matrix
         centred = wide[train] - np.average(wide[train], axis=0, weights=weights[train])
         assert_allclose(part.row_products(np.ones(600)), centred @ centred.T, atol=1e-9)

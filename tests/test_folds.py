@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import KFold, LeaveOneOut
 
 import blockcd as bc
-from blockcd import _splits
+from blockcd._selection import splits
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best score")
 
@@ -92,7 +92,7 @@ def test_the_concordance_leaves_out_a_fold_with_no_pair():
             .score(X[test], FEW_EVENTS[test])
             for alpha in result.alphas
         ]
-        for train, test in _splits.split(bc.Problem(X, FEW_EVENTS, "cox"), 5, FEW_EVENTS)[:4]
+        for train, test in splits.split(bc.Problem(X, FEW_EVENTS, "cox"), 5, FEW_EVENTS)[:4]
     ]
     assert_allclose(result.scores, expected)
 
@@ -111,7 +111,7 @@ def matched(size, cases=1):
 
 def folds_of(problem, count):
     folds = np.full(problem.shape[0], -1)
-    for k, (_, test) in enumerate(_splits.split(problem, count, problem.y)):
+    for k, (_, test) in enumerate(splits.split(problem, count, problem.y)):
         folds[test] = k
     return folds
 
@@ -148,7 +148,7 @@ def test_a_stratum_is_split_if_the_folds_need_it(n_strata):
 def test_random_halves_keep_matched_sets_whole():
     outcome, strata = matched(2)
     problem = bc.Problem(X, outcome, "cox", LASSO, strata=strata)
-    first, second = (_splits.dealt(problem, 2, ties=np.random.default_rng(k).random(200))[0][0] for k in range(2))
+    first, second = (splits.dealt(problem, 2, ties=np.random.default_rng(k).random(200))[0][0] for k in range(2))
     assert set(np.bincount(strata, first)) == {0, 2}
     assert 0.3 < np.mean(first == second) < 0.7
     assert bc.stability_selection(problem, 5, n_resamples=10).frequencies[-1, 0] == 1

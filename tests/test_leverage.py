@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import LeaveOneOut
 
 import blockcd as bc
-from blockcd import _loo
+from blockcd._selection import loo
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best score")
 
@@ -144,7 +144,7 @@ def test_a_fit_that_interpolates(penalty, alpha):
 
 
 def test_rows_beyond_the_limit_on_refits_are_reported(monkeypatch):
-    monkeypatch.setattr(_loo, "MOST_ALONE", 1)
+    monkeypatch.setattr(loo, "MOST_ALONE", 1)
     X, y = with_lone_levels("tasks")
     problem = bc.Problem(X, y, penalty=bc.Penalty(l2=1, weights=[1, 1, 0, 0, 0, 0, 1, 1]), fit_intercept=True)
     with pytest.warns(UserWarning, match="leverage near 1"):

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from sklearn.model_selection import LeaveOneOut
 
 import blockcd as bc
-from blockcd import _loo
-from blockcd._loo import active, forms, refits
+from blockcd._selection import loo
+from blockcd._selection.loo import active, forms, refits
 from blockcd._solver.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best score")
@@ -78,10 +78,10 @@ def test_a_lasso_is_exact_for_rows_that_leave_its_signs_alone(l2, storage, monke
 def test_rows_of_high_leverage_are_refitted_through_changes_of_support(penalty, monkeypatch):
     """The penalty is set against the summed loss, so that nothing is left to approximate."""
     monkeypatch.setattr(refits, "LEVERAGE", 0), monkeypatch.setattr(refits, "CANDIDATES", 40)
-    monkeypatch.setattr(_loo, "standing_alone", lambda *_, wide: [])  # no true refit may stand in for them
+    monkeypatch.setattr(loo, "standing_alone", lambda *_, wide: [])  # no true refit may stand in for them
     (X, y, _), alphas, options = sample(20, 40), np.array([0.5, 0.1, 0.01]), Options(tol=1e-13)
     problem = bc.Problem(X, y, "squared", penalty, fit_intercept=True)
-    found = _loo.estimate(problem, bc.solve_path(problem, alphas, tol=1e-13), options, True, None)
+    found = loo.estimate(problem, bc.solve_path(problem, alphas, tol=1e-13), options, True, None)
     paths = (bc.solve_path(problem.replace(sample_weight=own), alphas * 20 / 19, tol=1e-13) for own in 1 - np.eye(20))
     true = np.array([path.predict(X)[:, i] for i, path in enumerate(paths)]).T
     np.testing.assert_allclose(found.scores[:, 0] + y.mean(), true, atol=1e-6)

@@ -14,9 +14,10 @@ import joblib
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from blockcd import _jobs, _threads
-from blockcd import _validation as check
-from blockcd._matrix.budget import Budget
+from blockcd._data.matrix.budget import Budget
+from blockcd._selection import jobs
+from blockcd._util import threads as _threads
+from blockcd._util import validation as check
 
 V1, V2, UNLIMITED = "memory.limit_in_bytes", "memory.max", 2**63 - 4096
 TREES = {  # /proc/self/cgroup, the files under /sys/fs/cgroup, and the limit
@@ -186,7 +187,7 @@ def test_blas_is_held_while_another_thread_has_a_limit():
 def test_joblib_configures_the_folds(config, n_jobs, workers, eight_cores):
     eight_cores()
     with joblib.parallel_config(**config):
-        shares = list(_jobs.run([default_count] * 8, n_jobs, None, large=True, in_turn=False))
+        shares = list(jobs.run([default_count] * 8, n_jobs, None, large=True, in_turn=False))
     assert shares == [8 // workers] * 8
 
 

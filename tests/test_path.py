@@ -7,7 +7,7 @@ from oracle import LOSSES, SMOOTH_LOSSES, STORAGES, Case, all_options, sample
 
 import blockcd as bc
 from blockcd._solver.certificate import Certificate
-from blockcd._solver.primal.attempt import Attempt
+from blockcd._solver.working_set.attempt import Attempt
 
 INF = np.inf
 FREE = [0, 1, 2, INF, 0.5, 1] * 2

@@ -11,7 +11,7 @@ from oracle import STORAGES, Case, all_options, sample
 from sklearn.model_selection import KFold
 
 import blockcd as bc
-from blockcd import _relax
+from blockcd._selection import relax as _relax
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best score")
 

@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import blockcd as bc
-from blockcd import _folds
+from blockcd._selection import folds
 
 
 def sample(seed, n=120, d=60, effects=3, correlation=0.0):
@@ -29,8 +29,8 @@ def test_the_bound_holds_and_true_effects_are_found(effects, correlation):
 
 
 def test_frequencies_are_those_of_complementary_halves_that_share_X(monkeypatch):
-    (X, y), parts, training_problem = sample(0, 40, 8), [], _folds.training_problem
-    monkeypatch.setattr(_folds, "training_problem", lambda *given: parts.append(training_problem(*given)) or parts[-1])
+    (X, y), parts, training_problem = sample(0, 40, 8), [], folds.training_problem
+    monkeypatch.setattr(folds, "training_problem", lambda *given: parts.append(training_problem(*given)) or parts[-1])
     result = bc.stability_selection(
         bc.Problem(X, y, penalty=bc.Penalty(1), fit_intercept=True), [0.2, 0.6], n_resamples=6
     )

@@ -22,7 +22,7 @@ import numpy as np
 from measure import ACCURACY, added_memory, isolated
 
 import blockcd as bc
-from blockcd import _threads
+from blockcd._util import threads as _threads
 
 BLOCK, LINKAGE, MISSING, CAUSAL, DEPTH, POINTS = 50, 0.9, 0.005, 200, 0.05, 50
 LOSSES = {"lasso": "squared", "logistic": "logistic"}

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 import blockcd as bc
-from blockcd._matrix.tiled import Tiled
+from blockcd._data.matrix.tiled import Tiled
 
 POINTS, EPS, ACCURACY = 100, 0.1, 1e-6
 CORES, CAUSAL = 2, 200
@@ -84,7 +84,7 @@ def cluster(stack, module):
 
     options = dict(threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     client = stack.enter_context(Client(stack.enter_context(LocalCluster(n_workers=CORES, **options))))
-    client.run(load, "blockcd._matrix.chunked", module)
+    client.run(load, "blockcd._data.matrix.chunked", module)
     return client
 
 
@@ -146,7 +146,7 @@ def run(storage, folder, memory):
         if storage == "Dask on Zarr":
             import dask.array as da
 
-            from blockcd._matrix.chunked import Chunked  # noqa: F401 (it joins the subclasses of Tiled)
+            from blockcd._data.matrix.chunked import Chunked  # noqa: F401 (it joins the subclasses of Tiled)
 
             client, X = cluster(stack, "zarr"), da.from_zarr(str(folder / "X.zarr")).T
         elif storage == "in memory":

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._stored import keep_old_paths as _keep_old_paths
 from .cv import CVResult, cross_validate
 from .functions import sigmoid, soft_threshold
 from .losses import Cox, EpsilonInsensitive, Huber, Loss, NegativeBinomial, Quantile, Tweedie
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from .estimators import *  # noqa: F403
 
 __version__ = "0.2.0"
+
+_keep_old_paths()
 
 # ruff: noqa: F405 (the estimators come from `__getattr__`)
 __all__ = [

@@ -10,17 +10,17 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, make_interp_spline
 
-from . import _validation as check
-from ._docs import documented
-from ._features import Features
-from ._frames import column_names, encode, encode_like
-from ._matrix import Matrix, as_matrix, is_lazy, resident
-from ._matrix.budget import Budget
-from ._matrix.dense import report_column
-from ._matrix.mapped import Mapped
-from ._partitions import fetched
-from ._text import level_of
-from ._types import Floats, Indices
+from ._data.features import Features
+from ._data.frames import column_names, encode, encode_like
+from ._data.matrix import Matrix, as_matrix, is_lazy, resident
+from ._data.matrix.budget import Budget
+from ._data.matrix.dense import report_column
+from ._data.matrix.mapped import Mapped
+from ._data.partitions import fetched
+from ._data.text import level_of
+from ._util import validation as check
+from ._util.docs import documented
+from ._util.types import Floats, Indices
 from .problem import normalised
 
 __all__ = ["SplineBasis"]

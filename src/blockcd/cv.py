@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _threads
-from . import _validation as check
-from ._docs import documented
-from ._paths import as_alphas, as_options, check_eps, grid
-from ._relax import as_shares
+from ._model.summary import Summary
+from ._selection.paths import as_alphas, as_options, check_eps, grid
+from ._selection.relax import as_shares
 from ._solver.options import Options
-from ._summary import Summary
-from ._types import Floats
-from ._validation import advise, choice
+from ._util import threads
+from ._util import validation as check
+from ._util.docs import documented
+from ._util.types import Floats
+from ._util.validation import advise, choice
 from .path import solve_path
 from .penalty import Penalty
 from .problem import Problem
@@ -216,14 +216,16 @@ def cross_validate(
     >>> print(f"{result.one_se_alpha:.1g}", result.score_name)
     0.2 neg_mean_squared_error
     """
-    from . import _folds, _scoring, _splits  # they import scikit-learn
+    from ._selection import folds as _folds  # they import scikit-learn
+    from ._selection import scoring as _scoring
+    from ._selection import splits
 
     if not isinstance(problem, Problem):
         given = check.type_name(problem)
         raise TypeError(f"problem must be a blockcd.Problem, which has rows to hold out, not {given}")
     settings, problem = as_options(options), problem._gathered()
     y = problem.y if problem.y.size > len(problem.y) or problem.coef_shape[:-1] == (1,) else problem.y.ravel()
-    folds = _splits.split(problem, cv, y, **({} if groups is None else {"groups": groups}))
+    folds = splits.split(problem, cv, y, **({} if groups is None else {"groups": groups}))
     scorer = _scoring.scorer_of(problem, scoring, y, {"sample_weight": problem.sample_weight})
     plan = _folds.Plan(folds, scorer, settings, n_jobs, progress, relax=tuple(as_shares(relax).tolist()))
     outcomes = plan.run([(problem, shared_grid(problem, alphas, eps, settings))])
@@ -307,5 +309,5 @@ def shared_grid(problem: Problem, alphas: Any, eps: float | None, options: Optio
         values = as_alphas(alphas)
         advise_if_idle(values.tolist(), problem.penalty)
         return values
-    with _threads.limit(options.n_threads):
+    with threads.limit(options.n_threads):
         return grid(problem, alphas, eps, options, points=1)[0]

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from . import _validation as check
-from ._docs import documented
 from ._solver.options import as_seed
-from ._types import Array, Floats
+from ._util import validation as check
+from ._util.docs import documented
+from ._util.types import Array, Floats
 from .functions import sigmoid
 from .penalty import Penalty
 from .problem import Problem

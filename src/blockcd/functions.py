@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from . import _validation as check
+from ._util import validation as check
 
 
 def soft_threshold(x: ArrayLike, t: ArrayLike) -> Any:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from . import _validation as check
 from ._datafit import BY_NAME, Datafit, cox, epsilon_insensitive, huber, negative_binomial, quantile, tweedie
 from ._datafit.custom import Custom
-from ._docs import documented
-from ._types import Floats
+from ._util import validation as check
+from ._util.docs import documented
+from ._util.types import Floats
 
 __all__ = ["Cox", "EpsilonInsensitive", "Huber", "Loss", "NegativeBinomial", "Quantile", "Tweedie"]
 

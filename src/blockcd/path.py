@@ -4,10 +4,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from . import _relax, _threads, solvers
-from . import _validation as check
-from ._docs import documented
-from ._paths import as_options, follow, with_null_loss
+from . import solvers
+from ._selection import relax as _relax
+from ._selection.paths import as_options, follow, with_null_loss
+from ._util import threads
+from ._util import validation as check
+from ._util.docs import documented
 from .problem import Problem
 from .quadratic import QuadraticProblem
 from .result import Path
@@ -66,7 +68,7 @@ def solve_path(
     """
     settings = as_options(options)
     share = _relax.as_shares(check.number("relax", relax))
-    with _threads.limit(settings.n_threads):
+    with threads.limit(settings.n_threads):
         values, solutions = follow(problem, alphas, eps, settings, progress, keep=True)
         (solutions,) = _relax.relaxed(problem, values, solutions, share, settings)
         specification = with_null_loss(problem)

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from . import _validation as check
-from ._docs import documented
-from ._features import Features, by_name, group_labels, weights_by_label
+from ._data.features import Features, by_name, group_labels, weights_by_label
 from ._regulariser import Concave, Layout, Regulariser, SortedL1, SparseGroup
-from ._types import Array, Floats
+from ._util import validation as check
+from ._util.docs import documented
+from ._util.types import Array, Floats
 
 __all__ = ["MCP", "SCAD", "SLOPE", "Penalty"]
 

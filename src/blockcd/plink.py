@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from . import _validation as check
-from ._features import Features
-from ._matrix.genotypes import Bed, Packed
-from ._plink_text import number, read_bim, read_fam
-from ._types import Array, Floats, Indices
-from ._variants import Means
+from ._data.features import Features
+from ._data.matrix.genotypes import Bed, Packed
+from ._data.plink_text import number, read_bim, read_fam
+from ._data.variants import Means
+from ._util import validation as check
+from ._util.types import Array, Floats, Indices
 
 __all__ = ["Genotypes", "read_plink"]
 

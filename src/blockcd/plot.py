@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import _validation as check
-from ._docs import documented
-from ._features import Features, shown
-from ._types import Indices
+from ._data.features import Features, shown
+from ._util import validation as check
+from ._util.docs import documented
+from ._util.types import Indices
 from .result import Path, Result
 
 if TYPE_CHECKING:

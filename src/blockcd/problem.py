@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _remote, _threads
-from . import _validation as check
-from ._canonical import Canonical, Shared
+from ._data.features import Features
+from ._data.frames import Encoded, encode, is_frame
+from ._data.matrix import Matrix, as_matrix, is_lazy, unmapped
+from ._data.matrix.budget import Budget
+from ._data.matrix.sliced import is_sliced
+from ._data.partitions import aligned
 from ._datafit import Datafit, general_form
-from ._docs import documented
-from ._features import Features
-from ._frames import Encoded, encode, is_frame
-from ._matrix import Matrix, as_matrix, is_lazy, unmapped
-from ._matrix.budget import Budget
-from ._matrix.sliced import is_sliced
-from ._partitions import aligned
+from ._model import remote
+from ._model.canonical import Canonical, Shared
+from ._model.specification import Specification
 from ._regulariser import Layout, Regulariser
-from ._specification import Specification
-from ._types import EPS, Floats, Indices
+from ._util import threads
+from ._util import validation as check
+from ._util.docs import documented
+from ._util.types import EPS, Floats, Indices
 from .losses import Loss, as_datafit
 from .penalty import Penalty, expand
 
@@ -117,7 +118,7 @@ class Problem:
         self.penalty = penalty._resolved(encoded.features)
         self.fit_intercept = check.flag("fit_intercept", fit_intercept)
         self.standardize = check.flag("standardize", standardize)
-        is_tall_on_dask = strata is None and _remote.is_tall(encoded.X, y, datafit)
+        is_tall_on_dask = strata is None and remote.is_tall(encoded.X, y, datafit)
         if is_tall_on_dask and self._pose_remote(encoded.X, datafit, y, offset, sample_weight):
             return
         is_ridge = not (penalty.l1 or penalty.group)
@@ -142,14 +143,14 @@ class Problem:
             datafit = datafit.stratified(np.unique(self.strata, return_inverse=True)[1])
         datafit = general_form(datafit, self.y)
         weights = with_trials(normalised(self.sample_weight), datafit.trials(self.y))
-        with _threads.limit(None):
+        with threads.limit(None):
             datafit = datafit.bind(self.y, weights, self.offset, self.fit_intercept)
             self._canonical = self._formulate(matrix, datafit)
         self.coef_shape = self._canonical.coef_shape
 
     def _pose_remote(self, X: Any, datafit: Datafit, y: Any, offset: Any, sample_weight: Any) -> bool:
         """Leave the vectors on the workers, unless the classes are so many that a Hessian is too large."""
-        rows = _remote.Rows(X, y, sample_weight, offset)
+        rows = remote.Rows(X, y, sample_weight, offset)
         self.X = rows.X
         self.shape = rows.shape
         self.y, self.sample_weight, self.offset = rows.vectors
@@ -162,23 +163,23 @@ class Problem:
         self._on_workers = True
         return True
 
-    def _stand_in(self, rows: _remote.Rows) -> Canonical:
+    def _stand_in(self, rows: remote.Rows) -> Canonical:
         """Return least squares on a few rows that give the same objective as all."""
-        points, targets, total_weight = _remote.stand_in(rows)
+        points, targets, total_weight = remote.stand_in(rows)
         y = targets if self.y.ndim == 2 else targets[:, 0]
         small = self.replace(X=points, y=y, penalty=self.penalty, sample_weight=None, offset=None)
         return replace(small._canonical, total_weight=total_weight)
 
-    def _formulate_remote(self, rows: _remote.Rows, datafit: Datafit) -> _remote.CanonicalRemote | None:
+    def _formulate_remote(self, rows: remote.Rows, datafit: Datafit) -> remote.CanonicalRemote | None:
         """Return the problem over rows that stay on the workers, or None if its Hessian would be too large."""
-        binding, sampled, mean, variance = _remote.pilot(rows, datafit, self.fit_intercept)
+        binding, sampled, mean, variance = remote.pilot(rows, datafit, self.fit_intercept)
         n_outputs = sampled.n_outputs
         d = self.shape[1]
-        if n_outputs * d > _remote.MOST_COORDINATES:
+        if n_outputs * d > remote.MOST_COORDINATES:
             return None
         null_intercept, null_loss, _ = null_point(sampled, self.fit_intercept)
         regulariser, layout = self._regularise(sampled, mean, variance)
-        return _remote.CanonicalRemote(
+        return remote.CanonicalRemote(
             rows=rows,
             binding=binding,
             datafit=sampled,
@@ -331,7 +332,7 @@ class Problem:
         if matrix.fits(memory):
             return self._in_memory
         if memory is not None and not matrix.in_memory:
-            with _threads.limit(None) as count:
+            with threads.limit(None) as count:
                 Budget(memory).require(self.shape, self._canonical.layout.n_outputs, matrix.overhead(count))
         return self
 

@@ -6,15 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from . import _validation as check
-from ._canonical import CanonicalQuadratic
-from ._docs import documented
+from ._data.matrix.dense import as_dense
+from ._data.matrix.sparse import as_csc, lines_of
 from ._kernels import Lines
-from ._lanczos import top_eigenvalue
-from ._matrix.dense import as_dense
-from ._matrix.sparse import as_csc, lines_of
+from ._model.canonical import CanonicalQuadratic
+from ._model.specification import Specification
 from ._solver.linalg.hessian import Stored
-from ._specification import Specification
+from ._solver.linalg.lanczos import top_eigenvalue
+from ._util import validation as check
+from ._util.docs import documented
 from .penalty import Penalty, expand
 from .problem import as_penalty
 

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from . import _validation as check
-from ._docs import documented
-from ._features import Features
-from ._specification import FORGOTTEN, Specification
-from ._summary import Summary
-from ._types import Array, Floats, Indices
+from ._data.features import Features
+from ._model.specification import FORGOTTEN, Specification
+from ._model.summary import Summary
+from ._util import validation as check
+from ._util.docs import documented
+from ._util.types import Array, Floats, Indices
 
 __all__ = ["ConvergenceWarning", "Path", "Result"]
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _solver, _threads
-from . import _validation as check
-from ._docs import documented
-from ._features import listed
+from . import _solver
+from ._data.features import listed
 from ._solver.options import Options
 from ._textbook import methods
-from ._types import Floats
+from ._util import threads
+from ._util import validation as check
+from ._util.docs import documented
+from ._util.types import Floats
 from .problem import Problem
 from .quadratic import QuadraticProblem
 from .result import ConvergenceWarning, Iterate, Result, Solution, named_info
@@ -111,7 +112,7 @@ def solve(
     """
     options = Options(method, order, tol, max_passes, x0, random_state, n_threads, memory, trace, callback, verbose)
     check_problem(problem)
-    with _threads.limit(options.n_threads):
+    with threads.limit(options.n_threads):
         (solution,) = solutions(problem, np.ones(1), options)
     warn([solution], options)
     return solution.expand(problem.coef_shape, problem._specification)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _validation as check
 from . import solvers
-from ._features import Features
-from ._paths import as_options, with_progress
+from ._data.features import Features
+from ._model.summary import Summary
+from ._selection.paths import as_options, with_progress
 from ._solver import route
 from ._solver.options import as_seed
-from ._summary import Summary
-from ._types import Floats, Indices
+from ._util import validation as check
+from ._util.types import Floats, Indices
 from .cv import shared_grid
 from .problem import Problem
 from .result import ConvergenceWarning, Solution, Stored, Tabular
@@ -178,7 +178,7 @@ def stability_selection(
     >>> bc.stability_selection(bc.Problem(X, y, penalty=bc.Penalty(l1=1))).selected(false_positives=0.5)
     array([0, 1, 2])
     """
-    from . import _folds, _jobs, _splits  # they import scikit-learn and joblib
+    from ._selection import folds, jobs, splits  # they import scikit-learn and joblib
 
     if not isinstance(problem, Problem):
         given = check.type_name(problem)
@@ -189,24 +189,24 @@ def stability_selection(
         raise ValueError(f"n_resamples must be even, since halves come in pairs, not {n_resamples}")
     settings, seed = as_options(options), as_seed(random_state)
     problem = problem._gathered()._under(settings.memory)
-    weights, matrix = _splits.row_weights(problem), problem._canonical.matrix
+    weights, matrix = splits.row_weights(problem), problem._canonical.matrix
     if np.count_nonzero(weights) < 4:
         raise ValueError("problem must have at least 4 rows of positive weight, for each half to have two")
     values, candidates = candidate_grid(problem, alphas, eps, settings), candidates_of(problem)
-    plan, classes = _folds.Plan([], None, settings, copies=False), _splits.classes_of(problem)  # type: ignore[arg-type]
+    plan, classes = folds.Plan([], None, settings, copies=False), splits.classes_of(problem)  # type: ignore[arg-type]
 
     def fit(k: int) -> tuple[list[Indices], list[Solution]]:
         ties = np.random.default_rng([seed, k // 2]).random(len(weights))
-        rows = np.flatnonzero(_splits.dealt(problem, 2, ties=ties)[k % 2][0])
+        rows = np.flatnonzero(splits.dealt(problem, 2, ties=ties)[k % 2][0])
         with check.located(f"resample {k}"):
             (path,) = plan.train(problem, [(problem.penalty, values)], classes, rows)
-        return [np.unique(groups[one.places % len(groups)]) for one in path], list(map(_folds.without_coefs, path))
+        return [np.unique(groups[one.places % len(groups)]) for one in path], list(map(folds.without_coefs, path))
 
     groups = np.where(candidates < 0, len(candidates) + np.arange(len(candidates)), candidates)
     tasks = [partial(fit, k) for k in range(n_resamples)]
     counts = np.zeros((len(values), groups.max() + 1))
     paths: list[list[Solution]] = []
-    running = _jobs.run(
+    running = jobs.run(
         tasks, n_jobs, settings.n_threads, matrix.scan_cost >= route.THREADED_SCAN, not matrix.in_memory
     )
     try:

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from . import _validation as check
-from ._columns import is_arrow
-from ._features import Features
-from ._frames import column_labels, encode, is_frame, positions
-from ._matrix import Matrix, as_matrix, is_lazy
-from ._matrix.stacked import Stacked
-from ._partitions import is_lazy_frame, side_by_side
+from ._data.columns import is_arrow
+from ._data.features import Features
+from ._data.frames import column_labels, encode, is_frame, positions
+from ._data.matrix import Matrix, as_matrix, is_lazy
+from ._data.matrix.stacked import Stacked
+from ._data.partitions import is_lazy_frame, side_by_side
+from ._util import validation as check
 
 __all__ = ["hstack"]
 

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _threads, solvers
-from . import _validation as check
-from ._docs import documented
+from . import solvers
 from ._solver.options import ORDERS, Options
 from ._textbook.composite import Composite, composite
-from ._types import Floats
+from ._util import threads
+from ._util import validation as check
+from ._util.docs import documented
+from ._util.types import Floats
 from .problem import Problem
 from .quadratic import QuadraticProblem
 
@@ -214,7 +215,7 @@ def constants(problem: Problem | QuadraticProblem) -> Constants:
     4.0
     """
     solvers.check_problem(problem)
-    with _threads.limit(None):
+    with threads.limit(None):
         return _constants(composite(problem))
 
 
@@ -241,7 +242,7 @@ def report(
     solvers.check_problem(problem)
     eps = check.number("eps", eps, positive=True)
     check.choice("order", order, ("auto", *ORDERS))
-    with _threads.limit(None):
+    with threads.limit(None):
         F = composite(problem)
         x = F.start(solvers.checked_start(problem, x0))
         c = _constants(F)

@@ -15,7 +15,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold
 
 import blockcd as bc
-from blockcd import _splits
+from blockcd._selection import splits
 from blockcd._solver.options import forced
 
 X, Y = sample("efron")
@@ -176,7 +176,7 @@ def test_cross_validation_scores(ties):
 
 def test_folds_balance_the_events():
     y = np.c_[np.arange(60), np.arange(60) < 10]
-    assert [y[test, 1].sum() for _, test in _splits.split(bc.Problem(X, y, "cox"), 5, y)] == [2] * 5
+    assert [y[test, 1].sum() for _, test in splits.split(bc.Problem(X, y, "cox"), 5, y)] == [2] * 5
     with pytest.raises(ValueError, match="fold 0 of cv has no event"):
         bc.cross_validate(bc.Problem(X, y, "cox", bc.Penalty(1)), cv=KFold(3))
 

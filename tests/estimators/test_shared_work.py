@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import blockcd as bc
-from blockcd._matrix.row_major import RowMajor
+from blockcd._data.matrix.row_major import RowMajor
 
 rng = np.random.default_rng(0)
 X = rng.standard_normal((1200, 100)) + 1

@@ -14,7 +14,7 @@ from blockcd._kernels.model import Model
 from blockcd._kernels.passes import one_pass
 from blockcd._kernels.sweep import Descent
 from blockcd._regulariser import SparseGroup
-from blockcd._solver.model_solver import ModelSolver
+from blockcd._solver.newton.model_solver import ModelSolver
 
 ROWS, L1, L2 = 3109, 0.02, 0.1
 

@@ -7,11 +7,11 @@ import pytest
 import scipy.sparse as sp
 from scipy.special import expit, kl_div, log_softmax, rel_entr
 
+from blockcd._data.matrix import resident
 from blockcd._kernels.columns import Columns
 from blockcd._kernels.lines import PANEL, Lines, quantised_span
 from blockcd._kernels.model import Model
 from blockcd._kernels.vectors import add_product, inner_products, poisson, softmax, softplus, softplus_gaps
-from blockcd._matrix import resident
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
 LENGTHS = [*range(1, 36), 63, 64, 65, 131, 1003, 4099, 8231]

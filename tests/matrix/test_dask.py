@@ -19,7 +19,7 @@ from test_out_of_core import chunked, wide
 from test_plink import cohort
 
 import blockcd as bc
-from blockcd._matrix import genotypes
+from blockcd._data.matrix import genotypes
 
 CASE = usual("logistic", 90, 260)
 

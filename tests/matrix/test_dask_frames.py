@@ -19,8 +19,8 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GroupKFold
 
 import blockcd as bc
-from blockcd import _dask_frames
-from blockcd._matrix import chunked
+from blockcd._data import dask_frames
+from blockcd._data.matrix import chunked
 
 pytestmark = pytest.mark.filterwarnings("error:.*Dask frame")
 
@@ -277,7 +277,7 @@ def test_refusals_are_those_in_memory(column):
 
 
 def test_identifiers_are_refused_before_they_are_all_counted(monkeypatch):
-    monkeypatch.setattr(_dask_frames, "MOST_VALUES", 50)
+    monkeypatch.setattr(dask_frames, "MOST_VALUES", 50)
     frame = lazy(pd.DataFrame({"name": [f"s{k}" for k in range(N)]}))
     with pytest.raises(ValueError, match="80 different values in 80 of its rows"):
         bc.Problem(frame, TABLE.y)

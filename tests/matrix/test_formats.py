@@ -77,7 +77,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts(loss, layout, tmp_path, monkeypatch):
     if "beyond" in layout:
-        monkeypatch.setattr("blockcd._matrix.mapped.Mapped.fits", lambda *_: False)
+        monkeypatch.setattr("blockcd._data.matrix.mapped.Mapped.fits", lambda *_: False)
 
     def arrange(array):
         array = LAYOUTS[layout](array, tmp_path)

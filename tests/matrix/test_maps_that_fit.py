@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracle import SMOOTH_LOSSES, Case, all_options, sample
 
 import blockcd as bc
-from blockcd._matrix import dense
+from blockcd._data.matrix import dense
 
 
 @pytest.fixture

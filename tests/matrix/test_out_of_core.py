@@ -15,9 +15,9 @@ from oracle import SMOOTH_LOSSES, Case, all_options, assert_certified, sample
 from test_inputs import assert_same, exact, usual
 
 import blockcd as bc
-from blockcd._matrix import dense, mapped, tile
-from blockcd._matrix.budget import Budget
-from blockcd._matrix.tiled import Tiled
+from blockcd._data.matrix import dense, mapped, tile
+from blockcd._data.matrix.budget import Budget
+from blockcd._data.matrix.tiled import Tiled
 from blockcd._solver.options import forced
 
 
@@ -260,7 +260,7 @@ def test_the_process_stays_far_smaller_than_the_map(order, shape, tmp_path):
     np.save(file, X)
     code = f"""
 import numpy as np, blockcd as bc
-from blockcd._product import multiplier
+from blockcd._model.product import multiplier
 def peak():
     return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 X = np.load({str(file)!r}, "r")

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import blockcd as bc
-from blockcd._matrix import genotypes
+from blockcd._data.matrix import genotypes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best score")
 

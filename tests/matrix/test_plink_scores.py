@@ -12,7 +12,7 @@ from plink_files import write_plink
 from sklearn import linear_model
 
 import blockcd as bc
-from blockcd._matrix import base
+from blockcd._data.matrix import base
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The best score")
 

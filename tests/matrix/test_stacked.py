@@ -101,7 +101,7 @@ def test_routes(choice, kinds, n, tmp_path):
 )
 @pytest.mark.parametrize("most_steps", [80, 2])
 def test_gradient_steps_and_their_fall_back(loss, penalty, most_steps, tmp_path, monkeypatch):
-    monkeypatch.setattr("blockcd._solver.primal.gradient_steps.MOST_GRADIENT_STEPS", most_steps)
+    monkeypatch.setattr("blockcd._solver.newton.gradient_steps.MOST_GRADIENT_STEPS", most_steps)
     stacked, X, z = stack("far codes", 300, tmp_path)
     arguments = dict(
         y=LOSSES[loss](z), loss=loss, penalty=penalty, fit_intercept=True, sample_weight=np.arange(300) % 3

@@ -12,7 +12,7 @@ import pytest
 import scipy.sparse as sp
 
 import blockcd as bc
-from blockcd import _remote
+from blockcd._model import remote as _remote
 
 rng = np.random.default_rng(0)
 N = 400

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from oracle import LOSSES, Case, assert_certified, sample
 
 import blockcd as bc
-from blockcd._null_space import null_space
 from blockcd._solver.certificate import StoppingCriterion
+from blockcd._solver.linalg.null_space import null_space
 
 
 def houses(n=3000, seed=0):

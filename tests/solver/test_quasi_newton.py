@@ -10,7 +10,7 @@ from oracle import Case, all_options, assert_certified, sample
 
 import blockcd as bc
 from blockcd._solver.options import forced
-from blockcd._solver.quasi_newton import banded
+from blockcd._solver.ridge.quasi_newton import banded
 
 SPACES = {  # the shape and the storage
     "hessian": ((80, 6), np.ascontiguousarray),

@@ -5,7 +5,7 @@ from oracle import Case, sample
 
 from blockcd._solver import hand_over, route
 from blockcd._solver.options import CHOICES, Options, forced
-from blockcd._solver.quasi_newton.solver import SPACES
+from blockcd._solver.ridge.quasi_newton.solver import SPACES
 
 TABLES = [route.SPARSE_ROUTES, route.RIDGE_ROUTES, route.UNPENALISED_ROUTES, route.KINKED_ROUTES]
 

@@ -12,11 +12,11 @@ from oracle import LOSSES, Case, all_options, assert_certified, sample
 from sklearn.linear_model import lars_path
 
 import blockcd as bc
-from blockcd import _threads
-from blockcd._solver import model_solver
-from blockcd._solver.dual.solver import DualSolver
+from blockcd._solver.newton import model_solver
 from blockcd._solver.options import forced
-from blockcd._solver.primal.screening import Screen
+from blockcd._solver.ridge.dual.solver import DualSolver
+from blockcd._solver.working_set.screening import Screen
+from blockcd._util import threads
 
 ROUTES = {  # what must run, the loss, the shape and the penalty
     "quantised squares": ("quantised", "squared", (600, 900), dict(l1=0.001, l2=0.05)),
@@ -135,8 +135,8 @@ def test_each_loss_on_each_type(loss, dtype, instruction_set):
 @pytest.mark.parametrize("storage", [*STORAGES.values(), sp.csc_array])
 @pytest.mark.parametrize(("loss", "shape"), [("squared", (3000, 40)), ("logistic", (300, 900)), ("tasks", (300, 400))])
 def test_threads_never_change_a_bit(loss, shape, storage, monkeypatch):
-    monkeypatch.setattr(_threads, "SMALLEST_PIECE", 1e3)
-    calls = spy(monkeypatch, _threads._shared.pool, "submit")
+    monkeypatch.setattr(threads, "SMALLEST_PIECE", 1e3)
+    calls = spy(monkeypatch, threads._shared.pool, "submit")
     X, y = sample(loss, *shape)
     case = Case(np.float32(X).astype(float), y, loss, dict(l1=0.02), all_options(len(y)))
     problem = case.problem(storage)

@@ -13,9 +13,9 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from .. import _validation as check
 from .._kernels.vectors import total_mean
-from .._types import TINY, Array, Floats, Indices
+from .._util import validation as check
+from .._util.types import TINY, Array, Floats, Indices
 from .cone import ZERO, Cone
 
 ROUNDING = 1e-13  # how far rounding may carry a dual point outside its domain

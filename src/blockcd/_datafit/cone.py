@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Floats, Indices
+from .._util.types import Array, Floats, Indices
 
 ZERO = -1  # the place of a constant 0, which follows the scores
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _validation as check
 from .._kernels.survival import concordant
-from .._types import Array, Floats, Indices
+from .._util import validation as check
+from .._util.types import Array, Floats, Indices
 from .base import Datafit, FoldOrder
 from .cone import Cone
 from .risk_sets import RiskSets, comparisons, time_keys

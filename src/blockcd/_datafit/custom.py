@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import EPS, Floats
+from .._util.types import EPS, Floats
 from .base import ROUNDING, Separable
 
 PROBE = 1e-3  # the relative step, and the relative error, of the check on the derivative

@@ -1,7 +1,7 @@
 """The losses of support vector regression."""
 
-from .. import _validation as check
-from .._types import Floats
+from .._util import validation as check
+from .._util.types import Floats
 from .base import Parabola
 from .piecewise import Piecewise
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats
+from .._util.types import Floats
 from .base import Parabola, two_classes
 from .piecewise import Piecewise
 

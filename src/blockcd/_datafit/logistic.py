@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.vectors import softplus, softplus_gaps
-from .._types import Floats
+from .._util.types import Floats
 from .base import ROUNDING, Parabola, Separable, two_classes
 
 SUREST, MOST_WRONG = -100, 15  # margins beyond which a derivative cannot be told from its bound

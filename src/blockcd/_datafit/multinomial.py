@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _validation as check
 from .._kernels.vectors import inner_products, softmax
-from .._types import TINY, Floats
+from .._util import validation as check
+from .._util.types import TINY, Floats
 from .base import ROUNDING, Separable, one_column
 from .cone import Cone
 

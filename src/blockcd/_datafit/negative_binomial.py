@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from .. import _validation as check
 from .._kernels.vectors import poisson, softplus, softplus_gaps
-from .._types import Floats
+from .._util import validation as check
+from .._util.types import Floats
 from .base import ROUNDING, Separable, one_column
 from .poisson import CEILING, with_logs
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import TINY, Floats
+from .._util.types import TINY, Floats
 from .base import ROUNDING, Parabola, Separable
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _validation as check
 from .._kernels.vectors import poisson
-from .._types import TINY, Floats
+from .._util import validation as check
+from .._util.types import TINY, Floats
 from .base import ROUNDING, Separable, one_column
 
 CEILING = 300.0  # past this score the exponential goes on as a parabola, so that a wild start stays finite

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _validation as check
 from .._kernels.vectors import poisson, softplus
-from .._types import TINY, Floats
+from .._util import validation as check
+from .._util.types import TINY, Floats
 from .base import ROUNDING, Separable, one_column
 from .multinomial import Multinomial
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .. import _validation as check
-from .._types import Floats
+from .._util import validation as check
+from .._util.types import Floats
 from .base import Parabola
 from .piecewise import Piecewise
 

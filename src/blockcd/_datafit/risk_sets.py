@@ -13,7 +13,7 @@ method, m tied events have m terms: those at risk who survive, plus the share 1 
 import numpy as np
 
 from .._kernels.survival import Graph
-from .._types import Array, Floats, Indices
+from .._util.types import Array, Floats, Indices
 
 
 def time_keys(times: Floats, strata: Indices) -> tuple[Indices, Indices]:

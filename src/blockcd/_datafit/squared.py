@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.vectors import total_mean
-from .._types import Floats, Indices, constant
+from .._util.types import Floats, Indices, constant
 from .base import Parabola, Separable
 
 

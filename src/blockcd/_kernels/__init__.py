@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .. import _blas  # noqa: F401
+from .._util import blas  # noqa: F401
 from .columns import Columns, aligned
 from .lines import Lines
 from .model import Model

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 
 from .._regulariser.face import Face
-from .._types import Indices
+from .._util.types import Indices
 from .model import Model
 
 class ActiveSet:

@@ -11,7 +11,7 @@ import numpy as np
 from libc.math cimport fabs, sqrt
 from scipy.linalg.cython_blas cimport ddot, dtrsv
 
-from .._buffers cimport entries, first_byte
+from .._util.buffers cimport entries, first_byte
 from .._regulariser.base cimport Piece, Regulariser
 from .._regulariser.face cimport Face
 from .cholesky cimport Factor, remove, walk_down

@@ -10,7 +10,7 @@ import numpy as np
 from libc.math cimport copysign, fabs
 from libc.stdint cimport uint64_t
 
-from .._buffers cimport first_byte
+from .._util.buffers cimport first_byte
 from .._regulariser.sorted_l1 cimport Entry, SortedL1
 from .costs cimport BOOKKEEPING
 from .order cimport arrange

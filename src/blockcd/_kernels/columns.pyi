@@ -1,6 +1,6 @@
 from typing import Any
 
-from .._types import Array, Floats, Indices
+from .._util.types import Array, Floats, Indices
 from .lines import Lines
 
 def aligned(shape: tuple[int, ...], dtype: Any = ..., zeros: bool = ...) -> Array: ...

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._buffers cimport entries, first_byte
+from .._util.buffers cimport entries, first_byte
 from .costs cimport COLUMN_READ, DENSE_ENTRY, PACKED_ENTRY, QUANTISED_ENTRY, SPARSE_ENTRY
 from .lines cimport Lines
 from .primitives cimport BCD_BUNCH

@@ -1,4 +1,4 @@
-"""The part of the cost model (see `_costs.py`) that kernels count as they run, in nanoseconds."""
+"""The part of the cost model (see `_util/costs.py`) that kernels count as they run, in nanoseconds."""
 
 cdef extern from *:
     const double COLUMN_READ "20.0"  # to start on a column

@@ -1,5 +1,5 @@
 from .._regulariser import Regulariser
-from .._types import Floats
+from .._util.types import Floats
 from .model import Model
 from .passes import Passes
 from .scores import Scores

@@ -5,13 +5,13 @@ import numpy as np
 from libc.math cimport INFINITY, fabs, sqrt
 from scipy.linalg.cython_lapack cimport dpotrf, dpotrs
 
-from .._buffers cimport first_byte
+from .._util.buffers cimport first_byte
 from .._regulariser.base cimport Piece, Regulariser
 from .model cimport Model
 from .passes cimport Passes, prox_block
 from .scores cimport Scores
 
-from .._validation import room
+from .._util.validation import room
 
 cdef enum:
     WIDEST = 256  # a wider block never has its Hessian formed

@@ -1,5 +1,5 @@
 from .._regulariser.face import Face
-from .._types import Floats, Indices
+from .._util.types import Floats, Indices
 from .model import Model
 
 class Preconditioner:

@@ -5,7 +5,7 @@ import numpy as np
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dsymv
 
-from .._buffers cimport entries, first_byte
+from .._util.buffers cimport entries, first_byte
 from .._regulariser.face cimport Face
 from .cholesky cimport Factor, solve, walk_down
 from .costs cimport ROUNDING

@@ -1,3 +1,3 @@
-from .._types import Floats
+from .._util.types import Floats
 
 def factorise_in_place(A: Floats, damping: float, retry: bool) -> bool: ...

@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy.linalg.cython_lapack cimport dpotrf
 
-from .._buffers cimport entries
+from .._util.buffers cimport entries
 
 cdef double GROWTH = 100  # of the damping, after a failure
 cdef double MOST_DAMPING = 2e-5  # a matrix that needs more is indefinite, and not just singular

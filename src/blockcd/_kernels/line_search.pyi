@@ -1,7 +1,7 @@
 from typing import Any
 
 from .._regulariser import Regulariser
-from .._types import Floats
+from .._util.types import Floats
 
 class LineSearch:
     coef: Floats

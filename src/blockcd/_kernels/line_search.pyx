@@ -5,7 +5,7 @@ import numpy as np
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy
 
-from .._buffers cimport entries
+from .._util.buffers cimport entries
 from .._regulariser.base cimport Regulariser
 from .costs cimport ROUNDING
 from .vectors cimport row_mean

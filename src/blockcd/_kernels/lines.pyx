@@ -8,10 +8,10 @@ from cpython.buffer cimport PyBUF_STRIDES
 from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t
 from libc.string cimport memset
 
-from .._buffers cimport BCD_PREFETCH, first_byte
+from .._util.buffers cimport BCD_PREFETCH, first_byte
 from . cimport primitives as c
 
-from .._types import constant
+from .._util.types import constant
 
 ctypedef fused value_t:
     double

@@ -1,4 +1,4 @@
-from .._buffers cimport BCD_PREFETCH
+from .._util.buffers cimport BCD_PREFETCH
 from .columns cimport Column, Columns
 from .costs cimport GRAM_READ
 from .primitives cimport bcd_line

@@ -1,4 +1,4 @@
-from .._types import Floats, Indices
+from .._util.types import Floats, Indices
 from .columns import Columns
 
 class Model:

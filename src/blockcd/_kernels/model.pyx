@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.string cimport memset
 
-from .._buffers cimport entries, first_byte
+from .._util.buffers cimport entries, first_byte
 from .columns cimport row_of
 from .costs cimport CLEAR_BYTE
 from .vectors cimport row_mean

@@ -1,5 +1,5 @@
 from .._regulariser import Regulariser
-from .._types import Floats, Indices
+from .._util.types import Floats, Indices
 from .scores import Scores
 
 def one_pass(order: int, seed: int, blocks: Indices) -> Indices: ...

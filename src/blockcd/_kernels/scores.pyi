@@ -1,4 +1,4 @@
-from .._types import Floats
+from .._util.types import Floats
 from .columns import Columns
 
 class Scores:

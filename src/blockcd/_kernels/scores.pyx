@@ -9,7 +9,7 @@ from .columns cimport row_of
 from .costs cimport CHECKPOINT, ROW_UPDATE
 from .lines cimport table
 
-from .._threads import checkpoint
+from .._util.threads import checkpoint
 from .columns import aligned
 
 

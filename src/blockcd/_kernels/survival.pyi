@@ -1,4 +1,4 @@
-from .._types import Array, Floats, Indices
+from .._util.types import Array, Floats, Indices
 
 class Graph:
     def __init__(self, sources: Indices, targets: Indices) -> None: ...

@@ -14,7 +14,7 @@ cimport cython
 from libc.math cimport INFINITY, fabs, log, sqrt
 from libc.stdint cimport uint64_t
 
-from .._buffers cimport BCD_PREFETCH
+from .._util.buffers cimport BCD_PREFETCH
 from .._regulariser.base cimport Regulariser
 from .._regulariser.face cimport Face
 from .._regulariser.prox cimport clip, norm, shrink

@@ -1,6 +1,6 @@
 from typing import Any
 
-from .._types import Floats, Indices
+from .._util.types import Floats, Indices
 
 def total_mean(values: Floats, weights: Floats | None) -> Any: ...
 def softplus(labels: Floats, scores: Floats) -> tuple[Floats, Floats, Floats]: ...

@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, fabs, log, log1p
 
-from .._buffers cimport entries
+from .._util.buffers cimport entries
 from .lines cimport table
 from .primitives cimport BCD_DENSE_F64, BCD_PRODUCTS_ROOM, bcd_line, bcd_vectors
 

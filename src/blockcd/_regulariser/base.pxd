@@ -1,4 +1,4 @@
-from .._buffers cimport BCD_PREFETCH
+from .._util.buffers cimport BCD_PREFETCH
 from .prox cimport shrink
 
 

@@ -1,6 +1,6 @@
 from typing import Any, ClassVar, Self
 
-from .._types import Array, Floats, Indices
+from .._util.types import Array, Floats, Indices
 
 def varying(values: Floats) -> Floats: ...
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
-from .._buffers cimport entries
+from .._util.buffers cimport entries
 from .base cimport Piece, Regulariser
 from .prox cimport clip, norm, shrink, shrink_group
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from libc.math cimport fabs, sqrt
 
-from .._buffers cimport entries
+from .._util.buffers cimport entries
 from .prox cimport clip, norm
 
 cdef double DOMINANT = 0.99  # a coordinate with this share of its group's length meets the group's kink at zero

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats, Indices, constant
+from .._util.types import Floats, Indices, constant
 
 
 @dataclass(frozen=True)

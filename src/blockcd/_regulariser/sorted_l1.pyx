@@ -9,7 +9,7 @@ from libc.math cimport INFINITY, copysign, fabs
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy
 
-from .._buffers cimport entries, first_byte
+from .._util.buffers cimport entries, first_byte
 from .base cimport Piece
 
 cdef double TIE_BREAK = 1e-9  # a whole run has one dual norm, and a working set should take its largest gradients first

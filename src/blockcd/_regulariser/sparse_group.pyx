@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport fabs
 
-from .._buffers cimport entries
+from .._util.buffers cimport entries
 from .base cimport Piece, Regulariser
 from .prox cimport clip, norm, shrink, shrink_group
 

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._canonical import CanonicalQuadratic
-from .._types import Floats
+from .._model.canonical import CanonicalQuadratic
+from .._util.types import Floats
 from ..result import Solution
 from .certificate import Point
 from .grid import largest_alpha
 from .hand_over import routed, smooth_part
 from .options import Options
-from .primal.smooth import Smooth
 from .reduction import Reduction
 from .reduction.penalties import unpenalised
+from .working_set.smooth import Smooth
 
 # Under a penalty that is not convex
 LONGEST_STEP = 0.85  # the least factor from one alpha to the next: a longer step may jump to a poorer stationary point

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._regulariser import Layout, Regulariser
-from .._types import EPS, TINY, Floats, Indices
+from .._util.types import EPS, TINY, Floats, Indices
 from ..result import Status
 from .monitor import Monitor
 

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._canonical import Canonical, CanonicalQuadratic
+from .._model.canonical import Canonical, CanonicalQuadratic
 from .._regulariser import Regulariser, SparseGroup
-from .._types import EPS, Array, Floats
-from . import rows
+from .._util.types import EPS, Array, Floats
 from .certificate import Point
 from .monitor import Monitor
-from .multipliers import MultiplierSolver
 from .options import Options
-from .path import PathSolver
-from .primal.smooth import Smooth
+from .piecewise.multipliers import MultiplierSolver
+from .ridge import rows
+from .working_set.smooth import Smooth
+from .working_set.solver import PathSolver
 
 RIDGE_SHARE = 1e-3  # ridge has no alpha at which all is zero; given an eps, it starts as if l1 were this share of l2
 HEAVY_RIDGE = 100  # times the whole curvature: it leaves the model a hundredth of a degree of freedom

@@ -5,25 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats
+from .._util.types import Floats
 from ..result import Solution, densify
 from . import route
 from .certificate import Point
-from .direct import DirectSolver, RowSpaceSolver
-from .dual.interior import InteriorPointSolver
-from .dual.solver import DualSolver
-from .exact_path import ActiveSetSolver
 from .monitor import Monitor
-from .multipliers import MultiplierSolver
 from .options import Options
-from .path import PathSolver
-from .primal.on_gram import OnGram
-from .primal.on_quadratic import OnQuadratic
-from .primal.on_rows import OnRows
-from .primal.on_workers import OnWorkers
-from .primal.out_of_core import OutOfCore
-from .primal.smooth import Smooth
-from .quasi_newton.solver import QuasiNewtonSolver
+from .piecewise.interior import InteriorPointSolver
+from .piecewise.multipliers import MultiplierSolver
+from .ridge.direct import DirectSolver, RowSpaceSolver
+from .ridge.dual.solver import DualSolver
+from .ridge.quasi_newton.solver import QuasiNewtonSolver
+from .working_set.active_set import ActiveSetSolver
+from .working_set.on_gram import OnGram
+from .working_set.on_quadratic import OnQuadratic
+from .working_set.on_rows import OnRows
+from .working_set.on_workers import OnWorkers
+from .working_set.out_of_core import OutOfCore
+from .working_set.smooth import Smooth
+from .working_set.solver import PathSolver
 
 SAMPLE_TOL = 1e-3  # a fit to a sample of the rows gives only a start, so it may be rough
 SAMPLE_PASSES = 20  # and it must be short

@@ -19,13 +19,13 @@ from scipy.linalg import LinAlgError, svd
 from scipy.linalg.lapack import dlange
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from .. import _threads
-from .._canonical import Canonical
 from .._kernels import inner_products
-from .._null_space import null_space
-from .._types import EPS, TINY, Floats, Indices
+from .._model.canonical import Canonical
+from .._util import threads
+from .._util.types import EPS, TINY, Floats, Indices
 from . import route
 from .linalg.cholesky import Cholesky
+from .linalg.null_space import null_space
 from .options import Options
 
 # Reciprocal condition numbers of the system
@@ -59,7 +59,7 @@ class Factor:
 
     def __init__(self, products: Floats, l2: float, null: Floats | None = None) -> None:
         """`null` holds orthonormal rows along which the products were given a curvature. No answer has a part there."""
-        _threads.checkpoint()
+        threads.checkpoint()
         self.null = null
         diagonal = products.diagonal() + l2
         self.scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
@@ -178,7 +178,7 @@ class LeastSquares:
 
     def columns(self, features: Indices) -> Floats:
         """Return some columns of A, as dense rows."""
-        _threads.checkpoint()
+        threads.checkpoint()
         outputs = np.zeros_like(features)
         columns = self.matrix.store(self.options.memory).fetch(features, self.factors[features], outputs)
         return self.weighted(columns.dense(0, len(self.roots)))

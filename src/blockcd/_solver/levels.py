@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._regulariser import Regulariser
-from .._types import Floats
+from .._util.types import Floats
 
 LEVEL = 1e-12  # a slope or a rise of the penalty, as a share of it, that is only rounding
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _threads
-from .._types import Floats, Indices
+from .._util import threads
+from .._util.types import Floats, Indices
 from ..result import Iterate, Solution, Status, Trace, densify
 from .options import Options
 
@@ -67,7 +67,7 @@ class Monitor:
         return self.may_go_on()
 
     def may_go_on(self) -> bool:
-        _threads.checkpoint()
+        threads.checkpoint()
         if self.watched and len(self.history) <= self.passes:
             self.record()
         return not self.stopped and self.passes < self.options.max_passes

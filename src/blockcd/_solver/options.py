@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _validation as check
+from .._util import validation as check
 from ..result import Iterate
 
 METHODS = "auto", "bcgd", "bcm", "gd", "gd-backtracking"

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import _costs as costs
-from .._canonical import Canonical
+from .._data.matrix import Matrix
+from .._data.matrix.budget import Budget
 from .._kernels import Model
-from .._matrix import Matrix
-from .._matrix.budget import Budget
+from .._model.canonical import Canonical
 from .._regulariser import Regulariser
-from .._types import Indices
+from .._util import costs
+from .._util.types import Indices
 from .certificate import WorkingSet
 from .linalg.of_model import LARGEST_FACTORISED, assembly_costs
 from .options import Options

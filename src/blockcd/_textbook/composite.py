@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import _threads
-from .. import _validation as check
+from .._data.matrix import as_matrix
+from .._data.matrix.base import matvec
 from .._kernels import Columns, Model, aligned
 from .._kernels.scores import Scores
-from .._lanczos import top_eigenvalue
-from .._matrix import as_matrix
-from .._matrix.base import matvec
 from .._solver.certificate import Certificate
+from .._solver.linalg.lanczos import top_eigenvalue
 from .._solver.monitor import Report
 from .._solver.options import Options
-from .._solver.primal.on_quadratic import OnQuadratic
-from .._solver.primal.on_rows import OnRows
-from .._types import Floats, Indices
+from .._solver.working_set.on_quadratic import OnQuadratic
+from .._solver.working_set.on_rows import OnRows
+from .._util import threads
+from .._util import validation as check
+from .._util.types import Floats, Indices
 from ..penalty import expand
 from ..problem import Problem
 from ..quadratic import QuadraticProblem
@@ -116,8 +116,8 @@ class Composite(ABC):
         model = self.hessian()
         for b in np.flatnonzero(sizes > 1).tolist():
             which = np.arange(starts[b], starts[b + 1], self.n_outputs)
-            if len(which) <= WIDEST_MATRIX and len(which) * self.columns.take(which).cost < 2 * _threads.LARGEST_PIECE:
-                _threads.checkpoint()
+            if len(which) <= WIDEST_MATRIX and len(which) * self.columns.take(which).cost < 2 * threads.LARGEST_PIECE:
+                threads.checkpoint()
                 matrix = np.empty((len(which), len(which)))
                 model.hessian(which, 0, len(which), matrix)
                 norms[b] = np.linalg.eigvalsh(matrix)[-1]
@@ -200,8 +200,8 @@ class OfData(Composite):
         return loss, u * self.datafit.shares
 
     def gradient(self, dual: Floats) -> Floats:
-        ranges = _threads.pieces(self.columns.count, self.columns.cost)
-        return np.concatenate(_threads.each(lambda a, b: self.columns.take(slice(a, b)).rmatvec(dual), ranges))
+        ranges = threads.pieces(self.columns.count, self.columns.cost)
+        return np.concatenate(threads.each(lambda a, b: self.columns.take(slice(a, b)).rmatvec(dual), ranges))
 
     def bend(self, dx: Floats, dz: Floats, change: Floats) -> float:
         return float(np.vdot(dz, change))

@@ -11,7 +11,7 @@ from .._solver.certificate import Certificate
 from .._solver.monitor import Monitor, Report
 from .._solver.options import ORDERS, Options
 from .._solver.stall import StallDetector
-from .._types import EPS, Floats, Indices
+from .._util.types import EPS, Floats, Indices
 from ..problem import Problem
 from ..quadratic import QuadraticProblem
 from ..result import Solution, Status

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._folds import Plan
-from .._scoring import scorer_of
+from .._selection.folds import Plan
+from .._selection.scoring import scorer_of
+from .._selection.splits import dealt, row_weights, split
 from .._solver.options import Options
-from .._splits import dealt, row_weights, split
-from .._types import Floats
+from .._util.types import Floats
 from ..cv import CVResult, shared_grid
 from ..penalty import SLOPE, Penalty
 from ..problem import Problem

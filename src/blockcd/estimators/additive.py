@@ -9,16 +9,16 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _validation as check
-from .._docs import documented
-from .._features import Features
-from .._frames import Encoded, encode_like, is_frame
-from .._matrix import Matrix, as_matrix, is_lazy
-from .._matrix.budget import Budget
-from .._matrix.stacked import Stacked
-from .._partitions import fetched, is_on_dask
-from .._predict import LinearModel, familiar_errors
-from .._types import Floats
+from .._data.features import Features
+from .._data.frames import Encoded, encode_like, is_frame
+from .._data.matrix import Matrix, as_matrix, is_lazy
+from .._data.matrix.budget import Budget
+from .._data.matrix.stacked import Stacked
+from .._data.partitions import fetched, is_on_dask
+from .._model.predict import LinearModel, familiar_errors
+from .._util import validation as check
+from .._util.docs import documented
+from .._util.types import Floats
 from ..additive import SplineBasis
 from ..penalty import Penalty
 from ..problem import Problem

@@ -13,20 +13,22 @@ from sklearn import exceptions
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from .. import _jobs, _threads, result, solvers
-from .. import _validation as check
-from .._canonical import with_null_gradients
-from .._docs import documented
-from .._features import Features, as_mapping, by_name, group_labels, weights_by_label
-from .._frames import Encoded, column_names, encode
-from .._matrix import Matrix, is_lazy
-from .._partitions import aligned, is_lazy_frame
-from .._predict import LinearModel, familiar_errors
+from .. import result, solvers
+from .._data.features import Features, as_mapping, by_name, group_labels, weights_by_label
+from .._data.frames import Encoded, column_names, encode
+from .._data.matrix import Matrix, is_lazy
+from .._data.partitions import aligned, is_lazy_frame
+from .._model.canonical import with_null_gradients
+from .._model.predict import LinearModel, familiar_errors
+from .._selection import jobs
+from .._selection.training import fit_present
 from .._solver import route
 from .._solver.options import MOST_PASSES, Options
-from .._training import fit_present
-from .._types import Floats
-from .._validation import advise
+from .._util import threads
+from .._util import validation as check
+from .._util.docs import documented
+from .._util.types import Floats
+from .._util.validation import advise
 from ..penalty import Penalty
 from ..problem import Problem
 from ..result import Result, Solution
@@ -169,7 +171,7 @@ class Estimator(LinearModel):
         return np.array(self._features.names, object)
 
     def _problem(self, X: Encoded, task: Task, penalty: Penalty) -> Problem:
-        with familiar_errors(X), _threads.limit(self.n_threads):
+        with familiar_errors(X), threads.limit(self.n_threads):
             return Problem(
                 X, task.y, task.loss, penalty, fit_intercept=self.fit_intercept, standardize=self.standardize,
                 sample_weight=None if task.lacks_class else task.sample_weight, offset=task.offset, strata=task.strata,
@@ -242,7 +244,7 @@ class FixedPenalty(Estimator):
     def _fit(self, X: Encoded, tasks: list[Task], options: Options) -> Self:
         alphas, l1_ratio = self._strengths(tasks)
         penalties = {alpha: self._penalty(alpha, l1_ratio, X.features) for alpha in set(alphas)}
-        with _threads.limit(options.n_threads) as n_threads:
+        with threads.limit(options.n_threads) as n_threads:
             results = self._solve(X, tasks, [penalties[alpha] for alpha in alphas], options, n_threads)
         self._store(results)
         warn(results, options)
@@ -280,7 +282,7 @@ class FixedPenalty(Estimator):
         workers = min(n_threads, len(tasks)) if route.side_by_side(first._canonical, options) else 1
         if workers == 1:
             return list(map(solve, range(len(tasks))))
-        return list(_jobs.on_threads([partial(solve, i) for i in range(len(tasks))], workers, n_threads // workers))
+        return list(jobs.on_threads([partial(solve, i) for i in range(len(tasks))], workers, n_threads // workers))
 
     def _solve_one(self, problem: Problem, tasks: list[Task], i: int, options: Options) -> Result:
         task, own = tasks[i], copy(options)  # each fit draws from its own seed, whichever thread it runs on

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _validation as check
-from .._docs import documented
-from .._matrix import is_lazy
-from .._predict import ABSENT, Classifier, LogisticClassifier
-from .._splits import class_count
-from .._types import Floats, Indices
-from .._validation import advise
+from .._data.matrix import is_lazy
+from .._model.predict import ABSENT, Classifier, LogisticClassifier
+from .._selection.splits import class_count
+from .._util import validation as check
+from .._util.docs import documented
+from .._util.types import Floats, Indices
+from .._util.validation import advise
 from ..result import Result
 from .base import Estimator, FixedPenalty, Grouped, Task, parameters
 from .glossary import CLASSIFICATION

@@ -11,19 +11,21 @@ from scipy.special import expit
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
-from .. import _predict, _threads, solvers
-from .. import _validation as check
-from .._docs import documented
-from .._features import Features
-from .._folds import Outcome, Plan, shortfall
-from .._frames import Encoded
-from .._relax import as_shares
-from .._scoring import scorer_of
+from .. import solvers
+from .._data.features import Features
+from .._data.frames import Encoded
+from .._model import predict as _predict
+from .._selection.folds import Outcome, Plan, shortfall
+from .._selection.relax import as_shares
+from .._selection.scoring import scorer_of
+from .._selection.splits import classifies, split
 from .._solver import shortcuts
 from .._solver.options import Options
-from .._splits import classifies, split
-from .._types import Floats, Indices
-from .._validation import advise
+from .._util import threads
+from .._util import validation as check
+from .._util.docs import documented
+from .._util.types import Floats, Indices
+from .._util.validation import advise
 from ..cv import advise_if_idle, at_share, best_share, beyond_the_grid, shared_grid
 from ..losses import as_datafit
 from ..penalty import SLOPE, Penalty
@@ -175,7 +177,7 @@ def finished(problem: Problem, outcome: Outcome, index: int, options: Options) -
     may_gain = point.converged and point.gap > EXACT * point.objective and options.tol <= shortcuts.POLISH_BELOW
     if not may_gain:
         return path
-    with _threads.limit(options.n_threads):
+    with threads.limit(options.n_threads):
         (again,) = solvers.solutions(problem, path.alphas[[index]], replace(options, x0=point.coef))
     if again.status != "converged" or again.gap >= point.gap:
         return path

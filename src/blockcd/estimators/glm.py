@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 from sklearn.utils import Tags
 
-from .._docs import documented
-from .._predict import CountRegressor
+from .._model.predict import CountRegressor
+from .._util.docs import documented
 from ..losses import Tweedie
 from .base import FixedPenalty, parameters
 from .glossary import REGRESSION

@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from .. import _validation as check
-from .._matrix import is_lazy
-from .._types import Array, Floats, Indices
+from .._data.matrix import is_lazy
+from .._util import validation as check
+from .._util.types import Array, Floats, Indices
 from ..problem import normalised
 
 

@@ -9,16 +9,16 @@ from sklearn import get_config
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
-from .. import _validation as check
-from .._docs import documented
-from .._folds import Outcome, Plan, shortfall
-from .._partitions import fetched
-from .._paths import as_alphas
-from .._predict import ABSENT, LogisticClassifier
-from .._scoring import Scorer, with_labels
-from .._splits import is_loo, split
-from .._types import Floats
-from .._validation import advise
+from .._data.partitions import fetched
+from .._model.predict import ABSENT, LogisticClassifier
+from .._selection.folds import Outcome, Plan, shortfall
+from .._selection.paths import as_alphas
+from .._selection.scoring import Scorer, with_labels
+from .._selection.splits import is_loo, split
+from .._util import validation as check
+from .._util.docs import documented
+from .._util.types import Floats
+from .._util.validation import advise
 from ..cv import CVResult, beyond_the_grid
 from ..problem import Problem
 from ..result import Result

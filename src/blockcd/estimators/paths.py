@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _threads
-from .._docs import documented
-from .._paths import as_alphas, follow, mostly_ridge
-from .._validation import advise
+from .._selection.paths import as_alphas, follow, mostly_ridge
+from .._util import threads
+from .._util.docs import documented
+from .._util.validation import advise
 from ..problem import Problem
 from ..result import Path
 from .base import warn
@@ -109,7 +109,7 @@ def enet_path(
     X, (task,), options = model._begin(X, y, sample_weight, offset)
     problem, options.x0 = model._problem(X, task, model._penalty(1.0, l1_ratio, X.features)), coef_init
     alphas, depth = requested_alphas(alphas, n_alphas), requested_eps(eps, problem)
-    with _threads.limit(options.n_threads):
+    with threads.limit(options.n_threads):
         values, solutions = follow(problem, alphas, depth, options, bool(verbose) or None, keep=True)
     warn(solutions, options)
     path = Path(values, solutions, problem.coef_shape)

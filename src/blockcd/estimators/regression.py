@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._docs import documented
+from .._util.docs import documented
 from ..losses import EpsilonInsensitive, Huber, Quantile
 from ..result import Result
 from .base import FixedPenalty, Grouped, Task, parameters

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._docs import documented
-from .._folds import Plan, shortfall
-from .._scoring import Scorer
-from .._splits import split
-from .._validation import advise
+from .._selection.folds import Plan, shortfall
+from .._selection.scoring import Scorer
+from .._selection.splits import split
+from .._util.docs import documented
+from .._util.validation import advise
 from ..cv import CVResult, beyond_the_grid, shared_grid
 from .base import Grouped, parameters, warn_of
 from .glossary import CHOSEN, FIT, LEAST_ERROR, REGRESSION, SEARCH

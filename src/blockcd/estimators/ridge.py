@@ -9,16 +9,16 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags, compute_sample_weight
 
-from .. import _validation as check
 from .. import solvers
-from .._canonical import with_null_gradients
-from .._docs import documented
-from .._frames import Encoded
-from .._matrix import is_lazy
+from .._data.frames import Encoded
+from .._data.matrix import is_lazy
+from .._model.canonical import with_null_gradients
 from .._solver import route
 from .._solver.least_squares import objectives
 from .._solver.options import Options
-from .._types import Floats, Indices
+from .._util import validation as check
+from .._util.docs import documented
+from .._util.types import Floats, Indices
 from ..penalty import Penalty
 from ..problem import Problem
 from ..result import Result

@@ -12,19 +12,20 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils import check_scalar
 
-from .. import _predict, _threads
-from .. import _validation as check
-from .._docs import documented
-from .._frames import Encoded
-from .._loo.ridge import summed_residuals
-from .._matrix import is_lazy
-from .._matrix.sliced import is_sliced
-from .._matrix.stacked import Stacked
-from .._partitions import fetched
+from .._data.frames import Encoded
+from .._data.matrix import is_lazy
+from .._data.matrix.sliced import is_sliced
+from .._data.matrix.stacked import Stacked
+from .._data.partitions import fetched
+from .._model import predict
+from .._selection.loo.ridge import summed_residuals
+from .._selection.splits import by_labels, is_loo, with_groups
 from .._solver.least_squares import LeastSquares
 from .._solver.options import Options
-from .._splits import by_labels, is_loo, with_groups
-from .._types import Floats
+from .._util import threads
+from .._util import validation as check
+from .._util.docs import documented
+from .._util.types import Floats
 from ..problem import Problem
 from .base import parameters, warn
 from .glossary import CLASSIFICATION, FIT, REGRESSION, SEARCH
@@ -89,7 +90,7 @@ class RidgeSearch(Search, Factorised):
         if not alphas:
             raise ValueError("alphas must have at least one value")
         names, total, results = encoded.features, tasks[0].total_weight, None
-        with _threads.limit(options.n_threads) as n_threads:
+        with threads.limit(options.n_threads) as n_threads:
             if by_rows:
                 problem = self._problem(encoded, joined(tasks), self._penalty(1 / total, 0, names))._under(
                     options.memory
@@ -132,7 +133,7 @@ class RidgeSearch(Search, Factorised):
 
     def _score(self, scorer: Any, z: Floats, y: Any, params: dict[str, Any]) -> float:
         """Of predictions, which a model hands on as they are."""
-        model: Any = RidgeClassifier() if hasattr(self, "classes_") else _predict.Regressor()
+        model: Any = RidgeClassifier() if hasattr(self, "classes_") else predict.Regressor()
         vars(model).update({name: vars(self)[name] for name in ("classes_", "_multilabel") if name in vars(self)})
         model._scored = True
         return float(scorer(model, z.T if len(z) > 1 else z[0], y, **params))

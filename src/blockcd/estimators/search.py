@@ -8,7 +8,7 @@ from sklearn import get_config
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from .._frames import Encoded
+from .._data.frames import Encoded
 from ..problem import Problem
 from .base import Estimator, Task, parameters
 

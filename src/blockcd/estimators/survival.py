@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from .. import _validation as check
-from .._docs import documented
-from .._partitions import fetched
-from .._product import multiplier
-from .._types import Floats, Indices
+from .._data.partitions import fetched
+from .._model.product import multiplier
+from .._util import validation as check
+from .._util.docs import documented
+from .._util.types import Floats, Indices
 from ..losses import Cox
 from ..problem import normalised
 from .base import Task, parameters

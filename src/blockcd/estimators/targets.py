@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import column_or_1d
 
-from .. import _validation as check
-from .._docs import documented
-from .._features import Features
-from .._matrix import is_lazy
-from .._predict import Regressor
+from .._data.features import Features
+from .._data.matrix import is_lazy
+from .._model.predict import Regressor
+from .._util import validation as check
+from .._util.docs import documented
 from ..penalty import Penalty
 from ..result import Result
 from .base import Estimator, FixedPenalty, Task, parameters

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone, is_classifier
 from sklearn.utils.validation import check_is_fitted
 
-from .._predict import CountRegressor
+from .._model.predict import CountRegressor
 
 ROWS = 5  # of each class in the stand-in data
 DIFFERENT = {"tol", "max_iter", "multi_class"}  # they mean something else there

@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpocon, dpotrs, dtrtri
 
 from ..._kernels.factorise import factorise_in_place
-from ..._types import Floats
+from ..._util.types import Floats
 
 DAMPING = 1e-12  # of the diagonal: just enough for columns that depend on each other to have a factor
 

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ... import _threads
-from ..._null_space import FLAT
-from ..._types import Floats
+from ..._util import threads
+from ..._util.types import Floats
 from .hessian import Hessian
+from .null_space import FLAT
 
 ACCURACY = 1e-9  # the factor on the gradient at which they can stand in for a factorisation
 MOST_STEPS = 1000  # a system that needs more is too ill-conditioned for them
@@ -33,7 +33,7 @@ def conjugate_gradients(
     for _ in range(most):
         if not size > accuracy * accuracy * first_size:
             return
-        _threads.checkpoint()
+        threads.checkpoint()
         image = product(direction)
         curvature = direction @ image
         # A flat direction gets a long but finite step, as in the damped factorisation, and is the last.

@@ -17,9 +17,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ..._kernels import Columns, Lines, Model
-from ..._null_space import FLAT, null_space
-from ..._types import TINY, Floats, Indices
+from ..._util.types import TINY, Floats, Indices
 from .cholesky import Cholesky
+from .null_space import FLAT, null_space
 
 
 class Hessian(ABC):

@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.linalg.blas import dger
 
-from ... import _costs, _threads
 from ..._kernels import Model
 from ..._kernels.face_step import FaceStep
-from ..._null_space import FLAT
 from ..._regulariser import no_penalty
 from ..._regulariser.face import Face
-from ..._types import Floats, Indices
+from ..._util import costs, threads
+from ..._util.types import Floats, Indices
 from .conjugate_gradients import newton_step
 from .hessian import Hessian
+from .null_space import FLAT
 from .on_columns import OnColumns
 
 LARGEST_FACTORISED = 4000  # coordinates of a Cholesky step; more go to conjugate gradients
@@ -35,7 +35,7 @@ class OfModel(Hessian):
         model = self.model
         columns = model.columns.take(self.which)
         as_product, by_columns = assembly_costs(model, self.size, columns.cost / self.size)
-        if by_columns < as_product + _costs.CALL / 2:
+        if by_columns < as_product + costs.CALL / 2:
             return self.column_by_column(by_columns)
         H = OnColumns(columns, model.weights, model.probabilities, model.n_outputs, as_product).matrix()
         if model.unit != 1:
@@ -44,9 +44,9 @@ class OfModel(Hessian):
 
     def column_by_column(self, cost: float) -> Floats:
         H = np.empty((self.size, self.size))
-        height = int(_threads.LARGEST_PIECE * self.size / cost) + 1
+        height = int(threads.LARGEST_PIECE * self.size / cost) + 1
         for top in range(0, self.size, height):
-            _threads.checkpoint()
+            threads.checkpoint()
             self.model.hessian(self.which, top, min(top + height, self.size), H)
         return H
 
@@ -69,11 +69,11 @@ def assembly_costs(model: Model, size: int, column_cost: float) -> tuple[float, 
         return np.inf, size * (2 * size + column_cost)
     n = model.columns.length
     if model.columns.sparse:
-        entries = size * max(column_cost - 2 * _costs.LINE, 0) / _costs.SPARSE_SCAN
-        each_row = float(_costs.outer_product(entries / n, size).min())
-        as_product = _costs.ROUND + 2 * _costs.LINE * entries + n * each_row
+        entries = size * max(column_cost - 2 * costs.LINE, 0) / costs.SPARSE_SCAN
+        each_row = float(costs.outer_product(entries / n, size).min())
+        as_product = costs.ROUND + 2 * costs.LINE * entries + n * each_row
     else:
-        as_product = n * size * (_costs.EXPANSION + _costs.WEIGHTED_PRODUCT * size)
+        as_product = n * size * (costs.EXPANSION + costs.WEIGHTED_PRODUCT * size)
     if model.probabilities is not None:
         as_product *= 2
     return as_product, 0.5 * size * size * column_cost

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ... import _costs, _threads
+from ..._data.matrix.sparse import outer_products
 from ..._kernels import Columns, inner_products
 from ..._kernels.lines import GRAIN
-from ..._matrix.sparse import outer_products
-from ..._types import Floats, Indices
+from ..._util import costs, threads
+from ..._util.types import Floats, Indices
 from .hessian import Hessian
 
 BAND = 2**17  # entries of dense columns that are expanded at a time, so that they stay in cache
@@ -54,7 +54,7 @@ class OnColumns(Hessian):
             return self.over_sparse_rows()[first:]
         work = self.work
         if work is None:
-            work = _costs.MULTIPLY_ADD * self.columns.length * (self.size - first) * self.size
+            work = costs.MULTIPLY_ADD * self.columns.length * (self.size - first) * self.size
         return over_bands(lambda start, stop: self.of_band(first, start, stop), self.columns, work)
 
     def of_band(self, first: int, start: int, stop: int) -> Floats:
@@ -109,7 +109,7 @@ class ThroughOperator(Hessian):
         new = np.delete(np.arange(self.size), known)
         width = max(STRIP // n, NARROWEST_STRIP)
         for first in range(0, len(new), width):
-            _threads.checkpoint()
+            threads.checkpoint()
             strip = new[first : first + width]
             known = np.append(known, strip)
             changes = self.operator(self.columns.take(strip).dense(0, n))
@@ -134,14 +134,14 @@ def products_with(vectors: Floats, columns: Columns) -> Floats:
     def of_band(start: int, stop: int) -> Floats:
         return inner_products(vectors[:, start:stop], columns.dense(start, stop))
 
-    return over_bands(of_band, columns, _costs.MULTIPLY_ADD * vectors.size * columns.count)
+    return over_bands(of_band, columns, costs.MULTIPLY_ADD * vectors.size * columns.count)
 
 
 def over_bands(product: Callable[[int, int], Floats], columns: Columns, work: float) -> Floats:
     """Sum a product over bands of rows that fit in cache."""
     n = columns.length
     height = max(BAND // max(columns.count, 1), min(4 * columns.count, TALLEST_BAND)) // GRAIN * GRAIN
-    if n <= height and work < _threads.SMALLEST_PIECE:
+    if n <= height and work < threads.SMALLEST_PIECE:
         return product(0, n)
 
     def piece(first_grain: int, last_grain: int) -> Floats:
@@ -153,4 +153,4 @@ def over_bands(product: Callable[[int, int], Floats], columns: Columns, work: fl
         return total
 
     n_grains = -(-n // GRAIN)
-    return _threads.total(piece, _threads.pieces(n_grains, work, 2))
+    return threads.total(piece, threads.pieces(n_grains, work, 2))

@@ -19,8 +19,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._canonical import Canonical, CanonicalQuadratic
-from ..._types import Floats, Indices
+from ..._model.canonical import Canonical, CanonicalQuadratic
+from ..._util.types import Floats, Indices
 from ...result import Iterate, Solution
 from ..certificate import NEARLY_ZERO
 from ..monitor import Report

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._data.matrix import Matrix
 from ..._datafit import Datafit
-from ..._matrix import Matrix
 from ..._regulariser import Layout
-from ..._types import Floats
+from ..._util.types import Floats
 
 
 class Fit(NamedTuple):

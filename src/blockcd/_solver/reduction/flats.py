@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr
 
-from ..._null_space import EXACT, FLAT
-from ..._types import Array, Floats
+from ..._util.types import Array, Floats
+from ..linalg.null_space import EXACT, FLAT
 from .fit import Fit
 from .recession import Variables
 

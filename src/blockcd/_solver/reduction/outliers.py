@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._data.matrix import Matrix
 from ..._datafit import Datafit
-from ..._matrix import Matrix
-from ..._types import EPS, Floats
+from ..._util.types import EPS, Floats
 from .fit import Fit
 
 FAR_OUT = 30  # times the typical distance of y from its centre, or that of the scores: the reach

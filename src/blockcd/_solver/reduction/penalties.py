@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..._regulariser import Regulariser, SparseGroup
-from ..._types import Indices, constant
+from ..._util.types import Indices, constant
 
 
 def unpenalised(problem: Any) -> Any:

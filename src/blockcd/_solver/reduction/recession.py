@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._canonical import Canonical
+from ..._data.matrix import Matrix
+from ..._data.matrix.submatrix import submatrix
 from ..._datafit import Datafit
 from ..._datafit.cone import ZERO, Cone
-from ..._matrix import Matrix
-from ..._matrix.submatrix import submatrix
-from ..._types import Array, Floats, Indices
+from ..._model.canonical import Canonical
+from ..._util.types import Array, Floats, Indices
 from .fit import Fit
 from .separation import CLEAR_MARGIN, MOST_COLUMNS, NO_MARGIN, Separation, as_array, flat_directions, separate
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ... import _threads
-from ..._null_space import null_space
-from ..._types import Array, Floats
+from ..._util import threads
+from ..._util.types import Array, Floats
 from ..linalg.cholesky import Cholesky
+from ..linalg.null_space import null_space
 
 MOST_COLUMNS = 3000  # whose Gram matrix is factorised. Among more, only single columns are tried
 NO_MARGIN = 1e-9  # along a direction of unit length, in columns of unit size: a margin that is only rounding
@@ -100,7 +100,7 @@ def rectify(A: Any) -> Floats | None:
     residuals = np.ones(A.shape[0])
     value = float(A.shape[0])
     for _ in range(MOST_RECTIFIER_STEPS):
-        _threads.checkpoint()
+        threads.checkpoint()
         short = residuals > 0
         step = least_squares(A[short], residuals[short])
         change = A @ step

@@ -1,0 +1,1 @@
+"""The canonical problem, and what a result knows, predicts and prints."""

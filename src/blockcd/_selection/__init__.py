@@ -1,0 +1,1 @@
+"""The choice of a model: paths, folds, scores, relaxed fits and leave-one-out."""

@@ -1,0 +1,143 @@
+"""The grid of alphas of a path, and the fits along it."""
+
+import sys
+from collections.abc import Iterable
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import _solver, solvers
+from .._model.specification import Specification
+from .._solver.grid import NULL_TOL, largest_alpha, largest_kinked_alpha, ridge_range
+from .._solver.hand_over import smooth_part
+from .._solver.options import Options
+from .._solver.reduction import Reduction
+from .._util import validation as check
+from .._util.types import Floats
+from ..penalty import Penalty
+from ..problem import Problem
+from ..quadratic import QuadraticProblem
+from ..result import Path, Solution
+
+T = TypeVar("T")
+
+TALL_EPS = 1e-3  # the last alpha of a default grid over its first, as in scikit-learn
+WIDE_EPS = 1e-2  # the same for wide X, where a model would interpolate further down
+BYTES_PER_POINT = 1e3  # about the least that a point of a path takes
+LITTLE_L1 = 0.1  # of a penalty. Below it the L2 term still shrinks the fit where those grids end
+
+
+def with_null_loss(problem: Problem | QuadraticProblem) -> Specification:
+    """Return the problem's specification, with the loss of the best model that has no coefficients."""
+    if not isinstance(problem, Problem):
+        return problem._specification
+    loss = problem._canonical.null_loss if problem._knows_null_loss else null_loss(problem._without_columns())
+    return problem._specification._replace(null_loss=loss)
+
+
+def null_loss(empty: Problem) -> float:
+    return next(solvers.solutions(empty, np.ones(1), Options(tol=NULL_TOL))).loss
+
+
+def as_options(options: dict[str, Any]) -> Options:
+    known = [field.name for field in fields(Options)]
+    unknown = [name for name in options if name not in known]
+    if unknown:
+        raise TypeError(f"unexpected option {unknown[0]!r}; the options of solve are {', '.join(known)}")
+    return Options(**options)
+
+
+def follow(
+    problem: Problem | QuadraticProblem,
+    alphas: Any,
+    eps: float | None,
+    options: Options,
+    progress: bool | None,
+    keep: bool = False,
+) -> tuple[Floats, list[Solution]]:
+    """Return the alphas and their solutions, with no warning. With `keep`, a MemoryError carries those finished."""
+    solvers.check_problem(problem)
+    check_eps(eps)
+    start = None
+    if isinstance(alphas, int | np.integer):
+        values, start = grid(problem, alphas, eps, options)
+    else:
+        values = as_alphas(alphas)
+        penalty = problem.penalty
+        check.not_huge("alphas times the penalty", float(values.max()) * max(penalty.l1, penalty.l2, penalty.group))
+    order = np.argsort(-values, kind="stable")
+    found = solvers.solutions(problem, values[order], options, start)
+    solutions: list[Solution] = []
+    try:
+        solutions.extend(with_progress(found, len(values), progress, "path"))
+    except MemoryError as error:
+        if keep:
+            attach(error, problem, values[order], solutions)
+        raise
+    return values, [solutions[i] for i in np.argsort(order)]
+
+
+def attach(error: Any, problem: Problem | QuadraticProblem, alphas: Floats, solutions: list[Solution]) -> None:
+    """Give an error the `path` of the points that were finished."""
+    error.path = ()
+    if solutions:
+        error.path = Path(
+            alphas[: len(solutions)], solutions, problem.coef_shape, _specification=with_null_loss(problem)
+        )
+    error.args = (f"{error}. This error's `path` has the {len(solutions)} points of {len(alphas)} that were finished",)
+
+
+def check_eps(eps: float | None) -> None:
+    if eps is not None and check.number("eps", eps, positive=True) > 1:
+        raise ValueError(f"eps must be at most 1, not {eps}")
+
+
+def as_alphas(alphas: Any) -> Floats:
+    values = np.atleast_1d(check.finite("alphas", alphas))
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"alphas must be a count or a vector of values, but its shape is {values.shape}")
+    check.require("alphas", values >= 0, "an alpha must be at least 0", values)
+    return values
+
+
+def grid(
+    problem: Problem | QuadraticProblem, count: Any, eps: float | None, options: Options, points: int | None = None
+) -> tuple[Floats, _solver.Start]:
+    """Return a geometric grid, and a start that keeps the work of finding it, for a path of so many `points`."""
+    check.room("this number of alphas", BYTES_PER_POINT * check.integer("alphas", count, 1))
+    if not (problem.penalty.l1 or problem.penalty.l2 or problem.penalty.group):
+        raise ValueError("penalty is zero, so a path has nothing to scale: give it l1, l2 or group")
+    problem = problem._under(options.memory)
+    is_wide = problem.shape[1] > problem.shape[0]
+    depth = eps or (WIDE_EPS if is_wide else TALL_EPS)
+    reduction = Reduction.of(problem._canonical, options)
+    smooth = smooth_part(reduction.problem, points or count, options)
+    if isinstance(problem, Problem) and not problem._canonical.datafit.smooth:
+        top, start = largest_kinked_alpha(reduction.problem, options)
+    else:
+        top, start = largest_alpha(smooth)
+    if eps is None and mostly_ridge(problem.penalty):
+        heavy, light = ridge_range(reduction.problem)
+        if not smooth.regulariser.thresholds().any():
+            top = heavy
+            start = None
+        depth = min(TALL_EPS, light / top)
+    return top * np.geomspace(1, depth, count), _solver.Start(reduction, smooth, start)
+
+
+def mostly_ridge(penalty: Penalty) -> bool:
+    sparse = penalty.l1 + penalty.group
+    return sparse < LITTLE_L1 * (sparse + penalty.l2)
+
+
+def with_progress(items: Iterable[T], total: int, progress: bool | None, label: str) -> Iterable[T]:
+    if progress is None:
+        interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        if not interactive or total == 1:
+            return items
+    elif not check.flag("progress", progress):
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, label, total, leave=False, delay=0 if progress else 2)

@@ -1,0 +1,1 @@
+"""Solvers for a penalty that selects nothing: factorisations, dual coordinate ascent and quasi-Newton steps."""
