@@ -24,7 +24,7 @@ __all__ = ["CVResult", "cross_validate"]
 
 # Whether a score is still improving at an end of the grid
 STRIDE = 2  # the gain is measured over this factor in alpha, so that a fine grid does not hide it
-NOISE = 2  # standard errors of the folds' gains, which their mean must exceed
+STANDARD_ERRORS = 2  # standard errors of the folds' gains, which their mean must exceed
 SLIGHT, LARGE = 1e-3, 1e-2  # shares of the score. A gain between them counts if it exceeds the score's standard error
 NEARLY_EMPTY = 1e-2  # the share of the null loss that such a model gains
 
@@ -278,7 +278,7 @@ def improves(result: CVResult, other: int) -> bool:
     if count == 1:
         return gains[0] > LARGE * size
     matters = np.clip(result.standard_errors[best] / unit, SLIGHT * size, LARGE * size)
-    return gains.mean() > max(NOISE * gains.std() / np.sqrt(count - 1), matters)
+    return gains.mean() > max(STANDARD_ERRORS * gains.std() / np.sqrt(count - 1), matters)
 
 
 def nearly_empty(problem: Problem, fit: Result) -> bool:

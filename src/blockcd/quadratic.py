@@ -20,7 +20,7 @@ from .problem import as_penalty
 
 __all__ = ["QuadraticProblem"]
 
-LARGEST_FACTORISED = 2000  # a larger H is checked for negative curvature only where the solver goes
+LARGEST_CHECKED = 2000  # a larger H is checked for negative curvature only where the solver goes
 
 
 @documented()
@@ -148,7 +148,7 @@ def convex(H: Any, precision: float) -> Any:
     roots = np.sqrt(diagonal)
     require_entries(H, lambda i, j, value: np.abs(value) <= (1 + precision) * roots[i] * roots[j], rule)
     roots[roots == 0] = 1
-    if len(roots) > LARGEST_FACTORISED:
+    if len(roots) > LARGEST_CHECKED:
         fine = top_eigenvalue(lambda v: -(H @ (v / roots)) / roots, len(roots), 30)[0] <= precision * len(roots)
     else:
         scaled = (H.toarray() if sp.issparse(H) else H) / roots / roots[:, None]

@@ -1,6 +1,6 @@
 """Pairs the rows of X with those of y and the other vectors, when any of them is on Dask.
 
-Rows are paired by position, as they are in memory. `_shuffles` makes that right for all that comes from one frame. This
+Rows are paired by position, as they are in memory. `shuffles.py` makes that right for all from one frame. This
 module turns series into arrays, and objects where a shuffle may have put one argument in another order than the rest.
 Dask is imported only for data that is already its.
 """

@@ -18,7 +18,7 @@ from .._util import validation as check
 from .._util.types import Array
 
 FIELDS = 6  # on a line of either file
-EXAMINED = 1000  # lines at the top of a file, from which its layout is judged
+EXAMINED_LINES = 1000  # lines at the top of a file, from which its layout is judged
 LARGEST_POSITION = 2**63 - 1
 
 QUOTED_OR_BARE = re.compile(r'"(?:[^"]|"")*"(?=\s|$)|\S+')
@@ -62,7 +62,7 @@ class TextFile:
     def records(self) -> Iterator[tuple[Line, list[str]]]:
         """Yield each line that is a sample or a variant, with its wanted fields."""
         with closing(self.lines()) as lines:
-            top = list(islice(lines, EXAMINED))
+            top = list(islice(lines, EXAMINED_LINES))
             if top and not self.header and self.is_header(top):
                 self.header = titles(top.pop(0).text)
             if not top:

@@ -14,7 +14,7 @@ from .matrix.categorical import code_type
 
 NEARLY_ALL = 0.9  # of the values of a text column: so many differ in an identifier, and are numbers or dates in those
 FEWEST_IDENTIFIERS = 10  # fewer levels may each have a row to itself by chance
-EXAMINED = 1000  # levels, evenly spaced, that are read as numbers or dates
+EXAMINED_LEVELS = 1000  # levels, evenly spaced, that are read as numbers or dates
 BLANKS = {"na", "n/a", "#n/a", "nan", "null", "none", "missing", "?", ".", "-", "--"}  # written for a missing number
 NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?[-+]?(inf|[.,]?\d[\d.,'\u2019\s]*(e[-+]?\d+)?)\s?[%$€£)]?", re.IGNORECASE)
 DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[a-z]{3,9})\3(\d\d|\d{4}))([ t]\d.*)?", re.IGNORECASE)
@@ -113,7 +113,7 @@ def refusal(name: str, levels: tuple[Level, ...], counts: Array, is_text: bool) 
     present = int(counts[: len(found)].sum())
     if len(found) >= max(NEARLY_ALL * present, FEWEST_IDENTIFIERS):
         why = f"looks like an identifier: it has {len(found)} different values in {present} rows. Drop it"
-    examined = [level for level in found[:: len(found) // EXAMINED + 1] if level.lower() not in BLANKS]
+    examined = [level for level in found[:: len(found) // EXAMINED_LEVELS + 1] if level.lower() not in BLANKS]
 
     def holding(some: list[str]) -> int:
         """The rows, since one stray cell is a large share of few levels."""

@@ -21,7 +21,7 @@ from .risk_sets import RiskSets, comparisons, time_keys
 
 EMPTY = -1e300  # the largest score of no rows
 NARROW = 200.0  # a range of scores whose exponentials can be squared
-MARGIN = 1e-12  # of h, added to the Hessian: it is a difference, and has flat directions
+HESSIAN_MARGIN = 1e-12  # of h, added to the Hessian: it is a difference, and has flat directions
 
 
 class Sums(NamedTuple):
@@ -172,7 +172,7 @@ class Cox(Datafit):
     def hessian(self, z: Floats) -> Callable[[Floats], Floats]:
         """Each term adds the covariance under the chances of its rows: a diagonal, less a product of means."""
         sums, sets, factors = self.sums(z), self.sets, np.zeros(self.sets.size)
-        h, factors[sets.terms] = (1 + MARGIN) * self.expected(sums), sets.mass / sums.totals**2
+        h, factors[sets.terms] = (1 + HESSIAN_MARGIN) * self.expected(sums), sets.mass / sums.totals**2
 
         def product(dz: Floats) -> Floats:
             means = sets.graph.there_and_back(sums.weights, factors, dz)

@@ -24,7 +24,7 @@ cdef enum:
     HORIZON = 10  # points over which the cost of building the factor is spread
     NEWCOMERS = 4  # in a step, and one more for each 30 members. Of many correlated ones, most would leave again
 
-cdef double CALL = 1000  # nanoseconds to start a sweep
+cdef double SWEEP_START = 1000  # nanoseconds to start a sweep
 cdef double PRECISION = 1e-12  # the least pivot, as a share of its diagonal; and a rise that is only rounding
 
 
@@ -80,7 +80,7 @@ cdef class ActiveSet:
         # Each change of the factor costs a column. An L2 term changes all of it with alpha.
         cdef double column = reads + TRIANGULAR_ENTRY * k * k, changes = 1 + 2 * max(k - self.support, 0) + k / 100
         changes += 0.4 * k if self.ridge else 0.5 * missing / min(points_left, HORIZON)
-        self.support, self.sweep_work = k, moves + reads + 10 * BOOKKEEPING * self.R.size + CALL
+        self.support, self.sweep_work = k, moves + reads + 10 * BOOKKEEPING * self.R.size + SWEEP_START
         cdef double cost = STEPS * (moves + self.scan + TRIANGULAR_ENTRY * k * k) + changes * column
         return k < 0.9 * LARGEST and cost + missing * column < 2 * CHECKPOINT and cost < self.sweeps * self.sweep_work
 

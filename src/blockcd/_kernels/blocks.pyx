@@ -19,8 +19,8 @@ cdef enum:
 
 cdef double INNER_PRECISION = 1e-4  # proximal steps stop at this share of the largest, in squared length
 cdef double UNEQUAL = 1e12  # of squared column lengths: beyond it, eigenvectors are too coarse for the short columns
-cdef double NOISE = 1e-14  # of the eigenvalues, as a share of the largest
-cdef double NOISE_QUANTISED = 1e-6
+cdef double EIGENVALUE_NOISE = 1e-14  # of the eigenvalues, as a share of the largest
+cdef double QUANTISED_EIGENVALUE_NOISE = 1e-6
 cdef double SOFTMAX_BOUND = 1.2  # a factor on its diagonal; its Hessian is below twice that, and half would do
 
 
@@ -80,7 +80,8 @@ cdef class Blocks:
             values[0] = self.overlap(first, size)
             return
         self.model.fill_hessian(&self.coordinate[first], size, 0, size, matrix)
-        cdef double least = INFINITY, most = 0, noise = NOISE_QUANTISED if self.model.columns.quantised else NOISE
+        cdef double least = INFINITY, most = 0
+        cdef double noise = QUANTISED_EIGENVALUE_NOISE if self.model.columns.quantised else EIGENVALUE_NOISE
         for i in range(size):
             if matrix[i * size + i] > 0:
                 least, most = min(least, matrix[i * size + i]), max(most, matrix[i * size + i])

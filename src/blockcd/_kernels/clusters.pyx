@@ -19,7 +19,7 @@ from .sweep cimport Descent, Tally
 from .._regulariser.sorted_l1 import ranking
 
 cdef int EPOCHS = 4  # in a sweep, at most
-cdef double FADED = 0.1  # of the gain of the gradient step: an epoch that gains less is the last
+cdef double LAST_GAIN = 0.1  # of the gain of the gradient step: an epoch that gains less is the last
 cdef double BOLDER = 0.5  # the factor on the curvature that the last gradient step met, for the next to try
 cdef int TRIALS = 60  # of that curvature, each at least twice the last
 cdef double RANKING = 30  # nanoseconds of a coordinate in a sort
@@ -63,7 +63,7 @@ cdef class ClusterDescent(Descent):
             for _ in range(EPOCHS):
                 gain = self.tally.gain
                 self.epoch(alpha)
-                if self.tally.gain - gain <= FADED * first:
+                if self.tally.gain - gain <= LAST_GAIN * first:
                     break
         self.model.value += self.tally.change
         self.gain, self.sweeps, self.sweep_work = self.gain + self.tally.gain, self.sweeps + 1, self.work - before + 1

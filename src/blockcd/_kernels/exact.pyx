@@ -19,10 +19,10 @@ cdef enum:
     INNER_STEPS = 1_000_000
     PATIENCE = 1000  # inner steps without a shorter one, beyond four times those so far
 
-cdef double FIRST_DAMPING = 1e-3  # as a share of the Hessian at unit curvature
+cdef double FIRST_BLOCK_DAMPING = 1e-3  # as a share of the Hessian at unit curvature
 cdef double EASING = 0.03  # the factor on the damping after a step that stands
-cdef double LEAST_DAMPING = 1e-10  # of the diagonal: it holds flat directions, such as a shift of all classes
-cdef double SINGULAR = 1e-7  # a pivot, as a share of the root of its diagonal
+cdef double LEAST_BLOCK_DAMPING = 1e-10  # of the diagonal: it holds flat directions, such as a shift of all classes
+cdef double SINGULAR_PIVOT = 1e-7  # a pivot, as a share of the root of its diagonal
 # Squared lengths of a step, relative to the point: nothing; rounding; too short to test; noise if it does not halve
 cdef double NOTHING = 1e-30, ROUNDING = 1e-26, UNTESTABLE = 1e-24, NOISE = 1e-18
 
@@ -82,10 +82,10 @@ cdef class Exact(Passes):
         That test needs no values of the loss, which would cancel long before its gradients do.
         """
         cdef Py_ssize_t i, j
-        cdef double weight = FIRST_DAMPING, last = INFINITY, step, length, expected, found, ridge, size
+        cdef double weight = FIRST_BLOCK_DAMPING, last = INFINITY, step, length, expected, found, ridge, size
         for i in range(self.size):  # keep a first trial within reason
             if self.squares[self.first + i] > 0:
-                weight = max(weight, FIRST_DAMPING * fabs(self.g[i]) / sqrt(self.squares[self.first + i]))
+                weight = max(weight, FIRST_BLOCK_DAMPING * fabs(self.g[i]) / sqrt(self.squares[self.first + i]))
         for _ in range(NEWTON_STEPS):
             self.propose(weight)
             self.scores.move(self.first, self.size, &self.end[0], coming)
@@ -130,7 +130,7 @@ cdef class Exact(Passes):
         for i in range(size):
             self.start[i] = self.scores.x[which[i]]
             self.diagonal[i] = max(self.diagonal[i] if self.H == NULL else self.H[i * size + i], 0.0)
-            self.damping[i] = weight * self.squares[which[i]] + LEAST_DAMPING * self.diagonal[i] if weight else 0
+            self.damping[i] = weight * self.squares[which[i]] + LEAST_BLOCK_DAMPING * self.diagonal[i] if weight else 0
         return 0 if self.H != NULL and self.solve_directly() else self.solve_by_steps()
 
     cdef int multiply(self, const double *v, double *out) except -1 nogil:
@@ -166,7 +166,7 @@ cdef class Exact(Passes):
         dpotrf(b"L", &size, &self.factor[0], &size, &info)
         self.scores.spend(0.1 * size * size * size)
         for i in range(size):
-            if info != 0 or self.factor[i * size + i] < SINGULAR * sqrt(self.diagonal[i]):
+            if info != 0 or self.factor[i * size + i] < SINGULAR_PIVOT * sqrt(self.diagonal[i]):
                 return False
         dpotrs(b"L", &size, &one, &self.factor[0], &size, &self.s[0], &size, &info)
         for i in range(size):

@@ -13,9 +13,9 @@ from .damping cimport level_damping
 from .factorise cimport factorise
 from .model cimport Model
 
-cdef double LEAST_DAMPING = 1e-13  # of the diagonal: it makes a step along a flat direction long, but finite
+cdef double LEAST_FACE_DAMPING = 1e-13  # of the diagonal: it makes a step along a flat direction long, but finite
 cdef double BACKTRACK = 0.4
-cdef int BACKTRACKS = 12  # they leave too short a step to matter
+cdef int FACE_BACKTRACKS = 12  # they leave too short a step to matter
 
 
 cdef class Preconditioner:
@@ -70,7 +70,7 @@ cdef class FaceStep:
         cdef double *x = entries(end)
         cdef const double *slopes = entries(self.slopes)
         cdef Factor f = Factor(vectors + 2 * k, k, k, <Py_ssize_t *>first_byte(members), vectors, vectors + k)
-        cdef double damping = max(LEAST_DAMPING, level_damping(self.model, self.face.regulariser))
+        cdef double damping = max(LEAST_FACE_DAMPING, level_damping(self.model, self.face.regulariser))
         cdef bint found
         with nogil:
             self.add_penalty(&H[0, 0], f.R)
@@ -119,7 +119,7 @@ cdef class FaceStep:
         cdef double unit = 1, zero = 0
         cdef int one = 1
         with nogil:
-            for _ in range(BACKTRACKS):
+            for _ in range(FACE_BACKTRACKS):
                 for j in range(end.shape[0]):
                     x[j] = end[j] if share == 1 else w[j] + share * (end[j] - w[j])
                 self.face.project(x)

@@ -10,7 +10,7 @@ from scipy.linalg.cython_lapack cimport dpotrf
 
 from .._util.buffers cimport entries
 
-cdef double GROWTH = 100  # of the damping, after a failure
+cdef double DAMPING_GROWTH = 100  # of the damping, after a failure
 cdef double MOST_DAMPING = 2e-5  # a matrix that needs more is indefinite, and not just singular
 
 
@@ -27,7 +27,7 @@ cdef bint factorise(double *A, int size, double *spare, double damping, bint ret
         for a in range(size):
             A[a * size + a] = spare[a] * (1 + damping)
         dpotrf(b"L", &size, A, &size, &info)
-        damping *= GROWTH
+        damping *= DAMPING_GROWTH
         if info == 0 or not (retry and 0 < damping <= MOST_DAMPING):
             break
         for a in range(size):

@@ -3,6 +3,9 @@ from typing import Any
 from .._regulariser import Regulariser
 from .._util.types import Floats
 
+ARMIJO: float
+WILD: float
+
 class LineSearch:
     coef: Floats
     intercept: Floats

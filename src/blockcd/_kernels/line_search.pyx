@@ -10,9 +10,9 @@ from .._regulariser.base cimport Regulariser
 from .costs cimport ROUNDING
 from .vectors cimport row_mean
 
-cdef double ARMIJO = 1e-4  # the share of the promised fall that a step must give
+ARMIJO = 1e-4  # the share of the promised fall that a step must give
 cdef double FAINT = 1e-10  # of the objective: a promised fall that the rounding of large scores may hide
-cdef double WILD = 10  # a rise of this many promised falls cuts the step to a tenth, and a smaller one to half
+WILD = 10  # a rise of this many promised falls cuts the step to a tenth, and a smaller one to half
 
 
 cdef class LineSearch:

@@ -1,6 +1,8 @@
 from .._util.types import Floats, Indices
 from .columns import Columns
 
+LEAST_CURVATURE: float
+
 class Model:
     columns: Columns
     coef: Floats

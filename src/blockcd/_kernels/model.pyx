@@ -12,8 +12,8 @@ from .vectors cimport row_mean
 from .columns import aligned
 
 cdef double UNKNOWN = -1
-cdef double LEAST_CURVATURE = 1e-30  # of a row, so that its reciprocal exists
-cdef double CANCELLED = 1e-13  # the share of a curvature that is kept where a difference may have lost all of it
+LEAST_CURVATURE = 1e-30  # of a row, so that its reciprocal exists
+cdef double CANCELLED_CURVATURE = 1e-13  # the share that is kept where a difference may have lost all of it
 cdef double CANCELLED_QUANTISED = 1e-5  # the same in float32
 
 
@@ -84,18 +84,18 @@ cdef class Model:
         cdef const double *shares = entries(weights)
         cdef double *r = entries(residual)
         cdef double *c = entries(curvatures)
-        cdef double share, equal = 1.0 / n
+        cdef double share, equal = 1.0 / n, least = LEAST_CURVATURE
         for k in range(self.n_outputs):
             for i in range(n):
                 share = equal if shares == NULL else shares[i]
                 r[k * n + i] = share * first[k * n + i]
-                c[k * n + i] = share * max(LEAST_CURVATURE, second[k * n + i])
+                c[k * n + i] = share * max(least, second[k * n + i])
             if self.centred:
                 slopes[k] = row_mean(first + k * n, NULL, shares, n)
         if reference is not None:
             residual -= reference
         # Where one class is all but certain, diag(p) - p p' cancels. A margin keeps it positive definite.
-        self.reset(value, residual, curvatures, 1, slopes, h * (1 - CANCELLED) if softmax else None)
+        self.reset(value, residual, curvatures, 1, slopes, h * (1 - CANCELLED_CURVATURE) if softmax else None)
 
     def penalise_sum(self, double rho, double shift):
         """After a reset, make the shift that of a term rho/2 (sum of scale * coef)^2, in place of centring."""
@@ -129,7 +129,7 @@ cdef class Model:
             # The floor covers cancellation: too much curvature only shortens a step.
             c = max(
                 c - self.moment[j] / self.total[x.output] * self.moment[j],
-                c * (CANCELLED_QUANTISED if self.columns.quantised else CANCELLED),
+                c * (CANCELLED_QUANTISED if self.columns.quantised else CANCELLED_CURVATURE),
             )
         self.diagonal[j] = c
 

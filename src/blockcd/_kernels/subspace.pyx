@@ -14,7 +14,7 @@ from .._regulariser.base cimport Piece
 from .costs cimport ROUNDING, SUBSPACE_COORDINATE, SUBSPACE_ENTRY
 
 cdef double LONGEST = 30  # times a step: more would mostly amplify its rounding error
-cdef double DEPENDENT = 1e-6  # a step whose pivot is this share of its diagonal lies in the span of the others
+cdef double DEPENDENT_STEP = 1e-6  # a step whose pivot is this share of its diagonal lies in the span of the others
 
 
 cdef class Subspace:
@@ -175,7 +175,7 @@ cdef class Subspace:
         for a in range(count):
             diagonal[a] = H[a][a]
         for a in range(count):
-            if not H[a][a] > DEPENDENT * fabs(diagonal[a]):
+            if not H[a][a] > DEPENDENT_STEP * fabs(diagonal[a]):
                 count = a
                 break
             for b in range(a + 1, count):

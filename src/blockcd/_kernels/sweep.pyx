@@ -38,8 +38,8 @@ cdef enum:
 cdef double SWEEP_START = 100  # nanoseconds
 cdef double RESOLUTION = 1e-14  # of the objective: a smaller gain is rounding, and gives the subspace no slope
 cdef double RESOLUTION_QUANTISED = 1e-10  # of the whole gain, on 16-bit columns
-cdef double NOISE_QUANTISED = 1e-6  # their gradients are right to this share of the distance travelled
-cdef double DRIFT = 0.5  # a shrunk gradient is taken to move by this share of each sweep's largest violation
+cdef double QUANTISED_GRADIENT_NOISE = 1e-6  # their gradients are right to this share of the distance travelled
+cdef double GRADIENT_DRIFT = 0.5  # a shrunk gradient is taken to move by this share of each sweep's largest violation
 cdef double UNSHRINK_EVERY = 3  # times the work of the last unshrinking
 cdef double UNSHRINK_BELOW = 0.005  # or at this share of the gain then: fast sweeps would polish the wrong support
 cdef double GREEDY_ABOVE = 0.2  # greedy epochs follow a sweep that gains this share of what the one before did,
@@ -121,11 +121,11 @@ cdef class Descent:
         else:
             self.subspace.forget()
         self.tally = Tally(0, 0, 0, 0, 0, 0, 0)
-        self.noise = NOISE_QUANTISED * sqrt(self.gain) if quantised else 0
+        self.noise = QUANTISED_GRADIENT_NOISE * sqrt(self.gain) if quantised else 0
         self.visit(self.members, self.n_active, self.order, alpha, True)
         self.sweep_work = self.work - before + overhead
         self.error = self.estimate(alpha)
-        self.drift += DRIFT * self.tally.violation
+        self.drift += GRADIENT_DRIFT * self.tally.violation
         if self.error <= tol or self.work >= self.unshrink_at or self.tally.gain < self.unshrink_below:
             self.unshrink(alpha)
         if self.streak >= 2 and self.tally.gain > max(GREEDY_ABOVE * self.gains[(self.streak - 1) % WINDOW], rounding):
@@ -144,7 +144,7 @@ cdef class Descent:
             self.chosen[count] = self.members[i]
             count += self.streak == 0 or self.R.grouped or self.due[self.members[i]] <= self.drift
         self.visit(self.chosen, count, PERMUTED if self.order == RANDOM else self.order, alpha, True)
-        self.drift += DRIFT * (self.tally.violation - violation)
+        self.drift += GRADIENT_DRIFT * (self.tally.violation - violation)
         self.error = self.estimate(alpha)
         self.unshrink_at = self.work + UNSHRINK_EVERY * (self.work - before)
         self.unshrink_below = UNSHRINK_BELOW * self.tally.gain

@@ -27,8 +27,8 @@ from .._util.types import Array, Floats, Indices
 ROWS_PER_COLUMN, MOST_COORDINATES = 10, 2000  # of data that counts as tall. Its Hessian comes back from every read
 PILOT_ROWS, MOST_LABELS = 2000, 1000  # values of y that come back, for a first intercept and for the classes
 SAMPLED_ROWS, LEAST_STRIDE = 3000, 10  # for each coordinate, in a first fit that saves about half of the reads
-BAND = 2**19  # entries of X that stay in cache
-CONDITIONED = 1e-7  # the least eigenvalue of correlations whose root keeps enough digits. Below it, rows are factorised
+CACHED_ENTRIES = 2**19  # entries of X that stay in cache
+LEAST_EIGENVALUE = 1e-7  # of correlations whose root keeps enough digits. Below it, rows are factorised
 NAMED_ROW = re.compile(r"(?:y|sample_weight|offset)\[(\d+)")  # how an error about one entry opens
 
 
@@ -191,7 +191,7 @@ def stand_in(rows: Rows) -> tuple[Floats, Floats, float]:
     )
     root = (
         np.sqrt(values)[:, None] * vectors.T * scale
-        if values[0] > CONDITIONED
+        if values[0] > LEAST_EIGENVALUE
         else rows.read(factor, centre, total).R[1:, 1:]
     )
     root = root * varies * np.sqrt(len(root))
@@ -243,7 +243,7 @@ def bands_of(block: Block) -> Iterator[Block]:
     X = tile.checked(block.X)
     X = X.tocsr() if sp.issparse(X) else X
     n = len(block.y)
-    height = max(BAND * n // max(X.size, 1), 4 * X.shape[1])
+    height = max(CACHED_ENTRIES * n // max(X.size, 1), 4 * X.shape[1])
     for top in range(0, n, height):
         rows = slice(top, top + height)
         offset = None if block.offset is None else block.offset[rows]

@@ -20,9 +20,7 @@ import numpy as np
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 
 from .._util.buffers cimport entries, first_byte
-from .prox cimport MOST_ROOT_STEPS, ROOT_PRECISION, norm
-
-cdef double FEASIBLE = 1 + 1e-14  # a dual point that was scaled onto its constraint can round to just outside it
+from .prox cimport FEASIBLE, MOST_ROOT_STEPS, ROOT_PRECISION, norm
 
 
 def varying(values):

@@ -6,6 +6,7 @@ from libc.math cimport INFINITY, sqrt
 cdef extern from *:
     const int MOST_ROOT_STEPS "200"  # of Newton's method on one equation, which needs a handful
     const double ROOT_PRECISION "4e-16"  # a relative step below this is rounding
+    const double FEASIBLE "(1 + 1e-14)"  # a dual point that was scaled onto its constraint can round to just outside it
 
 
 cdef inline double clip(double x, double lower, double upper) noexcept nogil:

@@ -11,9 +11,9 @@ from libc.string cimport memcpy
 
 from .._util.buffers cimport entries, first_byte
 from .base cimport Piece
+from .prox cimport FEASIBLE
 
 cdef double TIE_BREAK = 1e-9  # a whole run has one dual norm, and a working set should take its largest gradients first
-cdef double FEASIBLE = 1 + 1e-14  # as in `base.pyx`
 
 
 cdef void sort(Entry *items, Entry *spare, Py_ssize_t count) noexcept nogil:

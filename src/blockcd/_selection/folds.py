@@ -1,6 +1,6 @@
 """Runs a cross-validation: fits each path on all the rows and in every fold, and scores it on the rows held out.
 
-`_splits.py` makes the folds, `_training.py` poses a fold's problem, and `_scoring.py` scores its path.
+`splits.py` makes the folds, `training.py` poses a fold's problem, and `scoring.py` scores its path.
 """
 
 from collections.abc import Callable, Iterator, Sequence

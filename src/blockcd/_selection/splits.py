@@ -1,4 +1,4 @@
-"""How the rows of a problem are split into folds. `_folds.py` fits them."""
+"""How the rows of a problem are split into folds. `folds.py` fits them."""
 
 from numbers import Integral
 from typing import Any, NamedTuple

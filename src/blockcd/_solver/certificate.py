@@ -24,7 +24,7 @@ from .monitor import Monitor
 
 # Shares of the null loss
 NEARLY_ZERO = 1e-8  # below this the optimum may be 0, where no relative tolerance can be met
-ZERO = 1e-21  # a gap that is then small enough, with residuals right to about 11 digits
+ZERO_GAP = 1e-21  # a gap that is then small enough, with residuals right to about 11 digits
 PENALISED_ZERO = 1e-28  # the same under a penalty, which decides the coefficients however small it is
 KINKED_ZERO = 1e-13  # the same for a loss that is not smooth
 VANISHED = 1e-10  # what is left to gain, where coefficients that still run away are taken to do so for ever
@@ -142,7 +142,7 @@ class StoppingCriterion:
         null = abs(self.null_loss)
         if not size < NEARLY_ZERO * null:
             return self.tol * size
-        floor = KINKED_ZERO if self.kinked else PENALISED_ZERO if penalty > 0 else ZERO
+        floor = KINKED_ZERO if self.kinked else PENALISED_ZERO if penalty > 0 else ZERO_GAP
         return self.tol * size + null * floor
 
     def of_gap(self, loss: float, penalty: float, gap: float, rounding: float = 0.0) -> Certificate:
@@ -176,7 +176,7 @@ class StoppingCriterion:
         """With no penalty, the angle between the residual and the columns must be within the tolerance too."""
         size = abs(objective)
         null = abs(self.null_loss)
-        if not size > ZERO * null:
+        if not size > ZERO_GAP * null:
             return 0.0
         return ratio(point.decrement, max(self.tol * self.tol, LEAST_DECREMENT) * max(size, NEARLY_ZERO * null))
 

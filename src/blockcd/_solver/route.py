@@ -1,7 +1,7 @@
 """The router, which chooses a solver and its fall-backs.
 
 Each kind of problem has a table of routes, at the end of this file. A route says whether its solver *applies*, which is
-to say that it can solve the problem, and whether it *pays*, by the cost model in `_util/costs.py`. The first route that does
+to say that it can solve the problem, and whether it *pays*, by the model in `_util/costs.py`. The first route that does
 both is taken. If its solver stalls, the later routes that it names as fall-backs go on from there, provided that they
 apply and pay too. Products of rows or of columns square the condition number, so most end in sweeps of X itself.
 

@@ -18,7 +18,7 @@ from ..result import Solution, Status
 from .composite import Composite, composite
 
 FEWEST_BETWEEN, SHARE_BETWEEN = 5, 0.1  # passes between certificates, which cost about two; and as a share of all
-CANCELLED = 1e-10  # a change in the loss below this share of it is taken from the gradients
+CANCELLED_CHANGE = 1e-10  # a change in the loss below this share of it is taken from the gradients
 
 Pass = Callable[[float], None]  # one pass at some alpha, which moves x and its scores z in place
 
@@ -114,7 +114,7 @@ def backtracking(F: Composite, x: Floats, z: Floats, options: Options) -> Pass:
             with np.errstate(over="ignore", invalid="ignore"):  # a trial may be wild
                 new_loss, new_dual = F.evaluate(new, z + dz)
                 room, excess = 0.5 * float((eta * dx) @ dx), new_loss - loss - float(gradient @ dx)
-                if max(room, abs(excess)) < CANCELLED * abs(loss):
+                if max(room, abs(excess)) < CANCELLED_CHANGE * abs(loss):
                     excess = 0.5 * F.bend(dx, dz, new_dual - dual)
             if excess <= room < np.inf:
                 x[:], z[:] = new, z + dz

@@ -42,7 +42,7 @@ __all__ = ["Classifier", "ClassifierCV", "Regressor", "RegressorCV"]
 
 LOGISTIC, LASSO = ("logistic", "multinomial"), Penalty(l1=1)
 ADAPTIVE_EPS = 1e-4  # an effect then enters at an alpha that goes as its square, so the grid must be deeper
-EXACT = 1e-12  # a relative gap that is little more than rounding
+ROUNDING_GAP = 1e-12  # a relative gap that is little more than rounding
 
 GIVEN = """Those that are given alpha.
 
@@ -174,7 +174,7 @@ def finished(problem: Problem, outcome: Outcome, index: int, options: Options) -
     if not (is_small and canonical.layout.n_outputs > 1 and canonical.regulariser.convex):
         return path
     point = path[index]
-    may_gain = point.converged and point.gap > EXACT * point.objective and options.tol <= shortcuts.POLISH_BELOW
+    may_gain = point.converged and point.gap > ROUNDING_GAP * point.objective and options.tol <= shortcuts.POLISH_BELOW
     if not may_gain:
         return path
     with threads.limit(options.n_threads):

@@ -30,7 +30,7 @@ from .search import Search
 
 __all__ = ["LogisticRegressionCV"]
 
-COUNT = 10  # scikit-learn's default number of Cs
+DEFAULT_CS = 10  # scikit-learn's default number of Cs
 
 
 class Choice(NamedTuple):
@@ -100,7 +100,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
     """
 
     _: KW_ONLY
-    Cs: Any = COUNT
+    Cs: Any = DEFAULT_CS
     alphas: Any = None
     l1_ratios: Any = None
     penalty: str = "auto"
@@ -224,9 +224,9 @@ def mean_fit(fits: Floats) -> Floats:
 
 
 def as_grid(Cs: Any, alphas: Any) -> Floats:
-    Cs = COUNT if isinstance(Cs, str) and is_unset(Cs) else Cs
+    Cs = DEFAULT_CS if isinstance(Cs, str) and is_unset(Cs) else Cs
     if alphas is not None:
-        if not np.array_equal(Cs, COUNT):
+        if not np.array_equal(Cs, DEFAULT_CS):
             raise ValueError("alphas are 1 / Cs, so give only one of them")
         with np.errstate(divide="ignore"):
             Cs = alphas if isinstance(alphas, int | np.integer) else 1 / as_alphas(alphas)

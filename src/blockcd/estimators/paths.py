@@ -18,18 +18,18 @@ from .targets import MultiTask, Net
 
 __all__ = ["enet_path", "lasso_path"]
 
-COUNT = 100  # scikit-learn's default number of alphas, under either name
+DEFAULT_ALPHAS = 100  # scikit-learn's default number of alphas, under either name
 DEFAULT_EPS = 1e-3  # and its default depth
 
 
 def requested_alphas(alphas: Any, n_alphas: Any) -> Any:
     """A count, or the values from the largest down. Older releases of scikit-learn call the count `n_alphas`."""
     if is_unset(alphas) or isinstance(alphas, int | np.integer):
-        if not (is_unset(n_alphas) or is_unset(alphas) or alphas in (n_alphas, COUNT)):
+        if not (is_unset(n_alphas) or is_unset(alphas) or alphas in (n_alphas, DEFAULT_ALPHAS)):
             advise(f"n_alphas={n_alphas} overrules alphas={alphas}. Give only one of them.")
-        return next(count for count in (n_alphas, alphas, COUNT) if not is_unset(count))
+        return next(count for count in (n_alphas, alphas, DEFAULT_ALPHAS) if not is_unset(count))
     values = np.sort(as_alphas(alphas))[::-1]
-    if not (is_unset(n_alphas) or n_alphas in (len(values), COUNT)):
+    if not (is_unset(n_alphas) or n_alphas in (len(values), DEFAULT_ALPHAS)):
         advise(f"The values in alphas overrule n_alphas={n_alphas}. Give only one of them.")
     return values
 

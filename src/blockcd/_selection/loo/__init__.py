@@ -33,7 +33,7 @@ STANDS_OUT = 0.2  # a row's 1 - leverage over the median row's. Below this, the 
 NEARER_ONE = 0.99  # its least leverage on wide X, where chance alone carries a few rows past NEAR_ONE
 ONE = 1 - 1e-6  # a leverage beyond which a step is mostly rounding
 MOST_ALONE = 100  # rows of such leverages that are fitted again. Each costs a path
-FEW_ROWS = 40  # so few that all can be fitted again where the fit interpolates
+ALL_REFITTED = 40  # so few that all can be fitted again where the fit interpolates
 
 Refit = Callable[[int, Floats], Floats]  # gives a row's scores, at some alphas, under the fits to all the others
 
@@ -127,7 +127,7 @@ def standing_alone(leverages: Floats, weighted: Array, wide: bool) -> list[int]:
     typical = np.median(leverages[:, weighted], axis=1, keepdims=True)
     is_high = leverages > (NEARER_ONE if wide else NEAR_ONE)
     stands_out = is_high & (typical < NEAR_ONE) & (1 - leverages < STANDS_OUT * (1 - typical))
-    wanted = stands_out | (leverages > ONE) if np.count_nonzero(weighted) <= FEW_ROWS else stands_out
+    wanted = stands_out | (leverages > ONE) if np.count_nonzero(weighted) <= ALL_REFITTED else stands_out
     rows = np.flatnonzero(wanted.any(axis=0))
     highest_first = np.argsort(-leverages[:, rows].max(axis=0), kind="stable")
     return rows[highest_first[:MOST_ALONE]].tolist()

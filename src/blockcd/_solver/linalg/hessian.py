@@ -5,7 +5,7 @@
     OnColumns        on_columns.py        some columns of X, and the curvature of each row
     ThroughOperator  on_columns.py        some columns of X, and a product with the Hessian in the scores
     OfModel          of_model.py          a quadratic model, which may centre its columns or be stored itself
-    Streamed         primal/streamed.py   reads of an X that cannot be held
+    Streamed         newton/streamed.py   reads of an X that cannot be held
 
 An implementation writes `product` and `matrix`.
 """

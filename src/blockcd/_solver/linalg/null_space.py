@@ -16,7 +16,7 @@ from ..._util.types import Floats
 # thousand roundings, which covers sums over many rows and leaves columns that agree to eleven digits distinct.
 FLAT = 1e-12
 PROPOSED = 100 * FLAT  # a pivot so small proposes a direction. Centring may have cost a Gram matrix two more digits
-EXACT = FLAT / 100  # a direction that is shrunk to this needs no refinement
+REFINED = FLAT / 100  # a direction that is shrunk to this needs no refinement
 
 
 def null_space(gram: Floats, columns: Any = None) -> Floats:
@@ -45,7 +45,7 @@ def null_space(gram: Floats, columns: Any = None) -> Floats:
     if rank:
         basis[independent] = -solve_triangular(triangle, factor[:rank, rank:], check_finite=False)
     error = largest_image(basis)
-    if error > EXACT and columns is not None and rank:  # one step of refinement wins back what the Gram matrix lost
+    if error > REFINED and columns is not None and rank:  # one step of refinement wins back what the Gram matrix lost
         slopes = scale * (columns.T @ image(basis))
         basis[independent] -= cho_solve((triangle, False), slopes[independent], check_finite=False)
         error = largest_image(basis)

@@ -13,10 +13,10 @@ from ..._util import costs, threads
 from ..._util.types import Floats, Indices
 from .hessian import Hessian
 
-BAND = 2**17  # entries of dense columns that are expanded at a time, so that they stay in cache
+EXPANDED_ENTRIES = 2**17  # entries of dense columns that are expanded at a time, so that they stay in cache
 TALLEST_BAND = 2048  # rows of a band, where that many entries would be few rows
-STRIP = 2**20  # entries of the columns that an operator is applied to at a time
-NARROWEST_STRIP = 16  # columns, for the products of a strip to run at speed
+OPERAND_ENTRIES = 2**20  # entries of the columns that an operator is applied to at a time
+NARROWEST_OPERAND = 16  # columns, for the products of a strip to run at speed
 
 Operator = Callable[[Floats], Floats]
 
@@ -107,7 +107,7 @@ class ThroughOperator(Hessian):
         """Fill in a matrix around the block of the coordinates that are `known`."""
         n = self.columns.length
         new = np.delete(np.arange(self.size), known)
-        width = max(STRIP // n, NARROWEST_STRIP)
+        width = max(OPERAND_ENTRIES // n, NARROWEST_OPERAND)
         for first in range(0, len(new), width):
             threads.checkpoint()
             strip = new[first : first + width]
@@ -140,7 +140,7 @@ def products_with(vectors: Floats, columns: Columns) -> Floats:
 def over_bands(product: Callable[[int, int], Floats], columns: Columns, work: float) -> Floats:
     """Sum a product over bands of rows that fit in cache."""
     n = columns.length
-    height = max(BAND // max(columns.count, 1), min(4 * columns.count, TALLEST_BAND)) // GRAIN * GRAIN
+    height = max(EXPANDED_ENTRIES // max(columns.count, 1), min(4 * columns.count, TALLEST_BAND)) // GRAIN * GRAIN
     if n <= height and work < threads.SMALLEST_PIECE:
         return product(0, n)
 

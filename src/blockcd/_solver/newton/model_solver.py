@@ -26,7 +26,7 @@ POOR_STEP = 0.1  # a step that gains this share of what sweeps would have gained
 LONGEST_WAIT = 2.0  # so that steps are still tried now and then
 NOISE = 1e-16  # of the objective: a gain at rounding level
 NOISE_QUANTISED = 1e-11  # the same on 16-bit columns, as a share of all that has been gained
-RUNAWAY = 1e5  # a step that multiplies the gain by this may have found that there is no minimum
+RUNAWAY_GROWTH = 1e5  # a step that multiplies the gain by this may have found that there is no minimum
 MOST_FACE_STEPS = 4  # exact ones at the end of a fit: if the face is still changing then, sweeps must find it
 SETTLED_GAIN = 1e-22  # of the objective: a sweep that gains so little moves only the last five digits
 
@@ -122,7 +122,7 @@ class ModelSolver:
             if is_poor and rate_of_sweeps * work > noise:
                 wait = min(2 * wait, LONGEST_WAIT)
             work_at_step = descent.work
-            if descent.gain > RUNAWAY * gain_at_step > 0:  # only the certificate can tell
+            if descent.gain > RUNAWAY_GROWTH * gain_at_step > 0:  # only the certificate can tell
                 return
 
     def second_order_step(self, alpha: float, goal: Goal, monitor: Monitor, direct: float, iterative: float) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._data.matrix.tiled import Tiled
 from ..._kernels.line_search import LineSearch
+from ..._kernels.model import LEAST_CURVATURE
 from ..._model.canonical import Canonical
 from ..._util.types import TINY, Floats, Indices
 from ..certificate import Point, WorkingSet
@@ -22,8 +23,6 @@ from ..options import Options
 from .loop import NewtonOnScores, Step
 from .model_solver import Goal
 from .subproblem import Trial, model_solver
-
-LEAST_CURVATURE = 1e-30  # of a row, as in the models in memory
 
 # Accuracies of conjugate gradients
 FINEST_FOR_LOSS = 1e-12  # where the model is the loss itself

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg import qr
 
 from ..._util.types import Array, Floats
-from ..linalg.null_space import EXACT, FLAT
+from ..linalg.null_space import FLAT, REFINED
 from .fit import Fit
 from .recession import Variables
 
@@ -53,7 +53,7 @@ class Flats:
         coordinates = fit.coef[self.outputs, self.features] / self.factors
         amounts = coordinates @ self.basis
         least = coordinates - self.basis @ amounts
-        least[np.abs(least) <= EXACT * np.abs(coordinates).max(initial=0)] = 0
+        least[np.abs(least) <= REFINED * np.abs(coordinates).max(initial=0)] = 0
         coef = fit.coef.copy()
         coef[self.outputs, self.features] = least * self.factors
         return Fit(coef, fit.intercept - self.intercepts @ amounts)

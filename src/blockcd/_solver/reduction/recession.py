@@ -25,7 +25,7 @@ SPARE_ROWS = 200  # more, which cost nothing
 SMALL_SAMPLE = 10**5  # entries, up to which a sample is dense
 SPARSEST_DENSE = 0.1  # and the share of non-zeros above which it is
 FAR_MEAN = 10  # standard deviations: a column with such a mean is centred, and any other keeps its exact zeros
-SHUFFLE = 1e-3  # of a margin, added at random: it spreads a sample evenly over comparisons that are equally wrong
+JITTER = 1e-3  # of a margin, added at random: it spreads a sample evenly over comparisons that are equally wrong
 RISEN = 3.0  # a margin that runs away has risen by log(1 / tol) where a fit stops, which is far more than this
 
 
@@ -197,7 +197,7 @@ class Search:
             margins, changes = (cone.margins(variables.scores(matrix, one)) for one in answer)
             refutes = (np.abs(changes) > NO_MARGIN) & (cone.tied | (margins < CLEAR_MARGIN))
             cone, margins = cone.take(refutes), np.where(cone.tied, -np.abs(margins), margins)[refutes]
-        ranks = margins + SHUFFLE * np.random.default_rng(0).random(len(margins))
+        ranks = margins + JITTER * np.random.default_rng(0).random(len(margins))
         chosen = lowest(ranks, most)
         A = variables.inequalities(matrix, cone.take(chosen)) if len(chosen) else np.zeros((0, len(variables)))
         return Sample(A, cone.tied[chosen], ranks[chosen], most)

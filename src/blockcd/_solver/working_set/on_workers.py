@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._kernels.line_search import ARMIJO, WILD
 from ..._model.remote import CanonicalRemote
 from ..._util.types import Floats, Indices
 from ..certificate import Point, WorkingSet, estimated_gap
@@ -26,8 +27,6 @@ from .dual_point import DUAL_DAMPING
 from .expansion import Expansion, Parameters
 from .smooth import GRADIENT_NOISE, Round, Smooth
 
-ARMIJO = 1e-4  # the share of the promised fall that a step must give
-WILD = 10  # a rise of this many promised falls cuts the step to a tenth, and a smaller one to half
 HIDDEN = 1e-11  # of the objective: a fall that the rounding of large scores may hide
 MODEL_TOL = 1e-14  # a model costs nothing beside a read, so each is solved to rounding level
 
