@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._data.features import Features
 from .._data.frames import Encoded, column_names, is_frame
+from .._data.lazy import by_rows, looked_up
 from .._data.matrix import Matrix, is_lazy
 from .._data.partitions import fetched, is_lazy_frame
 from .._util import validation as check
@@ -165,7 +166,7 @@ class Classifier(ClassifierMixin, LinearModel):
         """
         scores = self.decision_function(X, offset)
         best = (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
-        return best.map_blocks(self.classes_.take, meta=self.classes_[:0]) if is_lazy(best) else self.classes_[best]
+        return looked_up(self.classes_, best)
 
     @documented(ROWS)
     def score(self, X: Any, y: ArrayLike, sample_weight: Any = None, offset: ArrayLike | None = None) -> float:
@@ -176,8 +177,6 @@ class Classifier(ClassifierMixin, LinearModel):
 
 def log_shares(logs: Any) -> Any:
     """Shift each row of logarithms so that their exponentials sum to 1."""
-    if is_lazy(logs):  # Dask's own `max` fails on a chunk of no rows
-        return logs.map_blocks(log_shares, meta=np.empty((0, 0)))
     logs = logs - logs.max(axis=1, keepdims=True)
     return logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
 
@@ -197,7 +196,7 @@ class LogisticClassifier(Classifier):
         scores = self.decision_function(X, offset)
         if scores.ndim == 1:
             return log_expit(np.stack([-scores, scores], axis=1))
-        return log_shares(log_expit(scores) if self._one_vs_rest else scores)
+        return by_rows(log_shares, log_expit(scores) if self._one_vs_rest else scores)
 
     @documented(predict_log_proba)
     def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from .._data.features import Features
-from .._data.matrix import is_lazy
+from .._data.lazy import by_rows
 from .._data.partitions import fetched
 from .._util import validation as check
 from .._util.types import Floats, Indices
@@ -63,9 +63,9 @@ class Specification(NamedTuple):
             )
         chances = self.response in ("probability", "proportion")
         if kind == "response" and chances:
-            return softmax if several else expit
+            return partial(by_rows, softmax) if several else expit
         if kind == "response" and self.response in ("count", "risk"):
-            return partial(exponential, is_hazard=self.response == "risk")
+            return partial(by_rows, partial(exponential, is_hazard=self.response == "risk"))
         if kind != "class":
             return lambda z: z
         if not (chances or self.response == "class"):
@@ -92,8 +92,6 @@ class Specification(NamedTuple):
 
 def exponential(z: Any, is_hazard: bool) -> Any:
     """Return exp(z), with advice if it leaves the range of float64. Hazards of 0 lose their order, and so count too."""
-    if is_lazy(z):
-        return z.map_blocks(partial(exponential, is_hazard=is_hazard), dtype=np.float64)
     with np.errstate(over="ignore", under="ignore"):
         response = np.exp(z)
     what = "relative hazard" if is_hazard else "mean"
@@ -106,7 +104,5 @@ def exponential(z: Any, is_hazard: bool) -> Any:
 
 
 def softmax(z: Any) -> Any:
-    if is_lazy(z):  # Dask's own `max` fails on a chunk of no rows
-        return z.map_blocks(softmax, dtype=np.float64)
     odds = np.exp(z - z.max(axis=-1, keepdims=True))
     return odds / odds.sum(axis=-1, keepdims=True)

@@ -19,7 +19,7 @@ apply and pay too. Products of rows or of columns square the condition number, s
     primal          working sets of columns   all else in memory
     out-of-core     the same, within a budget all else
 
-X has n rows and d columns, and the model has K outputs. Costs are in nanoseconds. The choices within a solver are in
+X has n rows and d columns. Costs are in nanoseconds. The choices within a solver are in
 `shortcuts.py`. No choice depends on whether a fit is watched.
 """
 

@@ -16,8 +16,9 @@ from sklearn.utils.validation import validate_data
 from .. import result, solvers
 from .._data.features import Features, as_mapping, by_name, group_labels, weights_by_label
 from .._data.frames import Encoded, column_names, encode
+from .._data.lazy import with_length
 from .._data.matrix import Matrix, is_lazy
-from .._data.partitions import aligned, is_lazy_frame
+from .._data.partitions import aligned, computed, is_lazy_frame
 from .._model.canonical import with_null_gradients
 from .._model.predict import LinearModel, familiar_errors
 from .._selection import jobs
@@ -140,10 +141,11 @@ class Estimator(LinearModel):
             encoded = encode(X, self.categorical)
             self._remember(X, y, encoded.features)
             y, sample_weight, offset = vectors
-            if not (self._keeps_lazy and is_lazy(encoded.X) and is_lazy(y) and y.ndim == 1):
-                y, sample_weight, offset = (np.asarray(one) if is_lazy(one) else one for one in vectors)
-            elif np.isnan(y.shape[0]):
-                y = y.copy().compute_chunk_sizes()
+            stays_on_workers = self._keeps_lazy and is_lazy(encoded.X) and is_lazy(y) and y.ndim == 1
+            if stays_on_workers:
+                y = with_length(y)
+            else:
+                y, sample_weight, offset = map(computed, vectors)
             try:
                 return encoded, self._tasks(y, sample_weight, offset), options
             except ValueError:

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.lazy import looked_up
 from .._data.matrix import is_lazy
 from .._model.predict import ABSENT, Classifier, LogisticClassifier
 from .._selection.splits import class_count
@@ -96,7 +96,7 @@ def reweighted(weights: Floats | None, factors: Floats, codes: Any) -> Floats | 
     """Each row's weight times its class's factor. None stands for ones."""
     if (factors == 1).all():
         return weights
-    own = codes.map_blocks(partial(np.take, factors), meta=factors[:0]) if is_lazy(codes) else factors[codes]
+    own = looked_up(factors, codes)
     return own if weights is None else own * weights
 
 

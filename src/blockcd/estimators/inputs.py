@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
+from .._data.lazy import with_length
 from .._data.matrix import is_lazy
 from .._util import validation as check
 from .._util.types import Array, Floats, Indices
@@ -29,7 +30,7 @@ def as_sample_weight(sample_weight: Any, n: int) -> Floats | None:
     if sample_weight is None:
         return None
     if is_lazy(sample_weight):  # the workers check them
-        return sample_weight.copy().compute_chunk_sizes() if np.isnan(sample_weight.shape[0]) else sample_weight
+        return with_length(sample_weight)
     if np.isscalar(sample_weight):
         sample_weight = np.full(n, sample_weight)
     weights = check.vector("sample_weight", sample_weight, n, "row")

@@ -127,7 +127,9 @@ class Signs(Classification):
     """A target of -1 or 1 for each class, or for each label if y is a matrix of indicators."""
 
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
-        shape = y.shape if is_lazy(y) else np.shape(np.asarray(y := y.toarray() if sp.issparse(y) else y))
+        if sp.issparse(y):
+            y = y.toarray()
+        shape = y.shape if is_lazy(y) else np.asarray(y).shape
         self._multilabel = len(shape) == 2 and shape[1] > 1
         if not self._multilabel:
             return [task._replace(lacks_class=False) for task in super()._tasks(y, sample_weight, offset)]

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import column_or_1d
 
+from .._data import lazy
 from .._data.features import Features
-from .._data.matrix import is_lazy
 from .._model.predict import Regressor
 from .._util import validation as check
 from .._util.docs import documented
@@ -33,7 +33,7 @@ class Regression(Regressor, Estimator):
         return y if y.ndim == 1 else column_or_1d(y, warn=True)
 
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
-        y = self._targets(y if is_lazy(y) else check.finite("y", y))
+        y = self._targets(lazy.finite("y", y))
         if not len(y):
             raise ValueError("y must have at least one row")
         return [Task(y, self._loss(), as_sample_weight(sample_weight, len(y)), offset)]
@@ -69,7 +69,7 @@ class EachTarget(Regression):
     """Fits the columns of y one at a time, so that each gets its own certificate."""
 
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
-        y = y if is_lazy(y) else check.finite("y", y)
+        y = lazy.finite("y", y)
         self._y_is_matrix = y.ndim == 2 and y.size > 0
         if not self._y_is_matrix:
             return super()._tasks(y, sample_weight, offset)
