@@ -53,7 +53,8 @@ cdef class Exact(Passes):
         self.model, self.squares, self.magnitude = model, squares, magnitude
         self.quadratic = scores.quadratic
         if not self.quadratic:  # the model reads the curvatures where the scores keep them up to date
-            model.reset(0, 0, scores.curvatures, probabilities=scores.second if scores.datafit.couples_outputs else None)
+            probabilities = scores.second if scores.datafit.couples_outputs else None
+            model.reset(0, 0, scores.curvatures, probabilities=probabilities)
             model.h = first_byte(scores.curvatures)
         self.coordinates = np.arange(R.size, dtype=np.intp)
         # Each block of a quadratic loss keeps its Hessian. Those of other losses share one place.
