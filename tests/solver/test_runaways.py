@@ -196,3 +196,17 @@ def test_random_frames(seed):
     drawn = draw_frame(seed)
     for alpha, result in fits_of(drawn):
         assert judge_frame(drawn, alpha, result)[0] in ("optimal", "no minimiser")
+
+
+@pytest.mark.parametrize("row", [0, 700, 1400])
+def test_a_bounded_level_of_one_row_runs_away_wherever_that_row_lies(row):
+    """The search begins on a sample of the rows, in which only the bounds are seen to be left behind."""
+    rng = np.random.default_rng(0)
+    level, y = rng.integers(2, size=2000), 1.0 * rng.integers(2, size=2000)
+    level[row], y[row] = 2, 1
+    X = np.column_stack([rng.normal(size=2000), np.eye(3)[level]])
+    penalty = bc.Penalty(l1=0.01, weights=[1, 0, 0, 0], lower=0)
+    result = quietly(bc.solve, bc.Problem(X, y, "logistic", penalty, fit_intercept=True))
+    assert result.status == "no_minimiser" and "x3" in result.info["runaway"]
+    rest = bc.Problem(np.delete(X, row, axis=0), np.delete(y, row), "logistic", penalty, fit_intercept=True)
+    assert result.objective == pytest.approx(bc.solve(rest).objective * 1999 / 2000, rel=1e-5)

@@ -211,6 +211,7 @@ class Recession:
     A: Any
     bounded: Indices
     separation: Separation
+    loss_falls: bool
 
     @property
     def direction(self) -> Floats:
@@ -219,10 +220,6 @@ class Recession:
     @property
     def limit(self) -> Limit:
         return Limit(self.variables, self.direction)
-
-    @property
-    def loss_falls(self) -> bool:
-        return bool(self.separation.separated[len(self.bounded) :].any())
 
     @property
     def has_flats(self) -> bool:
@@ -274,9 +271,16 @@ def find_recession(problem: Any, coords: Indices, hint: Hint | None = None) -> R
             return None
         more = None if has_all else refutations(problem, search, found, A.shape[0])
         if more is None:
-            return Recession(variables, A, bounded, found)
+            return Recession(variables, A, bounded, found, separates_rows(problem, variables, found, len(bounded)))
         A = stacked(A, more.A)
         tied = np.append(~found.separated, more.tied)
+
+
+def separates_rows(problem: Any, variables: Variables, found: Separation, n_bounds: int) -> bool:
+    """A direction that leaves only bounds behind in the sample may still separate rows outside it."""
+    if found.separated[n_bounds:].any():
+        return True
+    return bool(found.separated.any() and problem.over_rows(Limit(variables, found.direction).count_separated))
 
 
 def first_sample_size(problem: Any, n_variables: int) -> int:
