@@ -11,7 +11,7 @@ from . import solvers
 from ._data.features import Features
 from ._model.summary import Summary
 from ._selection.paths import as_options, with_progress
-from ._solver import route
+from ._solver import sharing
 from ._solver.options import as_seed
 from ._util import validation as check
 from ._util.types import Floats, Indices
@@ -207,7 +207,7 @@ def stability_selection(
     counts = np.zeros((len(values), groups.max() + 1))
     paths: list[list[Solution]] = []
     running = jobs.run(
-        tasks, n_jobs, settings.n_threads, matrix.scan_cost >= route.THREADED_SCAN, not matrix.in_memory
+        tasks, n_jobs, settings.n_threads, matrix.scan_cost >= sharing.THREADED_SCAN, not matrix.in_memory
     )
     try:
         for supports, path in with_progress(running, n_resamples, progress, "stability selection"):

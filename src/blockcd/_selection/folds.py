@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import solvers
-from .._solver import route
+from .._solver import sharing
 from .._solver.options import Options
 from .._util import threads
 from .._util import validation as check
@@ -80,7 +80,7 @@ class Plan:
     relax: tuple[float, ...] = (0.0,)  # each problem has an outcome for each of these
     adapt: Callable[[Problem, Floats | None], Penalty] | None = None  # finds a fold's own penalty from its rows
     copies: bool = True  # whether a fold may copy its rows
-    downdates: bool = False  # see `route.downdates`
+    downdates: bool = False  # see `sharing.downdates`
     name: str = "cv"  # whose folds these are, in an error
 
     def run(self, grids: Sequence[tuple[Problem, Floats]]) -> list[Outcome]:
@@ -90,7 +90,7 @@ class Plan:
         first, first_alphas = grids[0]
         problem = first._under(self.options.memory)
         paths = [(one.penalty, alphas) for one, alphas in grids]
-        plan = replace(self, downdates=route.downdates(problem._canonical, len(first_alphas), self.options))
+        plan = replace(self, downdates=sharing.downdates(problem._canonical, len(first_alphas), self.options))
         return self.outcomes(problem, paths, plan.fit_all(problem, paths))
 
     def fit_all(self, problem: Problem, paths: list[tuple[Penalty, Floats]]) -> dict[int | None, list[Fitted]]:
@@ -102,7 +102,7 @@ class Plan:
         classes = classes_of(problem)
         numbers = [None, *self.scorer.usable(problem, self.folds)]
         tasks = [partial(self.fit, problem, paths, classes, fold) for fold in numbers]
-        large = canonical.matrix.scan_cost >= route.THREADED_SCAN
+        large = canonical.matrix.scan_cost >= sharing.THREADED_SCAN
         running = jobs.run(tasks, self.n_jobs, self.options.n_threads, large, in_turn=not canonical.matrix.in_memory)
         try:
             done = list(with_progress(running, len(tasks), self.progress, "cross-validation"))

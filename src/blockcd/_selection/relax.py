@@ -9,7 +9,7 @@ import numpy as np
 from .. import solvers
 from .._data.frames import Encoded
 from .._model.canonical import Canonical
-from .._solver import route
+from .._solver import sharing
 from .._solver.options import Options
 from .._util import threads
 from .._util import validation as check
@@ -71,7 +71,7 @@ class Refitter:
         self.union = union
         self.on_union = on_columns(problem, union, None)
         canonical = self.on_union._canonical
-        self.gram = canonical.gram() if route.refits_share_gram(canonical, supports) else None
+        self.gram = canonical.gram() if sharing.refits_share_gram(canonical, supports) else None
         self.options = copy(options)
         self.options.trace = False
         self.options.callback = None

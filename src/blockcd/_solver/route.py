@@ -34,7 +34,7 @@ from .._data.matrix import Matrix
 from .._data.matrix.budget import SMALLEST_GRAM
 from .._model.canonical import Canonical, CanonicalQuadratic
 from .._util import costs
-from .._util.types import Floats, Indices
+from .._util.types import Floats
 from .options import MOST_PASSES, Options, forced_choice
 from .shortcuts import LARGEST_FACTORISED, SMALL_X, SWEEPS, holds_hessian, is_pivotable, scans_pay
 
@@ -52,7 +52,6 @@ SPARSE_DIRECT_WORK = 5e7  # or this long, where sweeps would be far cheaper
 LONGEST_DIRECT = 1e10  # and never longer than this, even where sweeps would be dearer still
 QUICK_SVD = 1e6  # a fit with no penalty spends this on singular values, in case its columns nearly repeat
 CHEAP_HESSIAN = 1.6e5  # a whole Hessian may take about what the steps that it saves take in calls alone
-THREADED_SCAN = 4e5  # a fit on an X that is read sooner spends most of its time holding the GIL
 
 # What a fit is expected to take
 SCANS = 8  # of X, by the primal solver
@@ -491,36 +490,6 @@ def whole_hessian_pays(request: Request) -> bool:
     n, d = request.problem.matrix.shape
     size = request.problem.layout.n_outputs * d
     return n * size * (1 + costs.MULTIPLY_ADD * size) < CHEAP_HESSIAN and copy_pays(request)
-
-
-# What several fits on one X can share
-
-
-def side_by_side(problem: Canonical, options: Options) -> bool:
-    """Return whether fits like this one gain from a thread each. They must not share a budget, or hold the GIL."""
-    return problem.matrix.in_memory and options.memory is None and problem.matrix.scan_cost >= THREADED_SCAN
-
-
-def shares_gram(problem: Canonical, options: Options) -> bool:
-    """Return whether fits like this one need X only for its Gram matrix and their first gradients."""
-    n, d = problem.matrix.shape
-    return n > d and solvers(problem, np.ones(1), options)[0] in ("direct", "active-set", "gram")
-
-
-def downdates(problem: Canonical, points: int, options: Options) -> bool:
-    """Return whether a fold takes the Gram matrix of all rows less that of the rows it leaves out, and copies none."""
-    matrix = problem.matrix
-    is_possible = matrix.downdates_gram and options.memory is None
-    return is_possible and matrix.entries > SMALL_X and primal_solvers(problem, points, options)[0] == "gram"
-
-
-def refits_share_gram(problem: Canonical, supports: list[Indices]) -> bool:
-    """Return whether fits on these sets of columns had better take their Gram matrices from that of all columns."""
-    if not (problem.datafit.quadratic and problem.matrix.gram_cost < np.inf):
-        return False
-    entries = problem.matrix.shape[1] ** 2
-    entries_apart = sum(len(support) ** 2 for support in supports)
-    return entries < entries_apart and 8 * entries < LARGEST_GRAM
 
 
 # The tables. In each, the first route that applies and pays is taken.

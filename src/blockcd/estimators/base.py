@@ -23,7 +23,7 @@ from .._model.canonical import with_null_gradients
 from .._model.predict import LinearModel, familiar_errors
 from .._selection import jobs
 from .._selection.training import fit_present
-from .._solver import route
+from .._solver import sharing
 from .._solver.options import MOST_PASSES, Options
 from .._util import threads
 from .._util import validation as check
@@ -273,7 +273,7 @@ class FixedPenalty(Estimator):
 
         if len(tasks) == 1:
             return [solve(0)]
-        if route.shares_gram(first._canonical, options):  # what is left of each fit holds the GIL
+        if sharing.shares_gram(first._canonical, options):  # what is left of each fit holds the GIL
             results = []
             for start in range(0, len(tasks), TARGETS):
                 problems = [pose(i) for i in range(start, min(start + TARGETS, len(tasks)))]
@@ -281,7 +281,7 @@ class FixedPenalty(Estimator):
                     problems[i]._canonical = one
                     results.append(solve(start + i, problems[i]))
             return results
-        workers = min(n_threads, len(tasks)) if route.side_by_side(first._canonical, options) else 1
+        workers = min(n_threads, len(tasks)) if sharing.side_by_side(first._canonical, options) else 1
         if workers == 1:
             return list(map(solve, range(len(tasks))))
         return list(jobs.on_threads([partial(solve, i) for i in range(len(tasks))], workers, n_threads // workers))
