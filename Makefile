@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-CYTHON := $(wildcard src/blockcd/*/*.pxd src/blockcd/*/*.pyx)
+CYTHON := $(shell find src/blockcd -name '*.pxd' -o -name '*.pyx')
 SOURCES := pyproject.toml setup.py $(wildcard csrc/*) $(CYTHON)
 
 .PHONY: example test docs sanitize lint clean
@@ -31,7 +31,7 @@ lint: $(VENV)/built $(VENV)/tools
 	$(BIN)/lint-imports
 
 clean:
-	rm -rf $(VENV) build src/*.egg-info src/blockcd/*/*.so
+	rm -rf $(VENV) build src/*.egg-info src/blockcd/*/*.so src/blockcd/*/*/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

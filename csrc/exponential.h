@@ -69,3 +69,14 @@ static void poisson(const double *restrict y, const double *restrict logs, const
         }
     }
 }
+
+static void exponentials(double *restrict x, int64_t n) {
+    for (int64_t i = 0; i < n; i++) {
+        const fraction e = decay(-x[i]);
+        x[i] = e.above / e.below;
+    }
+}
+
+static void logs_of_one_plus(double *restrict x, int64_t n) {
+    for (int64_t i = 0; i < n; i++) x[i] = log_one_plus(fabs(x[i]));
+}

@@ -147,6 +147,7 @@ static inline doubles load_i8(const int8_t *x) { return *x; }
 #include "products.h"
 #include "sigmoid.h"
 #include "exponential.h"
+#include "many.h"
 
 #define SWEPT(f) .dot = dot_##f, .axpy = axpy_##f, .moments = moments_##f
 #define SCANNED(f) .scan_columns = scan_columns_##f, .scan_rows = scan_rows_##f
@@ -166,4 +167,9 @@ const bcd_table JOIN(bcd, BCD_ISA) = {
     products,
     combinations,
     outer_squares,
+    exponentials,
+    logs_of_one_plus,
+    dots,
+    combine,
+    exceeding,
 };

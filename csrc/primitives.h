@@ -2,6 +2,7 @@
 #ifndef BLOCKCD_PRIMITIVES_H
 #define BLOCKCD_PRIMITIVES_H
 
+#include <stddef.h>
 #include <stdint.h>
 
 /* One stored column or row, x. Entry i of a dense line is values[i] - centre.
@@ -71,6 +72,12 @@ typedef struct {
     int64_t count, stride;
 } bcd_vectors;
 
+/* Vectors that may lie anywhere. */
+typedef struct {
+    double *const *starts;
+    int64_t count;
+} bcd_scattered;
+
 enum {
     BCD_DENSE_F64, BCD_DENSE_F32, BCD_DENSE_I8, BCD_DENSE_I16, BCD_PACKED,
     BCD_SPARSE_F64_I32, BCD_SPARSE_F64_I64, BCD_SPARSE_F32_I32, BCD_SPARSE_F32_I64,
@@ -102,6 +109,18 @@ typedef struct {
     /* Adds the outer square of each row to the lower triangle of `out`. Their length is a multiple of
        BCD_PANEL. NULL is as above. */
     void (*outer_squares)(const bcd_vectors *rows, int64_t length, double *out);
+    /* Replaces each x, whose size is below 690, by exp(x). */
+    void (*exponentials)(double *x, int64_t n);
+    /* Replaces each x by log(1 + |x|). */
+    void (*logs_of_one_plus)(double *x, int64_t n);
+    /* Sets out[m * stride + j] to the product of vector m and line j. */
+    void (*dots)(const bcd_scattered *lines, const bcd_scattered *vectors, int64_t length, double *out, int64_t stride);
+    /* Adds each line j in turn, times coefs[m * stride + j], to vector m. */
+    void (*combine)(const bcd_scattered *lines, const bcd_scattered *vectors, int64_t length, const double *coefs,
+                    int64_t stride);
+    /* Lists each j at which |x + reach (x - y)| is above level * limits, and returns their number. */
+    int64_t (*exceeding)(const double *x, const double *y, double reach, const double *limits, double level, int64_t n,
+                         ptrdiff_t *out);
 } bcd_table;
 
 /* The i-th table that this CPU can run, from the baseline upwards, or NULL past the last. */

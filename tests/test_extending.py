@@ -94,6 +94,7 @@ def test_a_penalty_that_is_no_lasso_keeps_its_optimum_on_a_factor(n, recipes):
 
 class LogisticWithHessian(Logistic):
     has_hessian = True
+    is_compiled = False
 
     def hessian(self, z):
         h = self.evaluate(z)[2]

@@ -90,9 +90,9 @@ def test_every_estimator(name):
         scores = "decision_function" if is_classifier(model) else "predict"
         found = getattr(pickle.loads(pickle.dumps(model)), scores)(pl.DataFrame(DATA))
         apart = found - getattr(twin, scores)(HOT)  # an L1 term may not fix the shift that all classes share
-        np.testing.assert_allclose(
-            apart - apart.mean(axis=1, keepdims=True) if is_classifier(model) else apart, 0, atol=2e-3
-        )
+        if is_classifier(model) or "Cox" in name:  # or that all hazards do
+            apart -= apart.mean(axis=-1, keepdims=True)
+        np.testing.assert_allclose(apart, 0, atol=2e-3)
 
 
 def test_an_additive_model_gives_each_level_a_value():

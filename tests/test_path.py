@@ -7,6 +7,7 @@ from oracle import LOSSES, SMOOTH_LOSSES, STORAGES, Case, all_options, sample
 
 import blockcd as bc
 from blockcd._solver.certificate import Certificate
+from blockcd._solver.options import forced
 from blockcd._solver.working_set.attempt import Attempt
 
 INF = np.inf
@@ -67,6 +68,7 @@ def test_each_point_is_the_single_fit_with_every_option(loss):
     [dict(tol=0.1), dict(order="cyclic"), dict(order="random"), dict(random_state=3), dict(x0=np.full(40, 0.01))],
     ids=lambda option: next(iter(option)),
 )
+@forced(active_set=False)  # which draws no random numbers
 def test_no_option_of_solve_is_lost(loss, option):
     problem = lasso(loss, 30, 40).replace(penalty=bc.Penalty(0.01, 0.01))
     if "x0" in option:

@@ -69,8 +69,8 @@ def solve_path(
     settings = as_options(options)
     share = _relax.as_shares(check.number("relax", relax))
     with threads.limit(settings.n_threads):
-        values, solutions = follow(problem, alphas, eps, settings, progress, keep=True)
-        (solutions,) = _relax.relaxed(problem, values, solutions, share, settings)
+        values, penalised = follow(problem, alphas, eps, settings, progress, keep=True)
+        (solutions,) = _relax.relaxed(problem, values, penalised, share, settings)
         specification = with_null_loss(problem)
     solvers.warn(solutions, settings)
     return Path(values, solutions, problem.coef_shape, _specification=specification)

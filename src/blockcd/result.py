@@ -1,7 +1,8 @@
 """What a solver returns."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple, overload
 
@@ -247,6 +248,73 @@ class Solution(NamedTuple):
         return Result(*parts, self.n_passes, self.trace, _info=self.info, _specification=specification)
 
 
+@dataclass(eq=False, repr=False)
+class Solutions(Sequence[Solution]):
+    """Several solutions, field by field. The coefficients of number i are those from starts[i] to starts[i + 1]."""
+
+    places: Indices
+    values: Floats
+    starts: Indices
+    intercepts: Floats
+    objectives: Floats
+    gaps: Floats
+    statuses: list[Status]
+    n_passes: Indices
+    traces: list[Trace | None]
+    infos: list[tuple[Any, ...]]
+    losses: Floats
+    directions: list[Any]
+
+    @classmethod
+    def of(cls, solutions: Sequence[Solution]) -> "Solutions":
+        if isinstance(solutions, Solutions):
+            return solutions
+        parts = dict(zip(Solution._fields, map(list, zip(*solutions, strict=True)), strict=True))
+        return cls(
+            places=np.concatenate(parts["places"]),
+            values=np.concatenate(parts["values"]),
+            starts=np.cumsum([0, *map(len, parts["places"])]),
+            intercepts=np.array(parts["intercept"]),
+            objectives=np.array(parts["objective"]),
+            gaps=np.array(parts["gap"]),
+            statuses=parts["status"],
+            n_passes=np.array(parts["n_passes"]),
+            traces=parts["trace"],
+            infos=parts["info"],
+            losses=np.array(parts["loss"]),
+            directions=parts["direction"],
+        )
+
+    def __len__(self) -> int:
+        return len(self.statuses)
+
+    def __iter__(self) -> Iterator[Solution]:
+        ranges = [slice(start, stop) for start, stop in pairwise(self.starts.tolist())]
+        return map(
+            Solution,
+            [self.places[entries] for entries in ranges],
+            [self.values[entries] for entries in ranges],
+            self.intercepts,
+            self.objectives.tolist(),
+            self.gaps.tolist(),
+            self.statuses,
+            self.n_passes.tolist(),
+            self.traces,
+            self.infos,
+            self.losses.tolist(),
+            self.directions,
+        )
+
+    def __getitem__(self, index: Any) -> Any:
+        """It is slow: the whole is made for each part."""
+        return list(self)[index]
+
+    def without_coefs(self) -> "Solutions":
+        starts = np.zeros_like(self.starts)
+        directions = [None] * len(self)
+        return replace(self, places=self.places[:0].copy(), values=np.zeros(0), starts=starts, directions=directions)
+
+
 def densify(places: Array, values: Floats, intercept: Floats, shape: tuple[int, ...]) -> tuple[Floats, Any]:
     coef = np.zeros(shape)
     coef.reshape(-1)[places] = values
@@ -308,14 +376,14 @@ class Path(Stored, Tabular, Sequence[Result]):
         )
         features = self._specification.features
         self.alphas, self.coef_shape, self.feature_names = alphas, coef_shape, features and features.names
-        parts = dict(zip(Solution._fields, map(list, zip(*solutions, strict=True)), strict=True))
-        self._places, self._values = np.concatenate(parts["places"]), np.concatenate(parts["values"])
-        self._starts = np.cumsum([0, *map(len, parts["places"])])
-        self._statuses, self._traces, self._infos = parts["status"], parts["trace"], parts["info"]
-        self.intercepts = np.array(parts["intercept"]).reshape(len(alphas), *coef_shape[:-1])
-        self.objectives, self.gaps = np.array(parts["objective"]), np.array(parts["gap"])
-        self.n_passes = np.array(parts["n_passes"])
-        self._losses = np.array(parts["loss"])
+        found = Solutions.of(solutions)
+        self._places, self._values, self._starts = found.places, found.values, found.starts
+        self._statuses, self._traces, self._infos = found.statuses, found.traces, found.infos
+        self.intercepts = found.intercepts.reshape(len(alphas), *coef_shape[:-1])
+        self.objectives = found.objectives
+        self.gaps = found.gaps
+        self.n_passes = found.n_passes
+        self._losses = found.losses
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         count, names = len(state["alphas"]), state["feature_names"]

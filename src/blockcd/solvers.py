@@ -18,7 +18,7 @@ from ._util.docs import documented
 from ._util.types import Floats
 from .problem import Problem
 from .quadratic import QuadraticProblem
-from .result import ConvergenceWarning, Iterate, Result, Solution, named_info
+from .result import ConvergenceWarning, Iterate, Result, Solution, Solutions, named_info
 
 __all__ = ["solve"]
 
@@ -160,6 +160,11 @@ def shortfall(solutions: Sequence[Solution | Result], options: Options) -> str |
     """One message for all the fits that fell short, unless the caller asked for just that."""
     messages = [unconverged(solutions, options), runaway(solutions), not_relaxed(solutions)]
     return " ".join(filter(None, messages)) or None
+
+
+def is_faultless(solutions: Solutions) -> bool:
+    """Return whether there is surely no `shortfall`. It is far quicker than to look for one."""
+    return set(solutions.statuses) == {"converged"} and not any(info and info[1] for info in solutions.infos)
 
 
 def runaways_of(fit: Solution | Result) -> tuple[str, ...]:

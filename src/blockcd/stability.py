@@ -17,7 +17,7 @@ from ._util import validation as check
 from ._util.types import Floats, Indices
 from .cv import shared_grid
 from .problem import Problem
-from .result import ConvergenceWarning, Solution, Stored, Tabular
+from .result import ConvergenceWarning, Solution, Solutions, Stored, Tabular
 
 __all__ = ["StabilityResult", "stability_selection"]
 
@@ -193,14 +193,13 @@ def stability_selection(
     if np.count_nonzero(weights) < 4:
         raise ValueError("problem must have at least 4 rows of positive weight, for each half to have two")
     values, candidates = candidate_grid(problem, alphas, eps, settings), candidates_of(problem)
-    plan, classes = folds.Plan([], None, settings, copies=False), splits.classes_of(problem)  # type: ignore[arg-type]
+    plan = folds.Plan([], None, settings, copies=False)  # type: ignore[arg-type]
 
     def fit(k: int) -> tuple[list[Indices], list[Solution]]:
         ties = np.random.default_rng([seed, k // 2]).random(len(weights))
         rows = np.flatnonzero(splits.dealt(problem, 2, ties=ties)[k % 2][0])
-        with check.located(f"resample {k}"):
-            (path,) = plan.train(problem, [(problem.penalty, values)], classes, rows)
-        return [np.unique(groups[one.places % len(groups)]) for one in path], list(map(folds.without_coefs, path))
+        path = plan.train(problem, values, rows, f"resample {k}")
+        return [np.unique(groups[one.places % len(groups)]) for one in path], list(Solutions.of(path).without_coefs())
 
     groups = np.where(candidates < 0, len(candidates) + np.arange(len(candidates)), candidates)
     tasks = [partial(fit, k) for k in range(n_resamples)]

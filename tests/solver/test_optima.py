@@ -7,6 +7,7 @@ import pytest
 from oracle import SMOOTH_LOSSES, STORAGES, Case, all_options, assert_certified, sample
 
 import blockcd as bc
+from blockcd._solver.options import forced
 
 INF = np.inf
 GROUPS = [3, 1, 2, 3, 1, 2, 0, 0, 3, 4, 1, 3]
@@ -38,6 +39,9 @@ def check(case, storages=STORAGES, **options):
         result = bc.solve(case.problem(STORAGES[storage]), tol=tol, **options)
         assert_certified(case, result, optimum, tol)
         assert np.isfinite(result.gap) == (bool(case.penalty) or case.loss in ("squared", "tasks"))
+        if result.info["solver"] == "active-set":  # larger problems would take sweeps
+            with forced(active_set=False):
+                assert_certified(case, bc.solve(case.problem(STORAGES[storage]), tol=tol, **options), optimum, tol)
     assert result.objective == pytest.approx(optimum, rel=1e-6)
 
 
@@ -75,9 +79,12 @@ def test_groups_wider_than_their_rank(loss, penalty):
 @pytest.mark.parametrize("passes", [0, 1, 2])
 @pytest.mark.parametrize("penalty", ["lasso", "weighted ridge", "everything elementwise", "everything grouped"])
 @pytest.mark.parametrize("loss", SMOOTH_LOSSES)
-def test_gap_bounds_the_error_of_an_unfinished_fit(loss, penalty, passes):
+@pytest.mark.parametrize("compiled", [False, True])
+def test_gap_bounds_the_error_of_an_unfinished_fit(loss, penalty, passes, compiled):
     case = Case(*sample(loss), loss, PENALTIES[penalty], all_options(60))
-    with pytest.warns(bc.ConvergenceWarning, match="max_passes") as caught:
+    is_one_step = loss in ("squared", "tasks") and penalty == "weighted ridge" and passes > 0
+    route = forced(active_set=compiled and not is_one_step)
+    with route, pytest.warns(bc.ConvergenceWarning, match="max_passes") as caught:
         result = bc.solve(case.problem(), max_passes=passes, tol=1e-12)
     assert (len(caught), result.status, result.n_passes) == (1, "max_passes", passes)
     assert 0 < case.objective(result.coef, result.intercept) - case.optimum() <= result.gap

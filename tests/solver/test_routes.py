@@ -141,9 +141,10 @@ def test_threads_never_change_a_bit(loss, shape, storage, monkeypatch):
     case = Case(np.float32(X).astype(float), y, loss, dict(l1=0.02), all_options(len(y)))
     problem = case.problem(storage)
     calls.clear()
-    alone = bc.solve(problem, n_threads=1)
-    assert not calls
-    assert bc.solve(problem, n_threads=3).coef.tobytes() == alone.coef.tobytes() and calls
+    with forced(active_set=False):  # one fit of that route has one thread
+        alone = bc.solve(problem, n_threads=1)
+        assert not calls
+        assert bc.solve(problem, n_threads=3).coef.tobytes() == alone.coef.tobytes() and calls
     assert_optimal(case, alone)
 
 
@@ -156,7 +157,7 @@ PIVOTED = {
 
 
 @pytest.mark.parametrize("storage", [np.asfortranarray, sp.csc_array])
-@pytest.mark.parametrize(("loss", "n"), [("squared", 30), ("squared", 400), ("tasks", 30)])
+@pytest.mark.parametrize(("loss", "n"), list(product(["squared", "logistic", "poisson", "multinomial"], [30, 400])))
 @pytest.mark.parametrize("name", PIVOTED)
 def test_paths_by_the_active_set_method(name, loss, n, storage):
     X, y = sample(loss, n, 90)
@@ -164,7 +165,7 @@ def test_paths_by_the_active_set_method(name, loss, n, storage):
     X[:, 50:55] = X[:, :5]  # repeated columns make the factor singular
     case = Case(X, y, loss, PIVOTED[name], all_options(n))
     path = bc.solve_path(case.problem(storage), 40, eps=1e-3, tol=1e-9)
-    assert sum("active_set" in ran(point) for point in path) >= 5 and path.converged.all()
+    assert {point.info["solver"] for point in path} == {"active-set"} and path.converged.all()
     for i in (10, 25, 39):
         scaled = {term: path.alphas[i] * case.penalty.get(term, 0) for term in ("l1", "l2")}
         assert_optimal(replace(case, penalty=case.penalty | scaled), path[i], 1e-9)

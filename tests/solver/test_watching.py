@@ -20,6 +20,7 @@ ROUTES = {  # the solver, the loss, the shape, the penalty and the storage
     "groups": ("primal", "multinomial", (60, 90), dict(group=0.03), sp.csc_array),
     "Gram": ("gram", "squared", (2000, 100), dict(l1=0.01), np.asfortranarray),
     "small Gram": ("active-set", "squared", (2000, 30), dict(l1=0.01), np.asfortranarray),
+    "compiled": ("active-set", "logistic", (60, 600), dict(l1=0.02), np.ascontiguousarray),
     "quasi-Newton": ("quasi-newton", "multinomial", (2000, 30), dict(l2=0.01), np.ascontiguousarray),
     "interior point": ("interior-point", "hinge", (400, 10), dict(l2=1e-6), np.ascontiguousarray),
     "shortened rows": ("dual", "squared_hinge", (60, 600), dict(l2=0.1), np.asfortranarray),
@@ -45,10 +46,15 @@ def fits(problem, points, **options):
 @pytest.mark.parametrize("route", ROUTES)
 def test_watching_changes_no_bit(route, points):
     problem, seen = problem_of(route), []
-    plain = fits(problem, points)
+    with forced(active_set=ROUTES[route][0] == "active-set"):
+        plain = fits(problem, points)
+        watched = [
+            fits(problem, points, **options)
+            for options in (dict(trace=True), dict(callback=lambda one: seen.append(one.n_passes)), dict(verbose=True))
+        ]
     assert plain[-1].info["solver"] == ROUTES[route][0]
-    for options in dict(trace=True), dict(callback=lambda one: seen.append(one.n_passes)), dict(verbose=True):
-        for one, other in zip(plain, fits(problem, points, **options), strict=True):
+    for others in watched:
+        for one, other in zip(plain, others, strict=True):
             assert one.coef.tobytes() == other.coef.tobytes()
             assert (one.gap, one.n_passes, one.info) == (other.gap, other.n_passes, other.info)
     assert seen == [count for one in plain for count in range(1, one.n_passes + 1)]
@@ -87,6 +93,7 @@ def test_a_few_passes_go_on_from_the_start():
     np.testing.assert_array_equal(bc.solve(problem, x0=x0, max_passes=0).coef, x0)
 
 
+@forced(active_set=False)
 def test_info_counts_rounds_scans_and_the_working_set(monkeypatch):
     problem, reads = problem_of("sweeps"), []
     matrix = problem._canonical.matrix

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from .._kernels.losses.base import CompiledLoss
 from .._kernels.vectors import total_mean
 from .._util import validation as check
 from .._util.types import TINY, Array, Floats, Indices
@@ -58,6 +59,7 @@ class Datafit(ABC):
     couples_outputs = False  # a row's Hessian is not diagonal: it is diag(h) - h h', and `hessian_product` is written
     shift_invariant = False  # a constant added to all scores changes nothing
     has_hessian = False  # `hessian` is written
+    is_compiled = False  # `compiled` is written
     separable = False  # it is a mean over rows
     labels: Any = None  # given if u is the sigmoid of z less these
     linear_beyond = np.inf  # the size of a residual past which the loss is linear in it
@@ -138,6 +140,10 @@ class Datafit(ABC):
         """The same for each of several arrays of scores."""
         losses, u, h = zip(*map(self.evaluate, scores), strict=True)
         return losses, np.array(u), h
+
+    def compiled(self) -> CompiledLoss:
+        """Return the same loss in compiled code, if it `is_compiled`. That opens the active-set route."""
+        raise NotImplementedError
 
     def fenchel_gap(self, z: Floats, u: Floats) -> float:
         """f(z) + f*(s u) - s u.z, which is inf outside the conjugate's domain."""

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
+from .._kernels.losses.cox import CompiledCox
 from .._kernels.survival import concordant
 from .._util import validation as check
 from .._util.types import Array, Floats, Indices
@@ -49,6 +50,7 @@ class Cox(Datafit):
     lower_bound = 0.0
     exponential_tail = shift_invariant = has_hessian = True
     deals_folds = True
+    is_compiled = True
     strata: Indices | None = None
 
     def __init__(self, ties: str = "efron") -> None:
@@ -168,6 +170,16 @@ class Cox(Datafit):
         losses = sums.rises + np.log(sums.totals / self.least)
         loss, h = self.sets.mass @ losses + self.shares[rows] @ (z[0, leaders] - z[0, rows]), self.expected(sums)
         return float(np.maximum(loss, 0)), h - self.y, h
+
+    def compiled(self) -> CompiledCox:
+        return CompiledCox(self)
+
+    def losses(self, scores: Floats) -> Floats:
+        """Return the loss at each of some vectors of scores."""
+        found = self.compiled().values(scores)
+        for i in np.flatnonzero(np.isnan(found)).tolist():  # out of the compiled form's range
+            found[i], _, _ = self.evaluate(scores[i, None])
+        return found
 
     def hessian(self, z: Floats) -> Callable[[Floats], Floats]:
         """Each term adds the covariance under the chances of its rows: a diagonal, less a product of means."""

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.losses.logistic import CompiledLogistic
 from .._kernels.vectors import softplus, softplus_gaps
 from .._util.types import Floats
 from .base import ROUNDING, Parabola, Separable, two_classes
@@ -14,6 +15,7 @@ SUREST, MOST_WRONG = -100, 15  # margins beyond which a derivative cannot be tol
 class Logistic(Separable):
     name, score, response = "logistic", ("neg_log_loss", 1), "probability"
     exponential_tail = True
+    is_compiled = True
     lipschitz, dual_curvature = 0.25, 4.0
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
@@ -25,6 +27,9 @@ class Logistic(Separable):
 
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
         return softplus(y, z)
+
+    def compiled(self) -> CompiledLogistic:
+        return CompiledLogistic(self.y, self.shares)
 
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
         return softplus_gaps(y, z, u, ROUNDING)

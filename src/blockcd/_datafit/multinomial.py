@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.losses.multinomial import CompiledMultinomial
 from .._kernels.vectors import inner_products, softmax
 from .._util import validation as check
 from .._util.types import TINY, Floats
@@ -18,6 +19,7 @@ class Multinomial(Separable):
     exponential_tail = couples_outputs = shift_invariant = True
     lipschitz = 0.5  # Boehning (1992)
     has_classes = True
+    is_compiled = True
     guesses_best_intercept = True
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
@@ -34,6 +36,9 @@ class Multinomial(Separable):
 
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
         return softmax(y, z)
+
+    def compiled(self) -> CompiledMultinomial:
+        return CompiledMultinomial(self.y, self.shares)
 
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
         """The divergence of y + u from the probabilities, as terms that stay exact where these are near 0 or 1."""

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.losses.poisson import CompiledPoisson
 from .._kernels.vectors import poisson
 from .._util import validation as check
 from .._util.types import TINY, Floats
@@ -15,6 +16,7 @@ CEILING = 300.0  # past this score the exponential goes on as a parabola, so tha
 class Poisson(Separable):
     name, score, response = "poisson", ("neg_mean_poisson_deviance", 2), "count"
     exponential_tail = True
+    is_compiled = True
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         y = one_column(y)
@@ -23,6 +25,9 @@ class Poisson(Separable):
 
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
         return poisson(y, z, CEILING)
+
+    def compiled(self) -> CompiledPoisson:
+        return CompiledPoisson(self.y, self.shares, CEILING)
 
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
         q = y[:1] + u

@@ -68,6 +68,7 @@ class Counts(Multinomial):
     """A row of counts stands for so many rows, so it weighs their total, as in glmnet."""
 
     response: Any = "proportion"
+    is_compiled = False
 
     def trials(self, y: Floats) -> Floats:
         check.require("y", y >= 0, "a count must be at least 0", y)

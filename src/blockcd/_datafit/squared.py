@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.losses.squared import CompiledSquared
 from .._kernels.vectors import total_mean
 from .._util.types import Floats, Indices, constant
 from .base import Parabola, Separable
@@ -12,6 +13,7 @@ from .base import Parabola, Separable
 class Squared(Separable):
     name, score = "squared", ("neg_mean_squared_error", 2)
     quadratic = of_residual = True
+    is_compiled = True
     lipschitz = dual_curvature = 1.0
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
@@ -21,6 +23,9 @@ class Squared(Separable):
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
         residual = z - y
         return 0.5 * residual * residual, residual, constant(1.0, residual.shape)
+
+    def compiled(self) -> CompiledSquared:
+        return CompiledSquared(self.y, self.shares)
 
     def fenchel_gap(self, z: Floats, u: Floats) -> float:
         apart = z - self.y - u

@@ -20,6 +20,11 @@ cdef inline Py_ssize_t row_of(const Column *x, Py_ssize_t i) noexcept nogil:
     return (<const int32_t *>x.line.indices)[i] if x.index_size == 4 else (<const int64_t *>x.line.indices)[i]
 
 
+cdef inline double value_of(const Column *x, Py_ssize_t i) noexcept nogil:
+    """Entry i of a sparse column, before its scale."""
+    return (<const float *>x.line.values)[i] if x.value_bits == 32 else (<const double *>x.line.values)[i]
+
+
 cdef class Columns:
     cdef Column *at
     cdef readonly Py_ssize_t count, length, span

@@ -174,8 +174,7 @@ cdef class Columns:
                     x.ops.axpy(&x.line, x.scale, NULL, &values[starts[j]], &x.line)
                     continue
                 for i in range(x.line.size):
-                    value = (<const float *>x.line.values)[i] if x.value_bits == 32 else (<double *>x.line.values)[i]
-                    values[starts[j] + i] = x.scale * value
+                    values[starts[j] + i] = x.scale * value_of(x, i)
         return np.asarray(values), np.asarray(rows), np.asarray(starts)
 
     def dense(self, Py_ssize_t start, Py_ssize_t stop):

@@ -14,6 +14,8 @@ cdef extern from *:
     const double TRIANGULAR_ENTRY "0.15"  # for each entry of a square factor, in one solve
     const double CLEAR_BYTE "0.02"
     const double ROW_UPDATE "10.0"  # the derivative of a loss in one score
+    const double COMPILED_SCORE "4.0"  # the same by a compiled loss
+    const double SHARED_ENTRY "0.06"  # for each entry of a column and each vector, where several share the read
     const double CHECKPOINT "1e8"  # the longest run without a look for Ctrl-C
 
     const double ROUNDING "1e-15"  # not a cost: the share of the penalty by which a step may seem to rise

@@ -1,3 +1,4 @@
+from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int16_t, int64_t
 
 
@@ -51,6 +52,10 @@ cdef extern from "primitives.h" nogil:
         const double *values
         int64_t count, stride
 
+    ctypedef struct bcd_scattered:
+        double **starts
+        int64_t count
+
     ctypedef struct bcd_table:
         const char *name
         bcd_format *formats
@@ -68,6 +73,13 @@ cdef extern from "primitives.h" nogil:
         void (*outer_squares)(const bcd_vectors *, int64_t, double *) noexcept nogil
         void (*products)(
             const bcd_vectors *, const bcd_vectors *, int64_t, int, double *, int64_t, double *
+        ) noexcept nogil
+        void (*exponentials)(double *, int64_t) noexcept nogil
+        void (*logs_of_one_plus)(double *, int64_t) noexcept nogil
+        void (*dots)(const bcd_scattered *, const bcd_scattered *, int64_t, double *, int64_t) noexcept nogil
+        void (*combine)(const bcd_scattered *, const bcd_scattered *, int64_t, const double *, int64_t) noexcept nogil
+        int64_t (*exceeding)(
+            const double *, const double *, double, const double *, double, int64_t, ptrdiff_t *
         ) noexcept nogil
 
     const bcd_table *bcd_supported(int i)

@@ -11,8 +11,6 @@ cdef enum:
 cdef class Graph:
     """Edges from `sources` to `targets`. Every edge into a vertex comes before any edge out of it."""
 
-    cdef const Py_ssize_t[::1] sources, targets
-
     def __init__(self, sources, targets):
         self.sources, self.targets = sources, targets
 
@@ -28,16 +26,21 @@ cdef class Graph:
         return out
 
     def forward(self, const double[::1] weights, double[::1] values):
-        """Add each source, times the weight of its edge, to the target."""
         with nogil:
-            for e in range(weights.shape[0]):
-                values[self.targets[e]] += weights[e] * values[self.sources[e]]
+            self.go_forward(&weights[0], &values[0])
 
     def backward(self, const double[::1] weights, double[::1] values):
-        """The transpose of that."""
         with nogil:
-            for e in range(weights.shape[0] - 1, -1, -1):
-                values[self.sources[e]] += weights[e] * values[self.targets[e]]
+            self.go_backward(&weights[0], &values[0])
+
+    cdef void go_forward(self, const double *weights, double *values) noexcept nogil:
+        """Add each source, times the weight of its edge, to the target."""
+        add_along(&self.sources[0], &self.targets[0], weights, self.sources.shape[0], 1, values)
+
+    cdef void go_backward(self, const double *weights, double *values) noexcept nogil:
+        """The transpose of that."""
+        cdef Py_ssize_t last = self.sources.shape[0] - 1
+        add_along(&self.targets[last], &self.sources[last], weights + last, last + 1, -1, values)
 
     def there_and_back(self, const double[::1] weights, const double[::1] factors, const double[:, :] vectors):
         """Put each vector on the first vertices; go forward, multiply by the vertices' factors, and go backward."""
@@ -62,6 +65,22 @@ cdef class Graph:
                     for k in range(count):
                         out[first + k, i] = room[i, k]
         return np.asarray(out)
+
+
+cdef inline void add_along(
+    const Py_ssize_t *sources, const Py_ssize_t *targets, const double *weights, Py_ssize_t count, Py_ssize_t way,
+    double *values,
+) noexcept nogil:
+    """Along a chain, the running sum stays in a register: to read it back would take three times as long."""
+    cdef Py_ssize_t e = 0, reached = -1
+    cdef double running = 0
+    for _ in range(count):
+        if sources[e] != reached:
+            running = values[sources[e]]
+        reached = targets[e]
+        running = values[reached] + weights[e] * running
+        values[reached] = running
+        e += way
 
 
 cdef inline void add(double weight, const double *source, double *target) noexcept nogil:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from libc.math cimport INFINITY, fabs, log, log1p
+from scipy.linalg.cython_blas cimport dsyrk
 
 from .._util.buffers cimport entries
 from .lines cimport table
@@ -209,3 +210,12 @@ def inner_products(A, B=None, out=None):
             for b in range(a):
                 sums[b, a] = sums[a, b]
     return out
+
+
+def subtract_squares(rows, double[:, ::1] out):
+    """Take rows' rows from the lower triangle of `out`, in place."""
+    cdef const double[:, ::1] band = np.ascontiguousarray(rows, np.float64)
+    cdef int size = out.shape[0], count = band.shape[0]
+    cdef double one = 1, minus_one = -1
+    with nogil:
+        dsyrk(b"U", b"N", &size, &count, &minus_one, <double *>&band[0, 0], &size, &one, &out[0, 0], &size)

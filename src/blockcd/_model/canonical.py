@@ -9,10 +9,15 @@ import numpy as np
 
 from .._data.matrix import Matrix
 from .._datafit import Datafit
+from .._kernels import Columns
+from .._kernels.lines import mirror
+from .._kernels.vectors import subtract_squares
 from .._regulariser import Layout, Regulariser
 from .._regulariser.base import varying
 from .._util.types import Floats, Indices
 
+GRAM_ROUNDING = 1e-14  # sums over many rows carry a few roundings each, and centring may have cancelled two digits
+DOWNDATED_ROWS = 256  # at a time, so that their copy stays in cache
 MOST_CANCELLED = 8  # the factor by which a column's squares may shrink in a subtraction: one digit
 
 
@@ -23,6 +28,7 @@ class Shared:
     users: int = 1
     folds: bool = False  # whether some of its rows will be fitted too
     gram: Floats | None = None
+    columns: tuple[Columns, Floats] | None = None  # those of `Matrix.all_columns`, while its folds are being fitted
 
 
 @dataclass(frozen=True)
@@ -90,15 +96,29 @@ class Canonical:
         self.shared.gram = gram if self.shared.users > 1 or self.shared.folds else None
         return gram
 
+    def correlations(self) -> Floats:
+        """Under least squares, return the weighted products of each output's y with the columns."""
+        if self.null_gradient is not None:
+            return -self.null_gradient
+        return self.matrix.rmatvec(self.datafit.y * self.datafit.shares)
+
     def downdate(self, whole: "Canonical", left_out: Indices) -> None:
         """Find the Gram matrix from that of a dense problem in which some more rows have weight, unless it cancels."""
-        shares, d = whole.datafit.shares[left_out], len(self.mean)
-        gram = whole.gram() - whole.matrix.sampled_gram(left_out, shares, np.ones(d))[:d, :d]
-        shift = self.matrix.centre - whole.matrix.centre
-        gram = gram / (1 - shares.sum()) - np.outer(shift, shift)
-        gram[self.constant], gram[:, self.constant] = 0, 0
-        if np.delete(whole.squares <= MOST_CANCELLED * self.squares, self.constant).all():
-            self.shared.gram = gram
+        if not np.delete(whole.squares <= MOST_CANCELLED * self.squares, self.constant).all():
+            return
+        shares = whole.datafit.shares[left_out]
+        kept = 1 - shares.sum()
+        gram = whole.gram() / kept
+        for start in range(0, len(left_out), DOWNDATED_ROWS):
+            band = slice(start, start + DOWNDATED_ROWS)
+            rows = whole.matrix.band(left_out[band])
+            rows *= np.sqrt(shares[band] / kept)[:, None]
+            subtract_squares(rows, gram)
+        subtract_squares((self.matrix.centre - whole.matrix.centre)[None], gram)
+        mirror(gram)
+        gram[self.constant] = 0
+        gram[:, self.constant] = 0
+        self.shared.gram = gram
 
     @cached_property
     def constant(self) -> Indices:

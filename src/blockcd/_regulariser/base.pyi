@@ -20,6 +20,7 @@ class Regulariser:
     grouped: bool
     piecewise_quadratic: bool
     def __init__(self, l1: Floats, l2: Floats, lower: Floats, upper: Floats, *blocks_and_penalty: Any) -> None: ...
+    is_elastic_net: bool
     convex: bool
     separable: bool
     def residuals(self, w: Floats, gradient: Floats, alpha: float) -> tuple[float, float]: ...

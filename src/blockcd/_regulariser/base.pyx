@@ -131,6 +131,11 @@ cdef class Regulariser:
 
     # What an implementation may know, which opens faster routes
 
+    @property
+    def is_elastic_net(self):
+        """Whether R is just sum(l1 |w| + l2 w^2 / 2) within its bounds. That opens the active-set route."""
+        return False
+
     def ridge_weights(self):
         """If R is sum(weights * w^2) / 2, these weights, with inf where the bounds fix a coordinate. Else None."""
         return None

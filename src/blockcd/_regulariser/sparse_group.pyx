@@ -79,6 +79,10 @@ cdef class SparseGroup(Regulariser):
                     cautious, needed = max(cautious, size), max(needed, size if self.convexity[j] == 0 else 0)
         return [alpha / needed, alpha / cautious] if alpha > 0 else [1.0, 1.0]
 
+    @property
+    def is_elastic_net(self):
+        return not self.grouped
+
     def ridge_weights(self):
         if self.uniform and self.threshold[0] > 0:
             return None

@@ -4,10 +4,13 @@
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from itertools import pairwise
+from math import ceil
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,13 +22,17 @@ from .._util import validation as check
 from .._util.types import Array, Floats, Indices
 from ..penalty import Penalty
 from ..problem import Problem
-from ..result import Path, Solution
+from ..result import Path, Solution, Solutions
 from . import jobs, loo
-from . import relax as _relax
 from .paths import follow, with_null_loss, with_progress
 from .scoring import LEAST_KEPT, Scorer, directions_of, moved_rows, path_scores
 from .splits import Fold, class_count, classes_of, row_weights
-from .training import NO_PLACES, NO_VALUES, fit_present, training_problem
+from .teams import Member, Team, located
+from .training import training_problem
+
+LEAST_SHARED = 0.5  # the share of the rows on which folds must train, or to read all rows for each would be a waste
+
+Grid = tuple[Penalty, Floats]  # a penalty, and the falling alphas of its path
 
 
 class Outcome(NamedTuple):
@@ -34,22 +41,28 @@ class Outcome(NamedTuple):
     path: Path
     scores: Floats
     fold_paths: list[Path]
-    solutions: dict[int | None, list[Solution]]  # by the number of the fold. None is the fit on all rows
+    solutions: dict[int | None, Solutions]  # by the number of the fold. None is the fit on all rows
 
 
 class Fitted(NamedTuple):
     """One path on one set of rows."""
 
-    solutions: list[Solution]
+    solutions: Solutions
     scores: Floats | None  # on the test rows. The fit on all rows has none
 
+    def taken(self, points: Indices) -> "Fitted":
+        solutions = list(self.solutions)
+        scores = None if self.scores is None else self.scores[points]
+        return Fitted(Solutions.of([solutions[i] for i in points]), scores)
 
-def without_coefs(solution: Solution) -> Solution:
-    return solution._replace(places=NO_PLACES, values=NO_VALUES, direction=None)
+
+Fits = dict[int | None, list[Fitted]]  # by the number of the fold, each path at each share in `relax`
 
 
 def shortfall(outcomes: Sequence[Outcome], options: Options) -> str | None:
     """Return one message for all the fits that fell short, which says where they are."""
+    if all(solvers.is_faultless(path) for outcome in outcomes for path in outcome.solutions.values()):
+        return None
     fits: dict[int | None, list[Solution]] = {}
     for outcome in outcomes:
         for fold, solutions in outcome.solutions.items():
@@ -81,100 +94,140 @@ class Plan:
     adapt: Callable[[Problem, Floats | None], Penalty] | None = None  # finds a fold's own penalty from its rows
     copies: bool = True  # whether a fold may copy its rows
     downdates: bool = False  # see `sharing.downdates`
+    shares_x: bool = False  # see `sharing.advances_together`
     name: str = "cv"  # whose folds these are, in an error
 
     def run(self, grids: Sequence[tuple[Problem, Floats]]) -> list[Outcome]:
         """Fit each problem along its alphas, on all the rows and in every fold. They differ only in their penalties."""
         if not self.folds:
             return [self.leave_one_out(one._under(self.options.memory), alphas) for one, alphas in grids]
-        first, first_alphas = grids[0]
-        problem = first._under(self.options.memory)
-        paths = [(one.penalty, alphas) for one, alphas in grids]
-        plan = replace(self, downdates=sharing.downdates(problem._canonical, len(first_alphas), self.options))
-        return self.outcomes(problem, paths, plan.fit_all(problem, paths))
-
-    def fit_all(self, problem: Problem, paths: list[tuple[Penalty, Floats]]) -> dict[int | None, list[Fitted]]:
-        """Return the paths of each fold by its number, after those on all the rows under the key None."""
-        canonical = problem._canonical
-        if self.downdates:
-            with threads.limit(self.options.n_threads):
-                canonical.shared.gram = canonical.gram()
-        classes = classes_of(problem)
-        numbers = [None, *self.scorer.usable(problem, self.folds)]
-        tasks = [partial(self.fit, problem, paths, classes, fold) for fold in numbers]
-        large = canonical.matrix.scan_cost >= sharing.THREADED_SCAN
-        running = jobs.run(tasks, self.n_jobs, self.options.n_threads, large, in_turn=not canonical.matrix.in_memory)
-        try:
-            done = list(with_progress(running, len(tasks), self.progress, "cross-validation"))
-        finally:
-            running.close()
-        return dict(zip(numbers, done, strict=True))
-
-    def outcomes(
-        self, problem: Problem, paths: list[tuple[Penalty, Floats]], fitted: dict[int | None, list[Fitted]]
-    ) -> list[Outcome]:
-        """Regroup the folds' fits by path."""
+        problem = grids[0][0]._under(self.options.memory)
+        orders = [np.argsort(-alphas, kind="stable") for _, alphas in grids]
+        falling = [(one.penalty, alphas[order]) for (one, alphas), order in zip(grids, orders, strict=True)]
+        plan = self.sharing(problem, falling[0][1])
+        with plan.shared_work(problem):
+            fits = plan.fit_all(problem, falling)
         specification = with_null_loss(problem) if self.weights is None else problem._specification
-        folds = [fold for fold in fitted if fold is not None]
-        outcomes = []
-        for i, alphas in enumerate(self.alphas_of_outcomes(paths)):
-            as_path = partial(Path, alphas, _specification=specification)
-            solutions = {fold: fits[i].solutions for fold, fits in fitted.items()}
-            scores = np.array([fitted[fold][i].scores for fold in folds])
-            path = as_path(solutions[None], problem.coef_shape)
-            fold_paths = [as_path(solutions[fold], problem.coef_shape) for fold in folds] if self.keep_coefs else []
-            outcomes.append(Outcome(path, scores, fold_paths, solutions))
+        outcomes: list[Outcome] = []
+        for (_, alphas), order in zip(grids, orders, strict=True):
+            for _ in self.relax:
+                own = {fold: paths[len(outcomes)] for fold, paths in fits.items()}
+                outcomes.append(self.outcome(problem, specification, alphas, order, own))
         return outcomes
 
-    def alphas_of_outcomes(self, paths: list[tuple[Penalty, Floats]]) -> list[Floats]:
-        """Return the alphas of each path once for each share in `relax`, in the order in which `train` fits them."""
-        return [alphas for _, alphas in paths for _ in self.relax]
+    def sharing(self, problem: Problem, alphas: Floats) -> "Plan":
+        """Return the plan with a choice of what the folds share."""
+        canonical = problem._canonical
+        trained = sum(len(fold.train) for fold in self.folds) / (len(self.folds) * problem.shape[0])
+        shares_x = trained >= LEAST_SHARED and sharing.advances_together(canonical, alphas, self.options)
+        return replace(self, downdates=sharing.downdates(canonical, len(alphas), self.options), shares_x=shares_x)
 
-    def fit(
-        self, problem: Problem, paths: list[tuple[Penalty, Floats]], classes: int, fold: int | None
-    ) -> list[Fitted]:
-        """Fit and score each path in one fold. If `fold` is None, fit it on all the rows."""
+    @contextmanager
+    def shared_work(self, problem: Problem) -> Iterator[None]:
+        canonical = problem._canonical
+        with threads.limit(self.options.n_threads):
+            if self.downdates:
+                canonical.shared.gram = canonical.gram()
+            if self.shares_x:
+                canonical.shared.columns = canonical.matrix.all_columns()
+        try:
+            yield
+        finally:
+            canonical.shared.columns = None
+
+    def fit_all(self, problem: Problem, grids: list[Grid]) -> Fits:
+        matrix = problem._canonical.matrix
+        large = matrix.scan_cost >= (sharing.THREADED_COMPILED_SCAN if self.shares_x else sharing.THREADED_SCAN)
+        how = self.n_jobs, self.options.n_threads, large, not matrix.in_memory
+        groups = self.groups(problem, jobs.count_workers(*how))
+        running = jobs.run([partial(self.fit, problem, grids, group) for group in groups], *how)
+        try:
+            done = list(with_progress(running, len(groups), self.progress, "cross-validation"))
+        finally:
+            running.close()
+        return {fold: paths for fits in done for fold, paths in fits.items()}
+
+    def groups(self, problem: Problem, workers: int) -> list[list[int | None]]:
+        """Divide the fit on all rows, which is None, and the folds into teams, as many for each of some workers."""
+        numbers = [None, *self.scorer.usable(problem, self.folds)]
+        largest = sharing.largest_team(problem._canonical) if self.shares_x else 1
+        count = min(workers * ceil(len(numbers) / (workers * largest)), len(numbers))
+        return [numbers[start:stop] for start, stop in pairwise(len(numbers) * i // count for i in range(count + 1))]
+
+    def outcome(
+        self, problem: Problem, specification: Any, alphas: Floats, order: Indices, fits: dict[int | None, Fitted]
+    ) -> Outcome:
+        """Put the fits of one path, which were made in this `order` of its alphas, back in the caller's order."""
+        if (np.diff(order) < 0).any():
+            fits = {fold: fitted.taken(np.argsort(order)) for fold, fitted in fits.items()}
+        as_path = partial(Path, alphas, coef_shape=problem.coef_shape, _specification=specification)
+        in_folds = [fitted for fold, fitted in fits.items() if fold is not None]
+        return Outcome(
+            path=as_path(fits[None].solutions),
+            scores=np.array([fitted.scores for fitted in in_folds]),
+            fold_paths=[as_path(fitted.solutions) for fitted in in_folds] if self.keep_coefs else [],
+            solutions={fold: fitted.solutions for fold, fitted in fits.items()},
+        )
+
+    def fit(self, problem: Problem, grids: list[Grid], group: list[int | None]) -> Fits:
+        """Fit and score each path in some folds."""
+        rows = [None if fold is None else self.folds[fold].train for fold in group]
+        places = [None if fold is None else f"fold {fold} of {self.name}" for fold in group]
+        fits: Fits = {fold: [] for fold in group}
+        for (_, alphas), team in zip(grids, self.teams(problem, grids, rows, places), strict=True):
+            for fold, paths in zip(group, team.advance(), strict=True):
+                fits[fold] += [self.scored(problem, alphas, solutions, fold) for solutions in paths]
+        return fits
+
+    def scored(self, problem: Problem, alphas: Floats, solutions: Solutions, fold: int | None) -> Fitted:
         if fold is None:
-            return [Fitted(solutions, None) for solutions in self.train(problem, paths, classes, None)]
-        rows = self.folds[fold]
-        found = []
-        has_nan = False
+            return Fitted(solutions, None)
         with check.located(f"fold {fold} of {self.name}"):
-            trained = self.train(problem, paths, classes, rows.train)
-            for alphas, solutions in zip(self.alphas_of_outcomes(paths), trained, strict=True):
-                scored = self.scorer.scored_rows(problem, rows, solutions)
-                scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), scored)
-                has_nan |= bool(np.isnan(scores).any())
-                kept = solutions if self.keep_coefs else list(map(without_coefs, solutions))
-                found.append(Fitted(kept, scores))
-        if has_nan:
+            rows = self.scorer.scored_rows(problem, self.folds[fold], solutions)
+            scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), rows)
+        if np.isnan(scores).any():
             raise ValueError(f"scoring ({self.scorer.name}) gave NaN on the test rows of fold {fold}")
-        return found
+        return Fitted(solutions if self.keep_coefs else solutions.without_coefs(), scores)
 
-    def train(
-        self, problem: Problem, paths: list[tuple[Penalty, Floats]], classes: int, rows: Indices | None
-    ) -> Iterator[list[Solution]]:
-        """Fit each path, at each share in `relax`, on some rows or on all. The paths share one Gram matrix."""
+    def teams(
+        self, problem: Problem, grids: list[Grid], rows: Sequence[Indices | None], places: Sequence[str | None]
+    ) -> Iterator[Team]:
+        """Yield a team for each path, with a member for each set of `rows`. The paths share its Gram matrix."""
         all_weights = row_weights(problem) if self.weights is None else self.weights
-        weights = all_weights if rows is None else all_weights * np.bincount(rows, minlength=len(all_weights))
-        lacks_class = classes > 0 and class_count(problem.y, weights) < classes
-        if rows is None or lacks_class:
-            part = problem
-        else:
-            part = training_problem(problem, rows, self.options, self.downdates, self.copies)
-        part._canonical.shared.users = len(paths)
-        for penalty, alphas in paths:
-            options = copy(self.options)  # each fit draws from its own seed, whichever thread it runs on
-            if self.summed:
-                alphas = alphas * (all_weights.sum() / weights.sum())
-            one = part if len(paths) == 1 else part._sibling(penalty)
-            if self.adapt:
-                one = one._sibling(self.adapt(one, weights if lacks_class else None))
-            if lacks_class:
-                yield from (fit_present(one, weights, alphas, options, share) for share in self.relax)
-            else:
-                _, solutions = follow(one, alphas, None, options, False)
-                yield from _relax.relaxed(one, alphas, solutions, np.array(self.relax), options, restate=rows is None)
+        classes = classes_of(problem)
+        parts = []
+        for own, place in zip(rows, places, strict=True):
+            weights = all_weights if own is None else all_weights * np.bincount(own, minlength=len(all_weights))
+            lacks_class = classes > 0 and class_count(problem.y, weights) < classes
+            with located(place):
+                part = problem if own is None or lacks_class else self.training_problem(problem, own)
+            part._canonical.shared.users = len(grids)
+            factor = all_weights.sum() / weights.sum() if self.summed else 1.0
+            parts.append((part, factor, weights if lacks_class else None, place))
+        for penalty, alphas in grids:
+            members = []
+            for part, factor, lacking, place in parts:
+                options = copy(self.options)  # each fit draws from its own seed, whichever thread it runs on
+                options.is_only_scored = bool(place and self.folds) and not self.keep_coefs
+                with located(place):
+                    one = part if len(grids) == 1 else part._sibling(penalty)
+                    if self.adapt:
+                        one = one._sibling(self.adapt(one, lacking))
+                members.append(Member(one, alphas * factor, options, lacking, place))
+            yield Team(problem, members, self.relax, self.shares_x)
+
+    def training_problem(self, problem: Problem, rows: Indices) -> Problem:
+        part = training_problem(problem, rows, self.options, self.downdates, self.copies and not self.shares_x)
+        part._canonical.shared.folds = problem._canonical.shared.folds
+        return part
+
+    def train(self, problem: Problem, alphas: Floats, rows: Indices, place: str) -> list[Solution]:
+        """Fit the problem's own path on some rows."""
+        order = np.argsort(-alphas, kind="stable")
+        (team,) = self.teams(problem, [(problem.penalty, alphas[order])], [rows], [place])
+        ((found,),) = team.advance()
+        solutions = list(found)
+        return [solutions[i] for i in np.argsort(order)]
 
     def leave_one_out(self, problem: Problem, alphas: Floats) -> Outcome:
         """Fit the path on all the rows, and estimate from it the score that each row would get if it were left out."""
@@ -192,14 +245,13 @@ class Plan:
             with np.errstate(over="ignore"):
                 scores = self.scorer.left_out(problem, path, estimate.scores, scored)
         loo.warn_if_unreliable(alphas, scores.mean(axis=0), estimate.doubtful)
-        return Outcome(path, scores, [path], {None: solutions})
+        return Outcome(path, scores, [path], {None: Solutions.of(solutions)})
 
     def refit_without(self, problem: Problem, is_finite: Array, row: int, alphas: Floats) -> Floats:
         """Return a row's scores under the fits to all the others. Note in `is_finite` if one sends it to infinity."""
         canonical = problem._canonical
         others = np.delete(np.arange(problem.shape[0]), row)
-        with check.located(f'the fold of cv="loo" that leaves out row {row}'):
-            (solutions,) = self.train(problem, [(problem.penalty, alphas)], classes_of(problem), others)
+        solutions = self.train(problem, alphas, others, f'the fold of cv="loo" that leaves out row {row}')
         if any(moved_rows(problem, direction)[row] for direction in directions_of(solutions)):
             is_finite[row] = False
         path = Path(alphas, solutions, problem.coef_shape)

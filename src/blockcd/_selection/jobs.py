@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
 from .._util import threads
@@ -23,8 +23,7 @@ def run(
 
     Tasks that share a budget of memory or a cluster run `in_turn`, here.
     """
-    if n_jobs is not None and check.integer("n_jobs", n_jobs, -(2**31)) == 0:
-        raise ValueError("n_jobs must be None, a positive count, or -1 for all cores, not 0")
+    check_jobs(n_jobs)
     if in_turn:
         yield from (limited(task, n_threads) for task in tasks)
         return
@@ -39,6 +38,20 @@ def run(
         yield from (limited(task, total) for task in tasks)
     else:
         yield from on_threads(tasks, workers, max(total // workers, 1))
+
+
+def count_workers(n_jobs: int | None, n_threads: int | None, large: bool, in_turn: bool) -> int:
+    """Return how many tasks `run` would run at once."""
+    check_jobs(n_jobs)
+    backend, _ = get_active_backend(prefer="threads")
+    if not in_turn and not getattr(backend, "uses_threads", False):
+        return effective_n_jobs(n_jobs)
+    return count_threads(backend, n_jobs, n_threads)[0] if large and not in_turn else 1
+
+
+def check_jobs(n_jobs: int | None) -> None:
+    if n_jobs is not None and check.integer("n_jobs", n_jobs, -(2**31)) == 0:
+        raise ValueError("n_jobs must be None, a positive count, or -1 for all cores, not 0")
 
 
 def count_threads(backend: Any, n_jobs: int | None, n_threads: int | None) -> tuple[int, int]:

@@ -64,8 +64,7 @@ def follow(
         values, start = grid(problem, alphas, eps, options)
     else:
         values = as_alphas(alphas)
-        penalty = problem.penalty
-        check.not_huge("alphas times the penalty", float(values.max()) * max(penalty.l1, penalty.l2, penalty.group))
+        check_strength(problem.penalty, values)
     order = np.argsort(-values, kind="stable")
     found = solvers.solutions(problem, values[order], options, start)
     solutions: list[Solution] = []
@@ -86,6 +85,10 @@ def attach(error: Any, problem: Problem | QuadraticProblem, alphas: Floats, solu
             alphas[: len(solutions)], solutions, problem.coef_shape, _specification=with_null_loss(problem)
         )
     error.args = (f"{error}. This error's `path` has the {len(solutions)} points of {len(alphas)} that were finished",)
+
+
+def check_strength(penalty: Penalty, alphas: Floats) -> None:
+    check.not_huge("alphas times the penalty", float(alphas.max()) * max(penalty.l1, penalty.l2, penalty.group))
 
 
 def check_eps(eps: float | None) -> None:

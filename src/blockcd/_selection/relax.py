@@ -152,8 +152,8 @@ def restated(problem: Problem, alphas: Floats, solutions: list[Solution]) -> lis
 
 
 def relaxed(
-    problem: Any, alphas: Floats, solutions: list[Solution], shares: Floats, options: Options, restate: bool = True
-) -> list[list[Solution]]:
+    problem: Any, alphas: Floats, solutions: Sequence[Solution], shares: Floats, options: Options, restate: bool = True
+) -> list[Sequence[Solution]]:
     """Return the path at each share. Without `restate`, objectives and gaps stay those of the penalised fits."""
     if not shares.any():
         return [solutions] * len(shares)
@@ -161,7 +161,7 @@ def relaxed(
         raise TypeError(f"relax needs a blockcd.Problem, which has columns to refit, not a {check.type_name(problem)}")
     problem = problem._gathered()._under(options.memory)
     unpenalised = refits(problem, solutions, options)
-    paths = []
+    paths: list[Sequence[Solution]] = []
     for share in shares.tolist():
         if share == 0:
             paths.append(solutions)

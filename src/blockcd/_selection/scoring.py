@@ -13,7 +13,7 @@ from .._util import threads
 from .._util import validation as check
 from .._util.types import EPS, Array, Floats, Indices
 from ..problem import Problem, normalised
-from ..result import Path, Result, Solution
+from ..result import Path, Result, Solution, Solutions
 from .relax import MOST_SCORES
 from .splits import Fold, classifies
 
@@ -79,7 +79,8 @@ def without_runaways(problem: Problem, fold: Fold, solutions: Sequence[Solution]
 
 def directions_of(solutions: Sequence[Solution]) -> list[Any]:
     """Return the directions of recession along a path. Consecutive fits often share one."""
-    return list({id(one.direction): one.direction for one in solutions if one.direction is not None}.values())
+    directions = Solutions.of(solutions).directions
+    return list({id(one): one for one in directions if one is not None}.values())
 
 
 def moved_rows(problem: Problem, direction: Any) -> Array:
@@ -265,18 +266,15 @@ class SurvivalScorer(Scorer):
         if self.scorer is not None:
             return self.by_scorer(problem, path, fold.test)
         cox: Any = problem._canonical.datafit
-        if self.name == "concordance":
-            score = cox.pairs(shares_of(problem, fold.test))
-        else:
-            score = cross_validated_likelihood(problem, fold)
+        score = concordances(problem, fold) if self.name == "concordance" else cross_validated_likelihood(problem, fold)
         features, coefs = path._support()
         count = MOST_SCORES // cox.n_rows + 1
-        scores = []
+        found = []
         for first in range(0, len(path), count):
             threads.checkpoint()
-            for z in problem._canonical.matrix.matvec(features, coefs[first : first + count]):
-                scores.append(score(z if cox.offset is None else z + cox.offset[0]))
-        return np.array(scores)
+            scores = problem._canonical.matrix.matvec(features, coefs[first : first + count])
+            found.append(score(scores if cox.offset is None else scores + cox.offset))
+        return np.concatenate(found)
 
 
 def shares_of(problem: Problem, rows: Indices) -> Floats:
@@ -285,19 +283,24 @@ def shares_of(problem: Problem, rows: Indices) -> Floats:
     return datafit.shares * np.bincount(rows, minlength=datafit.n_rows)
 
 
-def cross_validated_likelihood(problem: Problem, fold: Fold) -> Callable[[Floats], float]:
-    """Return a function of the scores: what the test rows add to the log partial likelihood, per unit of weight."""
-    datafit = problem._canonical.datafit
+def concordances(problem: Problem, fold: Fold) -> Callable[[Floats], Floats]:
+    """Return a function of some vectors of scores: the concordance of the test rows under each."""
+    cox: Any = problem._canonical.datafit
+    concordance = cox.pairs(shares_of(problem, fold.test))
+    return lambda scores: np.array([concordance(z) for z in scores])
+
+
+def cross_validated_likelihood(problem: Problem, fold: Fold) -> Callable[[Floats], Floats]:
+    """Return another: what the test rows add to the log partial likelihood, per unit of weight."""
+    cox: Any = problem._canonical.datafit
     train = shares_of(problem, fold.train)
     test = shares_of(problem, fold.test)
     both = train + test
-    on_both = datafit.bind(problem.y, normalised(both))
-    on_train = datafit.bind(problem.y, normalised(train))
+    on_both = cox if np.array_equal(both, cox.shares) else cox.bind(problem.y, normalised(both))
+    on_train = cox.bind(problem.y, normalised(train))
 
-    def score(z: Floats) -> float:
-        loss_of_both, _, _ = on_both.evaluate(z[None])
-        loss_of_train, _, _ = on_train.evaluate(z[None])
-        added_loss = both.sum() * loss_of_both - train.sum() * loss_of_train
+    def score(scores: Floats) -> Floats:
+        added_loss = both.sum() * on_both.losses(scores) - train.sum() * on_train.losses(scores)
         return -added_loss / test.sum()
 
     return score

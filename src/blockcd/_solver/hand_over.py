@@ -8,6 +8,7 @@ import numpy as np
 from .._util.types import Floats
 from ..result import Solution, densify
 from . import route
+from .active_set.solver import ActiveSetSolver
 from .certificate import Point
 from .monitor import Monitor
 from .options import Options
@@ -16,7 +17,6 @@ from .piecewise.multipliers import MultiplierSolver
 from .ridge.direct import DirectSolver, RowSpaceSolver
 from .ridge.dual.solver import DualSolver
 from .ridge.quasi_newton.solver import QuasiNewtonSolver
-from .working_set.active_set import ActiveSetSolver
 from .working_set.on_gram import OnGram
 from .working_set.on_quadratic import OnQuadratic
 from .working_set.on_rows import OnRows
@@ -30,6 +30,7 @@ SAMPLE_PASSES = 20  # and it must be short
 
 # The solvers that take a problem. The primal ones take its smooth part, which keeps its caches from one to the next.
 OTHERS: dict[str, Any] = {
+    "active-set": ActiveSetSolver,
     "direct": DirectSolver,
     "row-space": RowSpaceSolver,
     "dual": DualSolver,
@@ -63,10 +64,8 @@ def start_from_sample(smooth: OnWorkers, alpha: float) -> Point | None:
     return start if objective <= smooth.problem.null_loss else None
 
 
-def primal_solver(name: str, smooth: Smooth, alphas: Floats, x0: Any, start: Point | None, monitor: Monitor) -> Any:
+def primal_solver(smooth: Smooth, alphas: Floats, x0: Any, start: Point | None, monitor: Monitor) -> Any:
     """Return a solver that starts from x0, or else from `start`."""
-    if name == "active-set" and isinstance(smooth, OnGram):
-        return ActiveSetSolver(smooth, alphas, x0, monitor)
     if x0 is not None:
         return PathSolver(smooth, alphas, x0, monitor)
     if start is None and isinstance(smooth, OnWorkers):
@@ -82,15 +81,34 @@ def routed(
     monitor = Monitor(options, problem.coef_shape, names[0])
     if names[0] == "multipliers" and x0 is None and smooth and start:  # it takes coefficients, and not a point
         x0, _ = densify(*smooth.report(start.ws, start.coef, start.intercept), problem.coef_shape)
+    return in_turn(names, problem, alphas, x0, monitor, smooth, start)
+
+
+def after_stall(problem: Any, alphas: Floats, done: int, stalled: Solution, options: Options) -> Iterator[Solution]:
+    """Yield the rest of a path, whose first solver has stalled after `done` points."""
+    given_up, *names = route.solvers(problem, alphas, options)
+    monitor = Monitor(options, problem.coef_shape, names[0], fallback=(given_up,))
+    monitor.passes = stalled.n_passes
+    return in_turn(names, problem, alphas[done:], stalled.expand(problem.coef_shape).coef, monitor)
+
+
+def in_turn(
+    names: list[str],
+    problem: Any,
+    alphas: Floats,
+    x0: Any,
+    monitor: Monitor,
+    smooth: Smooth | None = None,
+    start: Point | None = None,
+) -> Iterator[Solution]:
     for name, successor in zip(names, [*names[1:], None], strict=True):
         if name in OTHERS:
             solver = OTHERS[name](problem, alphas, x0, monitor)
         else:
-            kind = OnGram if name == "active-set" else PRIMAL[name]
-            if smooth is None or smooth.name != kind.name:
-                smooth = kind(problem, options)
+            if smooth is None or smooth.name != name:
+                smooth = PRIMAL[name](problem, monitor.options)
                 start = None
-            solver = primal_solver(name, smooth, alphas, x0, start, monitor)
+            solver = primal_solver(smooth, alphas, x0, start, monitor)
         for done, (solution, monitor) in enumerate(solver):
             if successor and solution.status == "stalled":
                 alphas = alphas[done:]

@@ -41,15 +41,23 @@ class Levels:
         return levels if len(levels.columns) else None
 
     def least_norm(self, coordinates: Floats) -> tuple[Floats, Floats] | None:
-        """Return all coordinates after the shifts, and what these add to the scores; or None if there are none."""
-        w = coordinates.reshape(-1, self.n_outputs)[self.columns].T * self.units
+        """Return all coordinates after the shifts, and what these add to the scores; or None if there are none.
+
+        Several points may be given as rows.
+        """
+        by_column = coordinates.reshape(*coordinates.shape[:-1], -1, self.n_outputs)
+        w = by_column[..., self.columns, :].swapaxes(-1, -2) * self.units
         shifts = np.clip(-self.totals(w) / self.sizes, -self.reach(-w), self.reach(w))
         if not shifts.any():
             return None
-        shifted = coordinates.copy()
-        shifted.reshape(-1, self.n_outputs)[self.columns] = ((w + shifts.repeat(self.sizes, axis=1)) / self.units).T
-        # A penalty need not keep the slope with which it leaves zero.
-        if self.R.value(shifted, 1.0) > (1 + LEVEL) * self.R.value(coordinates, 1.0):
+        shifted = by_column.copy()
+        moved = (w + shifts.repeat(self.sizes, axis=-1)) / self.units
+        has_moved = shifts.repeat(self.sizes, axis=-1) != 0
+        kept = by_column[..., self.columns, :]
+        shifted[..., self.columns, :] = np.where(has_moved.swapaxes(-1, -2), moved.swapaxes(-1, -2), kept)
+        shifted = shifted.reshape(coordinates.shape)
+        # Any other penalty need not keep the slope with which it leaves zero.
+        if not self.R.is_elastic_net and self.R.value(shifted, 1.0) > (1 + LEVEL) * self.R.value(coordinates, 1.0):
             return None
         return shifted, shifts @ (1 - self.totals(self.centre))
 
@@ -60,4 +68,4 @@ class Levels:
         """Return how far the coefficients of each factor can rise together before the L1 term does."""
         is_level = self.totals(np.where(w < 0, -self.slopes, self.slopes)) <= LEVEL * self.totals(self.slopes)
         kinks = np.where((w < 0) & (self.slopes > 0), -w, np.inf)
-        return np.where(is_level, np.minimum.reduceat(kinks, self.firsts, axis=1), 0)
+        return np.where(is_level, np.minimum.reduceat(kinks, self.firsts, axis=-1), 0)

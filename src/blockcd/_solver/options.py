@@ -16,13 +16,10 @@ ORDERS = {"cyclic": 0, "permuted": 1, "random": 2}  # as in _kernels/order.pxd
 MOST_PASSES = 2**60  # kernels count them in 64 bits
 
 # The arguments of `forced`. To force one solver rules out the others, and so it is with the quasi-Newton spaces.
-SOLVER_CHOICES = "direct", "row_space", "dual", "interior_point", "quasi_newton", "gram"
+SOLVER_CHOICES = "direct", "row_space", "dual", "interior_point", "quasi_newton", "gram", "active_set"
 SPACE_CHOICES = "kernel_space", "span_space", "hessian_space", "copied_space", "sampled_space", "diagonal_space"
-CHOICES = (
-    *SOLVER_CHOICES, *SPACE_CHOICES,
-    "gram_cache", "quantised", "hessian", "factorisation", "active_set", "refinement", "screening", "polish",
-    "gradient_steps",
-)  # fmt: skip
+SWEEP_CHOICES = "gram_cache", "quantised", "hessian", "factorisation", "refinement", "screening", "gradient_steps"
+CHOICES = *SOLVER_CHOICES, *SPACE_CHOICES, *SWEEP_CHOICES, "polish"
 
 _forced: ContextVar[dict[str, bool] | None] = ContextVar("forced", default=None)
 
@@ -85,8 +82,14 @@ class Options:
         self.has_minimiser = False  # the data have shown it, so the solver is not to guess otherwise
         # This is shown each point that fell short, and may end the fit as having no minimiser.
         self.review: Callable[[Any], bool] | None = None
+        self.is_only_scored = False  # nobody reads its coefficients, so exact steps need only reach `tol`
         self.seed = as_seed(self.random_state)
         self.forced = _forced.get() or {}
+
+    @property
+    def is_followed(self) -> bool:
+        """Whether the caller wants to hear of a fit as it goes."""
+        return bool(self.trace or self.callback or self.verbose)
 
     @property
     def order_code(self) -> int:

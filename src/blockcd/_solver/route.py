@@ -35,8 +35,8 @@ from .._data.matrix.budget import SMALLEST_GRAM
 from .._model.canonical import Canonical, CanonicalQuadratic
 from .._util import costs
 from .._util.types import Floats
-from .options import MOST_PASSES, Options, forced_choice
-from .shortcuts import LARGEST_FACTORISED, SMALL_X, SWEEPS, holds_hessian, is_pivotable, scans_pay
+from .options import MOST_PASSES, SWEEP_CHOICES, Options, forced_choice
+from .shortcuts import LARGEST_FACTORISED, SMALL_X, SWEEPS, holds_hessian, scans_pay
 
 # Limits on memory
 LARGEST_GRAM = 4e8  # bytes of X'X, unless `memory` says otherwise
@@ -63,6 +63,9 @@ SCANS_PER_INTERIOR_STEP = 6  # a predictor and a corrector read X twice each, an
 SAMPLED_ROWS = 60  # for each column, in all the samples of one quasi-Newton fit
 EIGEN_FACTORS = 15  # an eigendecomposition costs as much as this many Cholesky factors
 SVD_PRODUCTS = 20  # singular values cost as much as this many Gram matrices
+LONG_PATH = 8
+SMALL_FIT = 1e5
+MOST_FREE = 50
 FEW_COORDINATES = 80  # the active-set method takes so few in about the time that one round of sweeps needs to start
 
 # When a solver hands over
@@ -221,17 +224,51 @@ def gram_pays(request: Request) -> bool:
     return matrix.gram_cost < saved * problem.shared.users
 
 
+# The active-set solver
+
+
 def active_set_applies(request: Request) -> bool:
-    """It needs a small X'X, and a piecewise quadratic penalty on every coordinate."""
-    R = request.problem.regulariser
-    if R.size > FEW_COORDINATES or not GRAM.is_taken(request):
+    """It needs a compiled loss, an elastic net, and either a Gram matrix or every column at hand."""
+    problem, options = request.problem, request.options
+    R = problem.regulariser
+    if not (problem.datafit.is_compiled and R.is_elastic_net and problem.matrix.in_memory and request.alpha > 0):
         return False
-    return request.alpha > 0 and is_pivotable(R) and R.admits_zero() and not len(R.unpenalised())
+    if len(R.unpenalised()) > MOST_FREE:
+        return False
+    if problem.datafit.quadratic and problem.layout.n_outputs > 1:  # its factor would be mostly zeros
+        return R.size <= FEW_COORDINATES and active_set_uses_gram(problem, request.points, options)
+    return True
 
 
-def order_is_open(request: Request) -> bool:
-    """A caller who asks for an `order` of the coordinates expects sweeps."""
-    return request.options.order == "auto"
+def active_set_pays(request: Request) -> bool:
+    problem, options = request.problem, request.options
+    if options.order != "auto":  # a caller who asks for an order of the coordinates expects sweeps
+        return False
+    if not options.forced.keys().isdisjoint(SWEEP_CHOICES):
+        return False
+    if active_set_uses_gram(problem, request.points, options):
+        return request.points >= LONG_PATH or problem.regulariser.size <= FEW_COORDINATES
+    size = problem.matrix.entries * problem.layout.n_outputs
+    if size <= SMALL_FIT:
+        return True
+    may_copy = options.memory is None and (problem.shared.folds or problem.matrix.copy_size <= SMALLEST_GRAM)
+    return request.points >= LONG_PATH and may_copy
+
+
+def active_set_uses_gram(problem: Canonical, points: int, options: Options) -> bool:
+    """On a long path, the factor would come to need most of a Gram matrix that is no larger than X."""
+    request = Request(problem, 1.0, points, options)
+    if not gram_applies(request):
+        return False
+    matrix = problem.matrix
+    d = matrix.shape[1]
+    is_small = d * d <= matrix.entries and 8.0 * d * d <= room(options, LARGEST_GRAM)
+    return (is_small and points >= LONG_PATH) or gram_pays(request)
+
+
+def most_members(problem: Canonical, options: Options) -> int:
+    """Return the coordinates in its factor, beyond which it hands over."""
+    return min(LARGEST_FACTORISED, int(np.sqrt(room(options, np.inf if options.memory else LARGEST_GRAM) / 8)))
 
 
 # The direct solver
@@ -511,7 +548,7 @@ SPARSE_ROUTES = (
     Route(
         "active-set",
         applies=active_set_applies,
-        pays=order_is_open,
+        pays=active_set_pays,
         fallbacks=("gram", *PLAIN),
         switch="active_set",
     ),

@@ -3,11 +3,14 @@
 import numpy as np
 
 from .._model.canonical import Canonical
-from .._util.types import Indices
+from .._util.types import Floats, Indices
 from .options import Options
-from .route import LARGEST_GRAM, primal_solvers, solvers
+from .route import LARGEST_GRAM, active_set_uses_gram, primal_solvers, solvers
 from .shortcuts import SMALL_X
 
+TEAM_BYTES = 3e7  # that the folds of a team may always take between them
+ROW_VECTORS, COLUMN_VECTORS = 7, 20  # that each fold of a team holds
+THREADED_COMPILED_SCAN = 1e4  # the same where the path driver is compiled
 THREADED_SCAN = 4e5  # a fit on an X that is read sooner spends most of its time holding the GIL
 
 
@@ -25,8 +28,32 @@ def shares_gram(problem: Canonical, options: Options) -> bool:
 def downdates(problem: Canonical, points: int, options: Options) -> bool:
     """Return whether a fold takes the Gram matrix of all rows less that of the rows it leaves out, and copies none."""
     matrix = problem.matrix
-    is_possible = matrix.downdates_gram and options.memory is None
-    return is_possible and matrix.entries > SMALL_X and primal_solvers(problem, points, options)[0] == "gram"
+    if not (matrix.downdates_gram and options.memory is None and matrix.entries > SMALL_X):
+        return False
+    if solvers(problem, np.ones(points), options)[0] == "active-set":
+        return active_set_uses_gram(problem, points, options)
+    return primal_solvers(problem, points, options)[0] == "gram"
+
+
+def advances_together(problem: Canonical, alphas: Floats, options: Options) -> bool:
+    """Return whether folds had better only reweigh the rows, so that they can share each read of X."""
+    return is_compiled(problem, alphas, options) and not active_set_uses_gram(problem, len(alphas), options)
+
+
+def is_compiled(problem: Canonical, alphas: Floats, options: Options) -> bool:
+    """Return whether the compiled driver would take a path from a cold start, with nobody watching."""
+    if options.method != "auto" or options.is_followed or options.x0 is not None:
+        return False
+    return solvers(problem, alphas, options)[0] == "active-set"
+
+
+def largest_team(problem: Canonical) -> int:
+    """Return how many folds may advance together, in about the memory that a copy of X takes."""
+    n, d = problem.matrix.shape
+    n_outputs = problem.layout.n_outputs
+    members = min(n / 2, d) * n_outputs
+    each = 8 * (n_outputs * (ROW_VECTORS * n + COLUMN_VECTORS * d) + members * members)
+    return max(int(max(8 * problem.matrix.entries, TEAM_BYTES) / each), 1)
 
 
 def refits_share_gram(problem: Canonical, supports: list[Indices]) -> bool:

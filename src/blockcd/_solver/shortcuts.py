@@ -9,7 +9,6 @@ from .._data.matrix import Matrix
 from .._data.matrix.budget import Budget
 from .._kernels import Model
 from .._model.canonical import Canonical
-from .._regulariser import Regulariser
 from .._util import costs
 from .._util.types import Indices
 from .certificate import WorkingSet
@@ -108,23 +107,22 @@ def polishes(cost: float, work: float, points: int, options: Options) -> bool:
     """Return whether to end a point, which has taken this work, with exact steps on its support."""
     if options.tol > POLISH_BELOW or cost == np.inf:
         return False
-    allowed = max(POLISH_SHARE * work, POLISH_FIT if points == 1 else POLISH_POINT)
-    return options.forced.get("polish", cost <= allowed)
+    return cost <= polish_allowance(points, options, work)
+
+
+def polish_allowance(points: int, options: Options, work: float = 0.0) -> float:
+    """Return what the exact steps of a point may cost."""
+    if options.tol > POLISH_BELOW:
+        return -1.0
+    if "polish" in options.forced:
+        return np.inf if options.forced["polish"] else -1.0
+    return max(POLISH_SHARE * work, POLISH_FIT if points == 1 else POLISH_POINT)
 
 
 def polishes_start(smooth: Any, options: Options) -> bool:
     """Return whether a start that is within the tolerance already is worth a round, for the sake of its exact steps."""
     is_cheap = smooth.on_hessian or smooth.scan_cost < POLISH_FIT
     return options.tol <= POLISH_BELOW and options.max_passes > 0 and is_cheap
-
-
-def is_pivotable(R: Regulariser) -> bool:
-    return R.piecewise_quadratic and R.convex and not R.grouped
-
-
-def pivots(R: Regulariser, points: int, options: Options) -> bool:
-    """Return whether a path may use the active-set method, where its counted work is the less. It has no `order`."""
-    return is_pivotable(R) and options.forced.get("active_set", points > 1 and options.order == "auto")
 
 
 def screens(problem: Canonical, options: Options) -> bool:

@@ -19,3 +19,8 @@ cdef inline char *first_byte(array, int layout=PyBUF_C_CONTIGUOUS) except? NULL:
 cdef inline double *entries(array) except? NULL:
     """The same of a float64 array, or NULL for None. It costs a fifth of a typed memoryview."""
     return NULL if array is None else <double *>first_byte(array)
+
+
+cdef inline Py_ssize_t *indices(array) except? NULL:
+    """The same of an array of `np.intp`."""
+    return <Py_ssize_t *>first_byte(array)

@@ -17,7 +17,7 @@ from .._selection.scoring import Scorer, with_labels
 from .._selection.splits import is_loo, split
 from .._util import validation as check
 from .._util.docs import documented
-from .._util.types import Floats
+from .._util.types import Floats, Indices
 from .._util.validation import advise
 from ..cv import CVResult, beyond_the_grid
 from ..problem import Problem
@@ -42,7 +42,7 @@ class Choice(NamedTuple):
     l1_ratio: float
     cv_result: CVResult
     scores: Floats
-    passes: Floats
+    passes: Indices
     coefs: Floats  # with two more axes: outputs, and columns followed by the intercept
     advice: str | None  # on a grid that ends too soon
 

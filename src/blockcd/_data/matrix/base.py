@@ -156,6 +156,16 @@ class Matrix(ABC):
         """Exact columns, for one fit. `memory` is the budget of a fit on X outside memory."""
         return Copies(self, self.dtype, self.shape[0])
 
+    @property
+    def copy_size(self) -> float:
+        """The bytes that `all_columns` takes."""
+        return self.entries * np.dtype(self.dtype).itemsize
+
+    def all_columns(self) -> tuple[Columns, Floats]:
+        """Return every column, in the form whose products are quickest, and the centre that has been taken from it."""
+        every = np.arange(self.shape[1])
+        return self.store().fetch(every, np.ones(len(every)), np.zeros_like(every)), self.centre
+
     def quantised_store(self) -> "Store | None":
         """16-bit copies of columns, if this kind of storage has them."""
         return None
@@ -225,7 +235,7 @@ class Matrix(ABC):
         """(m, rows) -> (m, rows): each vector times X diag(weights) X'."""
         return self.matvec(np.arange(self.shape[1]), self.rmatvec(vectors) * weights)
 
-    def band(self, rows: slice) -> Any:
+    def band(self, rows: slice | Indices) -> Any:
         """Some rows less the centre, as an array or as CSR."""
         raise NotImplementedError
 

@@ -94,7 +94,7 @@ class Categorical(Matrix):
         # Counts are exact, but each addition of 1 / n would be rounded the same way.
         return np.divide(out, n, out=out) if weights is None else out
 
-    def band(self, rows: slice) -> Any:
+    def band(self, rows: slice | Indices) -> Any:
         part, count = self.codes[:, rows], len(self.codes)
         places = (part.T + self.starts[:-1]).ravel()
         return sp.csr_array(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..._kernels import add_product, aligned, inner_products
+from ..._kernels import Columns, add_product, aligned, inner_products
 from ..._kernels.lines import PANEL, Lines, mirror, quantised_span, weighted_rows
 from ..._kernels.vectors import add_squares
 from ..._util import costs, threads
@@ -21,6 +21,7 @@ CACHED = 2**16  # and where each is used only a few times, so that it must stay 
 SHORTEST_BAND = 256  # rows, for a product to run at the speed of arithmetic
 SHORTEST_SHARE = 512  # rows or columns of a product for one thread: NumPy keeps the GIL for fewer
 NARROWEST_STRIP = 16  # columns, for their product to outweigh adding it to the scores
+LARGEST_WIDENED = 3e7  # bytes of a float64 copy of X in a narrower type
 FAR = 100  # a squared mean over a variance, beyond which centring after a product would lose digits
 
 
@@ -284,7 +285,7 @@ class Dense(Matrix):
             run = slice(band[0], band[-1] + 1) if (np.diff(band) == 1).all() else band
             yield band, coefs @ (self.X[run] if coefs.shape[1] == self.shape[1] else self.X[np.ix_(band, features)]).T
 
-    def band(self, rows: slice) -> Floats:
+    def band(self, rows: slice | Indices) -> Floats:
         return self.X[rows] - self.centre
 
     def rows(self, factors: Floats) -> Lines:
@@ -292,6 +293,18 @@ class Dense(Matrix):
             return Lines(self.X if self.X.strides[1] == self.X.itemsize else np.ascontiguousarray(self.X))
         rows = np.subtract(self.X, self.centre, order="C")
         return Lines(np.multiply(rows, factors, out=rows))
+
+    def all_columns(self) -> tuple[Columns, Floats]:
+        """Products are quickest with float64 columns that need no centring as they are read."""
+        n, d = self.shape
+        if self.in_place and self.X.strides[0] == self.X.itemsize:
+            return Columns.of(Lines(self.X.T)), np.zeros(d)
+        if self.X.dtype != np.float64 and 8 * self.entries > LARGEST_WIDENED:
+            return super().all_columns()
+        span = PANEL * (-(-n // PANEL) | 1)  # an odd number of cache lines spreads the columns over the cache
+        copy = aligned((d, span))[:, :n]
+        self.write_centred(copy)
+        return Columns.of(Lines(copy)), self.centre
 
     def quantised_store(self) -> Store | None:
         return None if self.X.itemsize == 1 else Quantised(self)

@@ -250,7 +250,7 @@ class Sparse(Matrix):
     def csr(self) -> Any:
         return self.stored.tocsr()
 
-    def band(self, rows: slice) -> Any:
+    def band(self, rows: slice | Indices) -> Any:
         return self.csr[rows]
 
     def row_products(self, factors: Floats) -> Floats:

@@ -205,7 +205,7 @@ class Stacked(Matrix):
             out[np.ix_(left, right)] = out[np.ix_(right, left)].T
         return out
 
-    def band(self, rows: slice) -> Any:
+    def band(self, rows: slice | Indices) -> Any:
         bands, order = [part.band(rows) for part in self.parts], np.concatenate(self.places)
         if not self.sparse:
             return self.joined(bands)
@@ -246,6 +246,10 @@ class Stacked(Matrix):
 
     def loaded(self) -> "Stacked":
         return Stacked([part.loaded() for part in self.parts], self.places, self.features, widths=self.widths)
+
+    def all_columns(self) -> tuple[Columns, Floats]:
+        columns, centres = zip(*(part.all_columns() for part in self.parts), strict=True)
+        return Columns.joined(list(columns)).take(np.argsort(np.concatenate(self.places))), self.joined(list(centres))
 
     def store(self, memory: float | None = None) -> Store:
         """Parts outside memory divide the budget by their sizes."""

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from ..._kernels.active_set import ActiveSet
-from ..._util import costs
 from .. import shortcuts
 from ..certificate import WorkingSet
 from ..monitor import Monitor, Report
@@ -14,8 +12,6 @@ from ..newton.subproblem import Knot, Subproblem, Trial
 from .smooth import SMALLEST_SET, Smooth
 
 STAGE_GOAL = Goal(0.01, 0.6)  # a stage of continuation only has to find the support
-PIVOTS = 20  # steps of the active-set method at one point, after which sweeps take over
-PIVOT_STEP = 0.5  # of the last alpha: a longer step changes too much of the support for that method
 
 
 @dataclass
@@ -25,47 +21,25 @@ class Batch:
     subproblem: Subproblem
     goal: Goal
     history: list[Knot]  # the points before the next one
-    active_set: ActiveSet | None  # the method that keeps a factor from point to point, if it may be used
     n_points: int  # of the whole path
-    points_left: int
 
     def solve(self, alphas: list[float], stages: list[float], monitors: list[Monitor]) -> tuple[list[Trial], float]:
         """Return the points, and the work that they took. The `stages` lead to the first, unless it is predicted.
 
         They end early at one that may have no minimum.
         """
-        subproblem, active_set = self.subproblem, self.active_set
-        if active_set:
-            active_set.attach(subproblem.solver.model, subproblem.solver.face, self.ws.coords)
+        subproblem = self.subproblem
         trials: list[Trial] = []
         for alpha, monitor in zip(alphas, monitors, strict=True):
             watch(monitor, self.smooth, self.ws, subproblem.point, alpha)
-            if active_set and self.pivots_pay(active_set, alpha):
-                self.by_pivots(active_set, alpha, monitor)
-            else:
-                alpha = self.by_sweeps(alpha, None if trials else stages, monitor)
+            alpha = self.solve_point(alpha, None if trials else stages, monitor)
             trials.append(subproblem.point())
             self.history.append(Knot(alpha, trials[-1][0]))
             if subproblem.may_be_unbounded:
                 break
-        if not active_set:
-            return trials, subproblem.work
-        active_set.detach()
-        return trials, subproblem.work + active_set.work
+        return trials, subproblem.work
 
-    def pivots_pay(self, active_set: ActiveSet, alpha: float) -> bool:
-        is_short_step = bool(self.history) and alpha > PIVOT_STEP * self.history[-1].alpha
-        return is_short_step and active_set.pays(self.points_left)
-
-    def by_pivots(self, active_set: ActiveSet, alpha: float, monitor: Monitor) -> None:
-        def count_pass() -> bool:
-            return monitor.count_pass() and not self.subproblem.may_be_unbounded
-
-        monitor.note("active_set")
-        if not (monitor.may_go_on() and active_set.solve(alpha, self.goal.tol, PIVOTS, count_pass)):
-            self.subproblem.minimise(alpha, self.goal, monitor)
-
-    def by_sweeps(self, alpha: float, stages: list[float] | None, monitor: Monitor) -> float:
+    def solve_point(self, alpha: float, stages: list[float] | None, monitor: Monitor) -> float:
         """Return the alpha that was solved, which is the last of any stages. Only a first point has these."""
         subproblem = self.subproblem
         work_before = subproblem.work
@@ -86,8 +60,6 @@ class Batch:
         if polishes:
             subproblem.polish(alpha, monitor)
             monitor.note("polish")
-        if self.active_set:
-            self.active_set.swept(subproblem.work - work_before + costs.CALL)
         return alpha
 
     def polishes(self, work: float) -> bool:

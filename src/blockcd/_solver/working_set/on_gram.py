@@ -6,7 +6,7 @@ from math import sqrt
 
 import numpy as np
 
-from ..._model.canonical import Canonical, CanonicalQuadratic
+from ..._model.canonical import GRAM_ROUNDING, Canonical, CanonicalQuadratic
 from ..._util.types import Floats
 from ..certificate import Certificate, Point, WorkingSet
 from ..linalg.hessian import Stored
@@ -16,8 +16,6 @@ from ..options import Options
 from ..shortcuts import Mode
 from .least_norm import LeastNorm
 from .on_hessian import OnHessian
-
-GRAM_ROUNDING = 1e-14  # sums over many rows carry a few roundings each, and centring may have cancelled two digits
 
 
 class OnGram(OnHessian):
@@ -30,10 +28,7 @@ class OnGram(OnHessian):
         """`known` is the Gram matrix, if it has been found already."""
         datafit, layout = problem.datafit, problem.layout
         gram = problem.gram() if known is None else known
-        if problem.null_gradient is None:
-            c = problem.matrix.rmatvec(datafit.y * datafit.shares)
-        else:
-            c = -problem.null_gradient
+        c = problem.correlations()
         if layout.scale is not None:
             gram = gram / layout.scale / layout.scale[:, None]
             c = c / layout.scale

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.active_set import ActiveSet
 from ..._util import costs
 from ..._util.types import Floats, Indices
 from ...result import Solution, Status
@@ -76,8 +75,6 @@ class PathSolver:
         self.refinement_misses = 0
         self.is_callers_start = isinstance(start, np.ndarray) and not monitor.fallback
         self.start = start if isinstance(start, Point) else self.first_point(start)
-        R = smooth.regulariser
-        self.active_set = ActiveSet(R.size) if shortcuts.pivots(R, len(alphas), self.options) else None
 
     def __iter__(self) -> Iterator[Answer]:
         smooth, start = self.smooth, self.start
@@ -181,10 +178,8 @@ class PathSolver:
         refine = self.may_refine(batch) and smooth.refines(ws, subproblem)
         goal = self.goal(subproblem, len(batch), is_too_small, refine)
         stages = self.stages(batch[0], choice.left_out if is_too_small else 0.0)
-        may_pivot = len(ws.coords) and subproblem.is_exact and self.mode < Mode.SAFE
-        active_set = self.active_set if may_pivot else None
         monitors = [self.monitor, *(self.monitor.next_point(tentative=True) for _ in batch[1:])]
-        on_set = Batch(smooth, ws, subproblem, goal, self.history(ws), active_set, len(self.alphas), points_left)
+        on_set = Batch(smooth, ws, subproblem, goal, self.history(ws), len(self.alphas))
         trials, work = on_set.solve(batch, stages, monitors)
 
         was_cut_short = goal.forcing > 0 or monitors[0].passes >= goal.passes

@@ -1,0 +1,6 @@
+from typing import Any
+
+from .base import CompiledLoss
+
+class CompiledCox(CompiledLoss):
+    def __init__(self, cox: Any) -> None: ...

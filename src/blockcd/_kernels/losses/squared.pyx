@@ -1,0 +1,34 @@
+"""Least squares, for one output."""
+
+from libc.math cimport INFINITY
+
+from ..arithmetic cimport dot
+from .base cimport RUN, CompiledLoss
+
+
+cdef class CompiledSquared(CompiledLoss):
+    def __init__(self, y, shares):
+        super().__init__(y, shares)
+        self.is_quadratic = True
+        self.state_size = 0
+        self.reach = INFINITY
+        self.cost /= 4
+
+    cdef double evaluate(self, const double *z, double *gradient, double *state) noexcept nogil:
+        cdef double[RUN] residuals
+        cdef double total = 0
+        cdef Py_ssize_t count, top = 0
+        while top < self.n_rows:
+            count = min(<Py_ssize_t>RUN, self.n_rows - top)
+            for i in range(count):
+                residuals[i] = z[top + i] - self.y[top + i]
+                gradient[top + i] = self.shares[top + i] * residuals[i]
+            total += dot(residuals, gradient + top, count)
+            top += count
+        return total / 2
+
+    cdef void curve(self, const double *state, const double *dz, Py_ssize_t output, double *out) noexcept nogil:
+        CompiledLoss.curve(self, self.shares, dz, output, out)
+
+    cdef double scaling_curvature(self, const double *gradient, const double *state) noexcept nogil:
+        return CompiledLoss.scaling_curvature(self, gradient, self.shares)

@@ -1,0 +1,1 @@
+"""The compiled path driver. `driver.pyx` describes the method."""

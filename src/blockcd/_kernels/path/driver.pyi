@@ -1,0 +1,6 @@
+from .fit import Fit
+from .smooth import Reader
+
+class Driver:
+    def __init__(self, reader: Reader, fits: list[Fit]) -> None: ...
+    def advance(self, most: int) -> int: ...

@@ -1,0 +1,71 @@
+"""A team fits one path to each of several sets of rows. Where the solver allows, they advance together."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import solvers
+from .._solver import together
+from .._solver.options import Options
+from .._util import validation as check
+from .._util.types import Floats
+from ..problem import Problem
+from ..result import Solution, Solutions
+from . import relax as _relax
+from .paths import check_strength
+from .training import fit_present
+
+
+class Member(NamedTuple):
+    problem: Problem
+    alphas: Floats  # they fall
+    options: Options
+    weights: Floats | None  # of the rows, if they leave a class with none. The problem then has all rows
+    place: str | None  # where an error is said to have come from. The fit on all rows has none
+
+
+def located(place: str | None) -> AbstractContextManager[None]:
+    return check.located(place) if place else nullcontext()
+
+
+class Team:
+    def __init__(self, whole: Problem, members: Sequence[Member], relax: tuple[float, ...], shares_x: bool) -> None:
+        """With `shares_x`, the members have the rows of the `whole`, and only weigh them differently."""
+        self.members = members
+        self.relax = relax
+        self.done = 0
+        self.joined: list[int] = []
+        self.alone: dict[int, Iterator[Solution]] = {}
+        source = whole if shares_x else members[0].problem
+        for i, (problem, alphas, options, weights, place) in enumerate(members):
+            if weights is not None:
+                continue
+            with located(place):
+                check_strength(problem.penalty, alphas)
+                if together.may_join(source._canonical, problem._canonical, alphas, options):
+                    self.joined.append(i)
+                else:
+                    self.alone[i] = solvers.solutions(problem, alphas, options)
+        if self.joined:
+            problems, grids, settings, _, _ = zip(*(members[i] for i in self.joined), strict=True)
+            self.together = together.Together(source._canonical, [one._canonical for one in problems], grids, settings)
+
+    def advance(self, count: int | None = None) -> Iterator[list[Solutions]]:
+        """Fit `count` more points, or all that are left. Yield those of each member, at each share in `relax`."""
+        points = slice(self.done, None if count is None else self.done + count)
+        count = len(self.members[0].alphas[points])
+        self.done += count
+        found = dict(zip(self.joined, self.together.advance(count), strict=True)) if self.joined else {}
+        for i, (problem, alphas, options, weights, place) in enumerate(self.members):
+            paths: Sequence[Sequence[Solution]]
+            with located(place):
+                if weights is not None:
+                    paths = [fit_present(problem, weights, alphas[points], options, share) for share in self.relax]
+                else:
+                    solutions = found.pop(i) if i in found else list(islice(self.alone[i], count))
+                    shares = np.array(self.relax)
+                    paths = _relax.relaxed(problem, alphas[points], solutions, shares, options, restate=place is None)
+            yield [Solutions.of(path) for path in paths]
