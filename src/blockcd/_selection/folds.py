@@ -120,7 +120,7 @@ class Plan:
         canonical = problem._canonical
         trained = sum(len(fold.train) for fold in self.folds) / (len(self.folds) * problem.shape[0])
         shares_x = trained >= LEAST_SHARED and sharing.advances_together(canonical, alphas, self.options)
-        return replace(self, downdates=sharing.downdates(canonical, len(alphas), self.options), shares_x=shares_x)
+        return replace(self, downdates=sharing.downdates(canonical, alphas, self.options), shares_x=shares_x)
 
     @contextmanager
     def shared_work(self, problem: Problem) -> Iterator[None]:
@@ -214,7 +214,7 @@ class Plan:
                     if self.adapt:
                         one = one._sibling(self.adapt(one, lacking))
                 members.append(Member(one, alphas * factor, options, lacking, place))
-            yield Team(problem, members, self.relax, self.shares_x)
+            yield Team(problem._canonical if self.shares_x else None, members, self.relax)
 
     def training_problem(self, problem: Problem, rows: Indices) -> Problem:
         part = training_problem(problem, rows, self.options, self.downdates, self.copies and not self.shares_x)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import solvers
+from .._model.canonical import Canonical
 from .._solver import together
 from .._solver.options import Options
 from .._util import validation as check
@@ -32,26 +33,25 @@ def located(place: str | None) -> AbstractContextManager[None]:
 
 
 class Team:
-    def __init__(self, whole: Problem, members: Sequence[Member], relax: tuple[float, ...], shares_x: bool) -> None:
-        """With `shares_x`, the members have the rows of the `whole`, and only weigh them differently."""
+    def __init__(self, whole: Canonical | None, members: Sequence[Member], relax: tuple[float, ...]) -> None:
+        """The members have the rows of the `whole`, and only weigh them differently. With none, there is one member."""
         self.members = members
         self.relax = relax
         self.done = 0
         self.joined: list[int] = []
         self.alone: dict[int, Iterator[Solution]] = {}
-        source = whole if shares_x else members[0].problem
         for i, (problem, alphas, options, weights, place) in enumerate(members):
             if weights is not None:
                 continue
             with located(place):
                 check_strength(problem.penalty, alphas)
-                if together.may_join(source._canonical, problem._canonical, alphas, options):
+                if together.may_join(whole, problem._canonical, alphas, options):
                     self.joined.append(i)
                 else:
                     self.alone[i] = solvers.solutions(problem, alphas, options)
         if self.joined:
             problems, grids, settings, _, _ = zip(*(members[i] for i in self.joined), strict=True)
-            self.together = together.Together(source._canonical, [one._canonical for one in problems], grids, settings)
+            self.together = together.Together(whole, [one._canonical for one in problems], grids, settings)
 
     def advance(self, count: int | None = None) -> Iterator[list[Solutions]]:
         """Fit `count` more points, or all that are left. Yield those of each member, at each share in `relax`."""

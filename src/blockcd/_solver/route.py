@@ -26,6 +26,7 @@ X has n rows and d columns. Costs are in nanoseconds. The choices within a solve
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,7 @@ LARGEST_GRAM = 4e8  # bytes of X'X, unless `memory` says otherwise
 LARGEST_FACTORS = 5e7  # bytes of Cholesky factors, one for each class
 LARGEST_DECOMPOSED = 5e7  # entries of X that may be copied for their singular values
 LARGEST_COPIED = 4e6  # bytes of X whose copy is quicker to work on, and too small to matter
+LARGEST_COLUMNS = 5e7  # bytes of a copy of the columns of X for the active-set method, unless folds would copy X anyway
 MOST_SHORTENED = 5000  # rows whose inner products the dual solver may factorise
 FEW_ROWS = 1000  # so few that their inner products take little memory, whatever the size of X
 
@@ -63,10 +65,16 @@ SCANS_PER_INTERIOR_STEP = 6  # a predictor and a corrector read X twice each, an
 SAMPLED_ROWS = 60  # for each column, in all the samples of one quasi-Newton fit
 EIGEN_FACTORS = 15  # an eigendecomposition costs as much as this many Cholesky factors
 SVD_PRODUCTS = 20  # singular values cost as much as this many Gram matrices
-LONG_PATH = 8
-SMALL_FIT = 1e5
-MOST_FREE = 50
-FEW_COORDINATES = 80  # the active-set method takes so few in about the time that one round of sweeps needs to start
+
+# Where the active-set method pays
+LONG_PATH = 8  # points
+SMALL_FIT = 1e5  # entries of X, times the outputs, on which it wins any fit
+FEW_COORDINATES = 80  # it takes so few in about the time that one round of sweeps needs to start
+MOST_FREE = 50  # unpenalised coordinates: their Hessian is built anew for each gap
+LARGEST_SPARSE = 1e6  # entries of a wide X. Each newcomer to the factor must meet all the columns that are in it
+CHEAP_GRAM = 2e6  # a Gram matrix that takes no longer is made in any case
+MOSTLY_PULLED = 0.8  # the share of the first gradients above the last threshold, at which about half will enter
+FEW_MEMBERS = 600  # that its factor may always hold
 
 # When a solver hands over
 DUAL_PASSES = 400  # over whole rows, after which a smooth loss is better off in the primal
@@ -229,46 +237,65 @@ def gram_pays(request: Request) -> bool:
 
 def active_set_applies(request: Request) -> bool:
     """It needs a compiled loss, an elastic net, and either a Gram matrix or every column at hand."""
-    problem, options = request.problem, request.options
+    problem = request.problem
     R = problem.regulariser
     if not (problem.datafit.is_compiled and R.is_elastic_net and problem.matrix.in_memory and request.alpha > 0):
         return False
-    if len(R.unpenalised()) > MOST_FREE:
-        return False
     if problem.datafit.quadratic and problem.layout.n_outputs > 1:  # its factor would be mostly zeros
-        return R.size <= FEW_COORDINATES and active_set_uses_gram(problem, request.points, options)
+        return R.size <= FEW_COORDINATES and active_set_gram_pays(request)
     return True
 
 
 def active_set_pays(request: Request) -> bool:
+    """Its factor pays over a long path. A single fit gains only where the interpreter would take most of the time."""
     problem, options = request.problem, request.options
-    if options.order != "auto":  # a caller who asks for an order of the coordinates expects sweeps
+    matrix = problem.matrix
+    if options.order != "auto" or not options.forced.keys().isdisjoint(SWEEP_CHOICES):  # these ask for sweeps
         return False
-    if not options.forced.keys().isdisjoint(SWEEP_CHOICES):
+    if len(problem.regulariser.unpenalised()) > MOST_FREE:
         return False
-    if active_set_uses_gram(problem, request.points, options):
-        return request.points >= LONG_PATH or problem.regulariser.size <= FEW_COORDINATES
-    size = problem.matrix.entries * problem.layout.n_outputs
-    if size <= SMALL_FIT:
+    is_long = request.points >= LONG_PATH
+    has_few_columns = matrix.shape[1] <= FEW_COORDINATES
+    if active_set_gram_pays(request):
+        return is_long or has_few_columns
+    if matrix.entries * problem.layout.n_outputs <= SMALL_FIT:
         return True
-    may_copy = options.memory is None and (problem.shared.folds or problem.matrix.copy_size <= SMALLEST_GRAM)
-    return request.points >= LONG_PATH and may_copy
-
-
-def active_set_uses_gram(problem: Canonical, points: int, options: Options) -> bool:
-    """On a long path, the factor would come to need most of a Gram matrix that is no larger than X."""
-    request = Request(problem, 1.0, points, options)
-    if not gram_applies(request):
+    if options.memory is not None or (matrix.copy_size > LARGEST_COLUMNS and not problem.shared.folds):
         return False
+    if not is_long:
+        return has_few_columns and 8 * matrix.entries <= LARGEST_COLUMNS
+    is_large_text = matrix.sparse and matrix.entries > LARGEST_SPARSE and matrix.shape[1] > LARGEST_FACTORISED
+    return not is_large_text
+
+
+def active_set_gram_pays(request: Request) -> bool:
+    """Beside the usual reasons, a Gram matrix pays if the factor would come to need most of it."""
+    problem = request.problem
     matrix = problem.matrix
     d = matrix.shape[1]
-    is_small = d * d <= matrix.entries and 8.0 * d * d <= room(options, LARGEST_GRAM)
-    return (is_small and points >= LONG_PATH) or gram_pays(request)
+    if not gram_applies(request):
+        return False
+    if gram_pays(request):
+        return True
+    if request.points < LONG_PATH or d * d > matrix.entries or 8.0 * d * d > room(request.options, LARGEST_GRAM):
+        return False
+    if matrix.gram_cost < CHEAP_GRAM or problem.null_gradient is None:
+        return True
+    is_pulled = np.abs(problem.layout.gradient(problem.null_gradient)) > request.alpha * problem.regulariser.l1
+    return is_pulled.mean() > (MOSTLY_PULLED / 2 if problem.shared.folds else MOSTLY_PULLED)
+
+
+def active_set_uses_gram(problem: Canonical, alphas: Floats, options: Options) -> bool:
+    return active_set_gram_pays(Request(problem, float(alphas[-1]), len(alphas), options))
 
 
 def most_members(problem: Canonical, options: Options) -> int:
-    """Return the coordinates in its factor, beyond which it hands over."""
-    return min(LARGEST_FACTORISED, int(np.sqrt(room(options, np.inf if options.memory else LARGEST_GRAM) / 8)))
+    """Return the size of its factor beyond which it hands over. With an L2 term, sweeps win once columns are shorter."""
+    most = int(min(LARGEST_FACTORISED, sqrt(room(options, np.inf) / 8)))
+    if not problem.regulariser.l2.any() or options.forced.get("active_set"):
+        return most
+    length = problem.matrix.entries // problem.matrix.shape[1]
+    return min(most, max(FEW_MEMBERS, length))
 
 
 # The direct solver

@@ -25,19 +25,19 @@ def shares_gram(problem: Canonical, options: Options) -> bool:
     return n > d and solvers(problem, np.ones(1), options)[0] in ("direct", "active-set", "gram")
 
 
-def downdates(problem: Canonical, points: int, options: Options) -> bool:
+def downdates(problem: Canonical, alphas: Floats, options: Options) -> bool:
     """Return whether a fold takes the Gram matrix of all rows less that of the rows it leaves out, and copies none."""
     matrix = problem.matrix
     if not (matrix.downdates_gram and options.memory is None and matrix.entries > SMALL_X):
         return False
-    if solvers(problem, np.ones(points), options)[0] == "active-set":
-        return active_set_uses_gram(problem, points, options)
-    return primal_solvers(problem, points, options)[0] == "gram"
+    if solvers(problem, alphas, options)[0] == "active-set":
+        return active_set_uses_gram(problem, alphas, options)
+    return primal_solvers(problem, len(alphas), options)[0] == "gram"
 
 
 def advances_together(problem: Canonical, alphas: Floats, options: Options) -> bool:
     """Return whether folds had better only reweigh the rows, so that they can share each read of X."""
-    return is_compiled(problem, alphas, options) and not active_set_uses_gram(problem, len(alphas), options)
+    return is_compiled(problem, alphas, options) and not active_set_uses_gram(problem, alphas, options)
 
 
 def is_compiled(problem: Canonical, alphas: Floats, options: Options) -> bool:

@@ -24,6 +24,7 @@ SHORTEST_QUANTISED = 100  # rows: fewer would be mostly padding
 FLOAT32_RANGE = 1e16  # of the loss, and of its reciprocal: quantised sweeps square their vectors in float32
 WILD_START = 10  # times the null loss: from so far out, 16 bits cannot tell the way back
 SHORTEST_SCREENED = 1e6  # nanoseconds of a scan: a shorter one is cheaper than the bounds
+FEWEST_SCREENED = 300  # columns, in the compiled driver: fewer are mostly in its working set
 MOST_REFINED = 0.9  # active groups for each row: with more, the step on their lengths is singular
 
 # Exact final steps
@@ -129,6 +130,11 @@ def screens(problem: Canonical, options: Options) -> bool:
     """Return whether a scan is to skip the columns that a bound keeps below their thresholds."""
     pays = problem.matrix.sparse or problem.matrix.scan_cost >= SHORTEST_SCREENED
     return problem.regulariser.separable and options.forced.get("screening", pays)
+
+
+def is_screened(matrix: Matrix, options: Options) -> bool:
+    """The same for the compiled driver. Its bound knows nothing of zeros, and is too loose for sparse columns."""
+    return options.forced.get("screening", not matrix.sparse and matrix.shape[1] >= FEWEST_SCREENED)
 
 
 def refines(problem: Canonical, ws: WorkingSet, model: Model, options: Options) -> bool:

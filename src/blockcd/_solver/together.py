@@ -21,19 +21,26 @@ from .sharing import is_compiled
 FARTHEST_MEAN = 1e4  # of a column from the mean of all rows, in its standard deviations: further would cost digits
 
 
-def may_join(whole: Canonical, problem: Canonical, alphas: Floats, options: Options) -> bool:
-    """Return whether a problem can advance with others, on the columns of the `whole`."""
+def may_join(whole: Canonical | None, problem: Canonical, alphas: Floats, options: Options) -> bool:
+    """Return whether a problem can advance with others, on the columns of the `whole`; or alone, if that is None."""
     if not is_compiled(problem, alphas, options):
         return False
-    is_far = np.square(problem.mean - whole.mean) > FARTHEST_MEAN**2 * problem.variance
-    return not (is_far & (problem.variance > 0)).any() and not Reduction.of(problem, options).may_change
+    if whole is not None:
+        is_far = np.square(problem.mean - whole.mean) > FARTHEST_MEAN**2 * problem.variance
+        if (is_far & (problem.variance > 0)).any():
+            return False
+    return not Reduction.of(problem, options).may_change
 
 
 class Together:
     """The problems must all `may_join`."""
 
     def __init__(
-        self, whole: Canonical, problems: Sequence[Canonical], alphas: Sequence[Floats], options: Sequence[Options]
+        self,
+        whole: Canonical | None,
+        problems: Sequence[Canonical],
+        alphas: Sequence[Floats],
+        options: Sequence[Options],
     ) -> None:
         self.alphas = alphas
         self.driver, self.paths = set_up(whole, problems, alphas, None, options)

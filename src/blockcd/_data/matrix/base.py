@@ -158,8 +158,8 @@ class Matrix(ABC):
 
     @property
     def copy_size(self) -> float:
-        """The bytes that `all_columns` takes."""
-        return self.entries * np.dtype(self.dtype).itemsize
+        """The most bytes that `all_columns` takes. Sparse columns are read where they lie."""
+        return 0 if self.sparse else self.entries * np.dtype(self.dtype).itemsize
 
     def all_columns(self) -> tuple[Columns, Floats]:
         """Return every column, in the form whose products are quickest, and the centre that has been taken from it."""

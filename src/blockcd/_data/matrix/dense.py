@@ -294,10 +294,15 @@ class Dense(Matrix):
         rows = np.subtract(self.X, self.centre, order="C")
         return Lines(np.multiply(rows, factors, out=rows))
 
+    @property
+    def copy_size(self) -> float:
+        has_columns = self.X.strides[0] == self.X.itemsize
+        return 0 if has_columns and self.in_place else 8 * self.entries
+
     def all_columns(self) -> tuple[Columns, Floats]:
         """Products are quickest with float64 columns that need no centring as they are read."""
         n, d = self.shape
-        if self.in_place and self.X.strides[0] == self.X.itemsize:
+        if not self.copy_size:
             return Columns.of(Lines(self.X.T)), np.zeros(d)
         if self.X.dtype != np.float64 and 8 * self.entries > LARGEST_WIDENED:
             return super().all_columns()

@@ -247,6 +247,10 @@ class Stacked(Matrix):
     def loaded(self) -> "Stacked":
         return Stacked([part.loaded() for part in self.parts], self.places, self.features, widths=self.widths)
 
+    @property
+    def copy_size(self) -> float:
+        return sum(part.copy_size for part in self.parts)
+
     def all_columns(self) -> tuple[Columns, Floats]:
         columns, centres = zip(*(part.all_columns() for part in self.parts), strict=True)
         return Columns.joined(list(columns)).take(np.argsort(np.concatenate(self.places))), self.joined(list(centres))

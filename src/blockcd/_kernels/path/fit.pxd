@@ -2,6 +2,7 @@ from .elastic_net cimport Net
 from .face cimport ActiveFace
 from .gap cimport Gap
 from .record cimport Record
+from .screen cimport Screen
 from .smooth cimport SmoothPart
 from .working_set cimport WorkingSet
 
@@ -24,6 +25,7 @@ cdef class Fit:
     cdef Net net
     cdef ActiveFace face
     cdef WorkingSet working_set
+    cdef Screen screen
     cdef Gap gap
     cdef readonly Record record
     cdef Need need
@@ -48,6 +50,7 @@ cdef class Fit:
     cdef int retreat(self, double rise) except -1 nogil
     cdef int go_on(self) except -1 nogil
     cdef bint wants_exact_step(self) noexcept nogil
+    cdef double disturbance(self) noexcept nogil
     cdef double allowed_gap(self) noexcept nogil
     cdef double penalty(self) noexcept nogil
     cdef double step_cost(self) noexcept nogil

@@ -21,5 +21,6 @@ class Fit:
         most_members: int,
         polish_cost: float,
         exactness: float,
+        screens: bool,
     ) -> None: ...
     def present(self, alpha: float) -> tuple[Floats, float]: ...

@@ -11,6 +11,7 @@ from .elastic_net cimport Net, penalty_of, violation
 from .face cimport ActiveFace
 from .gap cimport Gap
 from .record cimport Record
+from .screen cimport Screen
 from .smooth cimport SmoothPart
 from .working_set cimport WorkingSet
 
@@ -37,7 +38,7 @@ cdef class Fit:
 
     def __init__(
         self, SmoothPart part, strengths, start, alphas, double tol, Py_ssize_t max_passes, Py_ssize_t most_members,
-        double polish_cost, double exactness,
+        double polish_cost, double exactness, bint screens,
     ):
         cdef Py_ssize_t size = part.size, n_free = 0
         cdef const double *l1 = entries(strengths)
@@ -59,6 +60,9 @@ cdef class Fit:
         self.accepted = entries(accepted)
         self.working_set = WorkingSet(part, strengths[0])
         self.working_set.net = &self.net
+        if screens and not self.working_set.takes_all:
+            self.screen = Screen(part)
+            self.screen.net = &self.net
         self.face = ActiveFace(part, most_members, self.is_exact)
         self.face.net = &self.net
         self.gap = Gap(part, n_free)
@@ -141,17 +145,22 @@ cdef class Fit:
 
     cdef int go_on(self) except -1 nogil:
         """Take another step, unless the working set is solved."""
-        cdef double allowed = self.allowed_gap(), gap = self.gap.estimate(allowed)
         cdef bint may_step = self.progress.may_go_on
+        if not may_step:  # a stage is given up
+            self.net.alpha = self.target
+            self.objective = self.part.loss + self.penalty()
+        cdef double allowed = self.allowed_gap(), gap = self.gap.estimate(allowed)
         if gap <= allowed and may_step and self.wants_exact_step():
             self.progress.exact_steps += 1
             return self.step(NULL)
-        if (gap <= allowed or not may_step) and (self.net.alpha == self.target or not may_step):
+        if (gap <= allowed or not may_step) and self.net.alpha == self.target:
             self.gap.find_dual_point()
             self.has_dual_point = True
             gap = self.gap.bound(allowed)
         if gap <= allowed or not may_step:
             self.need = SCAN
+            if self.screen is not None:
+                self.screen.prepare_scan(self.working_set.widest_spread, self.disturbance())
             return 0
         if gap < self.progress.least_gap / 2:
             self.progress.least_gap = gap
@@ -163,16 +172,15 @@ cdef class Fit:
 
     cdef int conclude(self) except -1 nogil:
         """Go on from a scan."""
+        if self.screen is not None:
+            self.screen.take_scan()
         if not self.has_started:
             self.has_started = True
             self.solved_alpha = self.largest_dual_norm()
             self.need = NOTHING if self.face.refresh() and fabs(self.part.loss) < INFINITY else HAND_OVER
             return 0
         self.progress.scans += self.part.n_working < self.part.size
-        if not self.progress.may_go_on:
-            self.net.alpha = self.target
-            self.objective = self.part.loss + self.penalty()
-        cdef bint has_violators = self.working_set.widen(self.gap.disturbance if self.has_dual_point else 0)
+        cdef bint has_violators = self.working_set.widen(self.disturbance())
         if self.net.alpha > self.target:
             self.solved_alpha = self.net.alpha
             return self.begin_stage()
@@ -254,6 +262,9 @@ cdef class Fit:
             if fabs(violation(&self.net, j, self.part.w[j], self.part.gradient[j])) > self.exactness * scale:
                 return True
         return False
+
+    cdef inline double disturbance(self) noexcept nogil:
+        return self.gap.disturbance if self.has_dual_point else 0
 
     cdef double allowed_gap(self) noexcept nogil:
         """Before the allowances for rounding."""

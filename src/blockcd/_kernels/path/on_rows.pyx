@@ -74,7 +74,26 @@ cdef class RowReader(Reader):
         self.find_gradients(parts, count, self.union_of(parts, count, False))
 
     cdef void scan(self, void **parts, Py_ssize_t count) noexcept nogil:
-        self.find_gradients(parts, count, self.left_out(parts, count))
+        """Those that want all columns share a read, and are moved to the front of the list."""
+        cdef Py_ssize_t n_whole = 0
+        for i in range(count):
+            if (<RowPart>parts[i]).n_doubtful < (<RowPart>parts[i]).size:
+                self.find_gradients(parts + i, 1, self.in_doubt(<RowPart>parts[i]))
+            else:
+                parts[n_whole] = parts[i]
+                n_whole += 1
+        if n_whole:
+            self.find_gradients(parts, n_whole, self.left_out(parts, n_whole))
+
+    cdef Py_ssize_t in_doubt(self, RowPart part) noexcept nogil:
+        """List in `features` the columns of a part's doubtful coordinates, and return their number."""
+        cdef Py_ssize_t j, size = 0, last = -1
+        for a in range(part.n_doubtful):
+            j = feature_of(part.doubtful[a], self.n_outputs)
+            self.features[size] = j
+            size += last < j < self.n_features
+            last = j
+        return size
 
     cdef bint gains_together(self, void **parts, Py_ssize_t count) noexcept nogil:
         """Together, the parts read each column once, but each must then take the columns of all."""
@@ -157,11 +176,9 @@ cdef class RowPart(SmoothPart):
 
     cdef RowReader reader
     cdef CompiledLoss datafit
-    cdef Py_ssize_t n_rows
     cdef const double *factors
     cdef const double *shifts
     cdef const double *offset
-    cdef double *derivatives  # of the loss in the scores
     cdef double *state
     cdef double *frozen_state
 
@@ -170,6 +187,7 @@ cdef class RowPart(SmoothPart):
         self.reader = reader
         self.datafit = datafit
         self.n_rows = datafit.n_rows
+        self.shares = datafit.shares
         self.is_quadratic = datafit.is_quadratic
         offset = None if offset is None else np.ascontiguousarray(offset)
         room = aligned((reader.span + 2 * datafit.state_size,))

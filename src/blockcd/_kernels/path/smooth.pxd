@@ -1,12 +1,15 @@
 cdef class SmoothPart:
-    cdef readonly Py_ssize_t n_features, n_outputs, size
+    cdef readonly Py_ssize_t n_rows, n_features, n_outputs, size
     cdef readonly bint is_quadratic
     cdef readonly bint measures_all
     cdef double *w
     cdef double *gradient
     cdef double *spread
     cdef Py_ssize_t *working
-    cdef Py_ssize_t n_working
+    cdef Py_ssize_t *doubtful
+    cdef Py_ssize_t n_working, n_doubtful
+    cdef double *derivatives
+    cdef const double *shares
     cdef double loss, rounding
     cdef object arrays
 

@@ -15,7 +15,8 @@ cdef class SmoothPart:
     """A fit sets the coordinates `w`, and a rising list of the `working` ones, which holds all that are not zero.
 
     A `Reader` then finds the `loss`, an allowance for its `rounding`, and the `gradient`. `spread` is the root mean
-    square of each coordinate's column.
+    square of each coordinate's column. A part that has rows also shows their `shares`, and the `derivatives` of the loss
+    in their scores.
     """
 
     def __init__(self, spread, Py_ssize_t n_outputs):
@@ -25,12 +26,14 @@ cdef class SmoothPart:
         vectors = np.zeros((3, self.size))
         vectors[2] = 1
         vectors[2, :self.size - n_outputs] = spread.repeat(n_outputs) if n_outputs > 1 else spread
-        working = np.empty(self.size, np.intp)
+        working = np.empty(2 * self.size, np.intp)
         self.arrays = [vectors, working]
         self.w = entries(vectors)
         self.gradient = self.w + self.size
         self.spread = self.w + 2 * self.size
         self.working = indices(working)
+        self.doubtful = self.working + self.size
+        self.n_doubtful = self.size
 
     cdef void freeze(self) noexcept nogil:
         """Keep the Hessian of the point that was last evaluated."""
@@ -70,4 +73,4 @@ cdef class Reader:
         """Find the loss of each, and its gradient in the working coordinates, or in all if it `measures_all`."""
 
     cdef void scan(self, void **parts, Py_ssize_t count) noexcept nogil:
-        """Complete the gradients of the points that were last evaluated."""
+        """At the same points, measure it in the rising `doubtful` coordinates too. They need no list if they are all."""

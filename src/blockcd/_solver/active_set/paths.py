@@ -14,7 +14,7 @@ from .. import route
 from ..levels import Levels
 from ..monitor import Report
 from ..options import Options
-from ..shortcuts import polish_allowance
+from ..shortcuts import is_screened, polish_allowance
 from . import parts
 from .points import Measures, Points, as_solutions, reported, with_levels_centred
 from .repeats import Repeats
@@ -52,6 +52,7 @@ class CompiledPath:
             most_members=route.most_members(problem, options),
             polish_cost=polish_allowance(len(alphas), options),
             exactness=options.tol if options.is_only_scored else EXACT,
+            screens=is_screened(problem.matrix, options),
         )
 
     def new_solutions(self) -> Solutions:
@@ -83,19 +84,19 @@ class CompiledPath:
 
 
 def set_up(
-    whole: Canonical,
+    whole: Canonical | None,
     problems: Sequence[Canonical],
     alphas: Sequence[Floats],
     x0: Floats | None,
     options: Sequence[Options],
 ) -> tuple[Driver, list[CompiledPath]]:
-    """The problems have the X of the `whole`."""
+    """The problems read the columns of the `whole`. If there is none, there is one problem, which has its own."""
     paths = [CompiledPath(problem, own) for problem, own in zip(problems, options, strict=True)]
     factors = [path.factors for path in paths]
-    if route.active_set_uses_gram(whole, len(alphas[0]), options[0]):
+    if whole is None and route.active_set_uses_gram(problems[0], alphas[0], options[0]):
         reader, smooth = parts.on_gram(problems, factors)
     else:
-        reader, smooth = parts.on_rows(whole, problems, factors)
+        reader, smooth = parts.on_rows(whole or problems[0], problems, factors)
     for path, part, own in zip(paths, smooth, alphas, strict=True):
         path.set_out(part, own, x0)
     return Driver(reader, [path.fit for path in paths]), paths

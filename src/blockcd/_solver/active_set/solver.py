@@ -18,14 +18,14 @@ class ActiveSetSolver:
         self.alphas = alphas
         self.monitor = monitor
         options = monitor.options
-        self.driver, (self.path,) = set_up(problem, [problem], [alphas], x0, [options])
+        self.driver, (self.path,) = set_up(None, [problem], [alphas], x0, [options])
         if x0 is not None and options.max_passes:
             cold_objective = problem.null_loss if problem.regulariser.admits_zero() else float("inf")
             _, objective = self.path.present(alphas[0])
             if self.path.fit.has_stalled or not objective <= cold_objective:
                 monitor.watch(partial(self.path.present, alphas[0]))  # a trace starts at x0 all the same
                 monitor.ignore_start(x0)
-                self.driver, (self.path,) = set_up(problem, [problem], [alphas], None, [options])
+                self.driver, (self.path,) = set_up(None, [problem], [alphas], None, [options])
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
         monitor = self.monitor
