@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._model.summary import Summary
+from ._selection.outcomes import shortfall
 from ._selection.paths import as_alphas, as_options, check_eps, grid
+from ._selection.patience import as_patience
 from ._selection.relax import as_shares
 from ._solver.options import Options
 from ._util import threads
@@ -21,6 +23,8 @@ from .problem import Problem
 from .result import ConvergenceWarning, Path, Result, Stored, Tabular
 
 __all__ = ["CVResult", "cross_validate"]
+
+RULES = "best", "one_se"
 
 # Whether a score is still improving at an end of the grid
 STRIDE = 2  # the gain is measured over this factor in alpha, so that a fine grid does not hide it
@@ -107,6 +111,9 @@ class CVResult(Stored, Tabular):
         """The largest alpha whose mean score is within one standard error of the best."""
         return self._largest_within(np.nan_to_num(self.standard_errors[self.best_index]))
 
+    def _index(self, rule: str) -> int:
+        return self.best_index if choice("rule", rule, RULES) == "best" else self.one_se_index
+
     @property
     def best_alpha(self) -> float:
         return float(self.alphas[self.best_index])
@@ -134,7 +141,7 @@ class CVResult(Stored, Tabular):
         rule : {"best", "one_se"}
             Which fit.
         """
-        return getattr(self, choice("rule", rule, ("best", "one_se"))).predict(X, offset=offset, kind=kind)
+        return self.path[self._index(rule)].predict(X, offset=offset, kind=kind)
 
     def summary(self) -> Summary:
         """List the best alpha, and the largest within a standard error of it.
@@ -172,6 +179,7 @@ def cross_validate(
     groups: ArrayLike | None = None,
     eps: float | None = None,
     relax: float | ArrayLike = 0.0,
+    patience: int | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -197,6 +205,9 @@ def cross_validate(
         One label per row, for the splitter.
     relax : float or list of float
         As in `solve_path`. The best is chosen together with alpha.
+    patience : int
+        End the path once so many alphas in a row have a mean score below the best before them. The result holds the
+        alphas that were fitted. None fits them all.
     n_jobs : int
         How many folds run at once. None is `n_threads`. Under `joblib.parallel_config(backend=...)` they run on
         that back end.
@@ -217,8 +228,8 @@ def cross_validate(
     0.2 neg_mean_squared_error
     """
     from ._selection import folds as _folds  # they import scikit-learn
+    from ._selection import runs, splits
     from ._selection import scoring as _scoring
-    from ._selection import splits
 
     if not isinstance(problem, Problem):
         given = check.type_name(problem)
@@ -228,10 +239,10 @@ def cross_validate(
     folds = splits.split(problem, cv, y, **({} if groups is None else {"groups": groups}))
     scorer = _scoring.scorer_of(problem, scoring, y, {"sample_weight": problem.sample_weight})
     plan = _folds.Plan(folds, scorer, settings, n_jobs, progress, relax=tuple(as_shares(relax).tolist()))
-    outcomes = plan.run([(problem, shared_grid(problem, alphas, eps, settings))])
+    outcomes = runs.run(plan, [(problem, shared_grid(problem, alphas, eps, settings))], as_patience(patience))
     best = best_share(np.array([outcome.scores for outcome in outcomes]), plan.relax)
     result = at_share(outcomes, scorer.name, plan.relax, best)
-    if message := _folds.shortfall([outcomes[best]], settings):
+    if message := shortfall([outcomes[best]], settings):
         advise(message, ConvergenceWarning)
     if message := beyond_the_grid(problem, result):
         advise(message)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from . import solvers
 from ._data.features import Features
 from ._model.summary import Summary
-from ._selection.paths import as_options, with_progress
+from ._selection.paths import as_options
+from ._selection.progress import with_progress
 from ._solver import sharing
 from ._solver.options import as_seed
 from ._util import validation as check

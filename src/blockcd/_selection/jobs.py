@@ -28,7 +28,7 @@ def run(
         yield from (limited(task, n_threads) for task in tasks)
         return
     backend, _ = get_active_backend(prefer="threads")
-    if not getattr(backend, "uses_threads", False):
+    if not uses_threads():
         mode = "generator" if backend.supports_return_generator else "list"
         yield from Parallel(n_jobs, return_as=mode)(delayed(limited)(task, n_threads) for task in tasks)
         return
@@ -40,12 +40,18 @@ def run(
         yield from on_threads(tasks, workers, max(total // workers, 1))
 
 
+def uses_threads() -> bool:
+    """Return whether tasks stay in this process, as they do unless the caller has given joblib another back end."""
+    backend, _ = get_active_backend(prefer="threads")
+    return getattr(backend, "uses_threads", False)
+
+
 def count_workers(n_jobs: int | None, n_threads: int | None, large: bool, in_turn: bool) -> int:
     """Return how many tasks `run` would run at once."""
     check_jobs(n_jobs)
-    backend, _ = get_active_backend(prefer="threads")
-    if not in_turn and not getattr(backend, "uses_threads", False):
+    if not (in_turn or uses_threads()):
         return effective_n_jobs(n_jobs)
+    backend, _ = get_active_backend(prefer="threads")
     return count_threads(backend, n_jobs, n_threads)[0] if large and not in_turn else 1
 
 

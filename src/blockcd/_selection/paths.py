@@ -1,9 +1,7 @@
 """The grid of alphas of a path, and the fits along it."""
 
-import sys
-from collections.abc import Iterable
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +17,7 @@ from ..penalty import Penalty
 from ..problem import Problem
 from ..quadratic import QuadraticProblem
 from ..result import Path, Solution
-
-T = TypeVar("T")
+from .progress import with_progress
 
 TALL_EPS = 1e-3  # the last alpha of a default grid over its first, as in scikit-learn
 WIDE_EPS = 1e-2  # the same for wide X, where a model would interpolate further down
@@ -132,15 +129,3 @@ def grid(
 def mostly_ridge(penalty: Penalty) -> bool:
     sparse = penalty.l1 + penalty.group
     return sparse < LITTLE_L1 * (sparse + penalty.l2)
-
-
-def with_progress(items: Iterable[T], total: int, progress: bool | None, label: str) -> Iterable[T]:
-    if progress is None:
-        interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        if not interactive or total == 1:
-            return items
-    elif not check.flag("progress", progress):
-        return items
-    from tqdm import tqdm
-
-    return tqdm(items, label, total, leave=False, delay=0 if progress else 2)

@@ -1,6 +1,6 @@
 """A team fits one path to each of several sets of rows. Where the solver allows, they advance together."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from typing import NamedTuple
@@ -19,6 +19,8 @@ from . import relax as _relax
 from .paths import check_strength
 from .training import fit_present
 
+Report = Callable[[float], None]  # hears how many more paths have been fitted, which may be a fraction
+
 
 class Member(NamedTuple):
     problem: Problem
@@ -33,8 +35,12 @@ def located(place: str | None) -> AbstractContextManager[None]:
 
 
 class Team:
-    def __init__(self, whole: Canonical | None, members: Sequence[Member], relax: tuple[float, ...]) -> None:
-        """The members have the rows of the `whole`, and only weigh them differently. With none, there is one member."""
+    """Its members have the rows of the `whole`, and only weigh them differently. With no whole, there is one member."""
+
+    def __init__(
+        self, whole: Canonical | None, members: Sequence[Member], alphas: Floats, relax: tuple[float, ...]
+    ) -> None:
+        self.alphas = alphas  # as the caller knows them. Those of a member may be a multiple
         self.members = members
         self.relax = relax
         self.done = 0
@@ -53,12 +59,11 @@ class Team:
             problems, grids, settings, _, _ = zip(*(members[i] for i in self.joined), strict=True)
             self.together = together.Together(whole, [one._canonical for one in problems], grids, settings)
 
-    def advance(self, count: int | None = None) -> Iterator[list[Solutions]]:
-        """Fit `count` more points, or all that are left. Yield those of each member, at each share in `relax`."""
-        points = slice(self.done, None if count is None else self.done + count)
-        count = len(self.members[0].alphas[points])
+    def advance(self, count: int, report: Report | None = None) -> Iterator[list[Solutions]]:
+        """Fit `count` more points. Yield those of each member, at each share in `relax`."""
+        points = slice(self.done, self.done + count)
         self.done += count
-        found = dict(zip(self.joined, self.together.advance(count), strict=True)) if self.joined else {}
+        found = dict(zip(self.joined, self.together.advance(count, report), strict=True)) if self.joined else {}
         for i, (problem, alphas, options, weights, place) in enumerate(self.members):
             paths: Sequence[Sequence[Solution]]
             with located(place):

@@ -290,7 +290,7 @@ def active_set_uses_gram(problem: Canonical, alphas: Floats, options: Options) -
 
 
 def most_members(problem: Canonical, options: Options) -> int:
-    """Return the size of its factor beyond which it hands over. With an L2 term, sweeps win once columns are shorter."""
+    """Return the size of its factor beyond which it hands over. Under an L2 term, sweeps win if columns are shorter."""
     most = int(min(LARGEST_FACTORISED, sqrt(room(options, np.inf) / 8)))
     if not problem.regulariser.l2.any() or options.forced.get("active_set"):
         return most

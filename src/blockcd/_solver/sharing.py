@@ -10,8 +10,9 @@ from .shortcuts import SMALL_X
 
 TEAM_BYTES = 3e7  # that the folds of a team may always take between them
 ROW_VECTORS, COLUMN_VECTORS = 7, 20  # that each fold of a team holds
-THREADED_COMPILED_SCAN = 1e4  # the same where the path driver is compiled
 THREADED_SCAN = 4e5  # a fit on an X that is read sooner spends most of its time holding the GIL
+THREADED_ENTRIES = 1.5e4  # of X, times the outputs: with fewer, the compiled driver does so too
+THREADED_GRAM = 150  # the same for the columns of its Gram matrix
 
 
 def side_by_side(problem: Canonical, options: Options) -> bool:
@@ -45,6 +46,18 @@ def is_compiled(problem: Canonical, alphas: Floats, options: Options) -> bool:
     if options.method != "auto" or options.is_followed or options.x0 is not None:
         return False
     return solvers(problem, alphas, options)[0] == "active-set"
+
+
+def folds_gain_from_threads(problem: Canonical, alphas: Floats, options: Options) -> bool:
+    """They do unless they would mostly hold the GIL, which the compiled driver does only as it sets out."""
+    matrix = problem.matrix
+    if matrix.scan_cost >= THREADED_SCAN:
+        return True
+    if not is_compiled(problem, alphas, options):
+        return False
+    if active_set_uses_gram(problem, alphas, options):
+        return matrix.shape[1] >= THREADED_GRAM
+    return matrix.entries * problem.layout.n_outputs >= THREADED_ENTRIES
 
 
 def largest_team(problem: Canonical) -> int:

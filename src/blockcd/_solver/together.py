@@ -4,7 +4,7 @@ Those that take the active-set route advance together, and share each read of X.
 which others it is with, to the bit. So threads may divide them in any way.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -47,11 +47,14 @@ class Together:
         self.done = 0
         self.handed_over: dict[int, Iterator[Solution]] = {}
 
-    def advance(self, count: int) -> list[Solutions]:
-        """Return the next `count` points of each."""
+    def advance(self, count: int, report: Callable[[float], None] | None = None) -> list[Solutions]:
+        """Return the next `count` points of each. `report` hears how many paths' worth each stretch of work was."""
         left = count
         while left:
-            left -= self.driver.advance(left)
+            done = self.driver.advance(left)
+            left -= done
+            if report:
+                report(len(self.paths) * done / len(self.alphas[0]))
         found = [self.new_solutions(i, count) for i in range(len(self.paths))]
         self.done += count
         return found

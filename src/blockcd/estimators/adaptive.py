@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._selection.folds import Plan
+from .._selection.runs import run
 from .._selection.scoring import scorer_of
 from .._selection.splits import dealt, row_weights, split
 from .._solver.options import Options
@@ -30,7 +31,7 @@ def adapted(problem: Problem, weights: Floats | None, options: Options) -> Penal
     folds = split(problem, dealt(problem, count, weights), problem.y, given)
     scorer = scorer_of(problem, None, problem.y, {"sample_weight": given})
     plan = Plan(folds, scorer, options, progress=False, weights=weights, name="the first fit of adaptive=True")
-    (outcome,) = plan.run([(problem, shared_grid(problem, ALPHAS, None, options))])
+    (outcome,) = run(plan, [(problem, shared_grid(problem, ALPHAS, None, options))])
     coef = np.atleast_2d(CVResult(outcome.scores, scorer.name, outcome.path).best.coef)
     sizes = np.hypot.reduce(np.abs(coef), axis=0) * (np.sqrt(problem._canonical.variance) if problem.standardize else 1)
     changes: dict[str, Any] = {}

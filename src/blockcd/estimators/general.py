@@ -15,8 +15,10 @@ from .. import solvers
 from .._data.features import Features
 from .._data.frames import Encoded
 from .._model import predict as _predict
-from .._selection.folds import Outcome, Plan, shortfall
+from .._selection.folds import Plan
+from .._selection.outcomes import Outcome, shortfall
 from .._selection.relax import as_shares
+from .._selection.runs import run_pooled
 from .._selection.scoring import scorer_of
 from .._selection.splits import classifies, split
 from .._solver import shortcuts
@@ -136,22 +138,27 @@ class Tuned(AnyPenalty, Search):
         )
         eps = ADAPTIVE_EPS if adapt and self.eps is None else self.eps
         posed = [one._sibling(adapt(one, own)) if adapt else one for one, own in zip(problems, weights, strict=True)]
-        alphas, outcomes = max((shared_grid(one, self.alphas, eps, options) for one in posed), key=np.max), []
+        alphas = max((shared_grid(one, self.alphas, eps, options) for one in posed), key=np.max)
+        searches = []
         for problem, own in zip(problems, weights, strict=True):
             scorer = scorer_of(problem, self.scoring, self._labels(problem.y, len(tasks)), for_scorer)
             progress = bool(self.verbose) or None
             plan = Plan(folds, scorer, options, self.n_jobs, progress, weights=own, relax=relax, adapt=adapt)
-            outcomes.append(plan.run([(problem, alphas)]))
+            searches.append((plan, [(problem, alphas)]))
+        outcomes = run_pooled(searches, self.patience)
         scores = np.mean([[outcome.scores for outcome in own] for own in outcomes], axis=0)
         best = best_share(scores, relax)
         results = [at_share(own, scorer.name, relax, best) for own in outcomes]
         mean = replace(results[0], scores=scores[best])
+        index = mean._index(self.rule)
         for k, task in enumerate(tasks):
             if not (relax[best] or task.lacks_class):
-                results[k] = replace(results[k], path=finished(posed[k], outcomes[k][best], mean.best_index, options))
-        self.cv_result_, self.alphas_ = results if tasks[1:] else results[0], alphas
-        self.alpha_, self.relax_ = mean.best_alpha, mean.best_relax
-        self._store([result.path[mean.best_index] for result in results])
+                results[k] = replace(results[k], path=finished(posed[k], outcomes[k][best], index, options))
+        self.cv_result_ = results if tasks[1:] else results[0]
+        self.alphas_ = mean.alphas
+        self.alpha_ = float(mean.alphas[index])
+        self.relax_ = mean.best_relax
+        self._store([result.path[index] for result in results])
         warn_of(shortfall([own[best] for own in outcomes], options))
         if message := beyond_the_grid(posed[0], mean):
             advise(message)

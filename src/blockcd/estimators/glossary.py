@@ -136,6 +136,11 @@ scoring : str or callable
     A scikit-learn scorer. None is minus the mean loss.
 relax : float or list of float
     The share of the unpenalised refit on the chosen columns, from 0 to 1, or some to choose from.
+patience : int
+    End the search once so many alphas in a row, from the largest down, have scored worse than the best before them.
+    The attributes hold the alphas that were fitted. None fits them all.
+rule : {"best", "one_se"}
+    Keep the fit of highest mean score, or that of the strongest penalty within one standard error of it.
 n_jobs : int
     How many folds run at once. None follows `n_threads`.
 """

@@ -11,8 +11,10 @@ from sklearn.utils.metadata_routing import process_routing
 
 from .._data.partitions import fetched
 from .._model.predict import ABSENT, LogisticClassifier
-from .._selection.folds import Outcome, Plan, shortfall
+from .._selection.folds import Plan
+from .._selection.outcomes import Outcome, shortfall
 from .._selection.paths import as_alphas
+from .._selection.runs import falling, run_pooled
 from .._selection.scoring import Scorer, with_labels
 from .._selection.splits import is_loo, split
 from .._util import validation as check
@@ -67,7 +69,7 @@ class LogisticRegressionCV(LogisticSwitches, Search):
     scoring : str or callable
         A scikit-learn scorer. None is accuracy.
     refit : bool
-        If False, the fit is the mean of each fold's own best, and has no gap.
+        If False, the fit is the mean of each fold's own best, or of the folds' fits under rule="one_se". It has no gap.
     use_legacy_attributes : bool
         Whether the attributes have the older layout of scikit-learn, with an entry for each class.
 
@@ -126,7 +128,8 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         self.Cs_ = as_grid(self.Cs, self.alphas)
         ratios = np.atleast_1d(l1_share(self.penalty, self.l1_ratios, "l1_ratios"))
         alphas = np.array([strength(C, tasks[0]) for C in self.Cs_])
-        folds, choices, all_outcomes = None, [], []
+        folds = None
+        searches = []
         for task in tasks:
             problems = self._problems(X, task, ratios)
             folds = folds or split(problems[0], cv, labels, task.sample_weight, **for_splitter)
@@ -135,12 +138,16 @@ class LogisticRegressionCV(LogisticSwitches, Search):
                 folds, scorer, options, self.n_jobs, bool(self.verbose) or None, summed=True, keep_coefs=True,
                 weights=task.sample_weight if task.lacks_class else None,
             )  # fmt: skip
-            outcomes = plan.run([(problem, alphas) for problem in problems])
-            choices.append(self._choose(problems, outcomes, ratios, plan))
-            all_outcomes += outcomes
+            searches.append((plan, [(problem, alphas) for problem in problems]))
+        found = run_pooled(searches, self.patience)
+        self.Cs_ = self.Cs_[np.sort(falling(alphas)[: len(found[0][0].path)])]
+        choices = [
+            self._choose([problem for problem, _ in paths], outcomes, ratios, plan)
+            for (plan, paths), outcomes in zip(searches, found, strict=True)
+        ]
         self._store([choice.result for choice in choices])
         self._report(choices, ratios)
-        warn_of(shortfall(all_outcomes, options))
+        warn_of(shortfall([outcome for outcomes in found for outcome in outcomes], options))
         if message := next((choice.advice for choice in choices if choice.advice), None):
             advise(message)
         return self
@@ -151,10 +158,13 @@ class LogisticRegressionCV(LogisticSwitches, Search):
         coefs = self._table(outcomes)
         i, j = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
         cv_result = CVResult(outcomes[j].scores, plan.scorer.name, outcomes[j].path)
+        if self.rule == "one_se":
+            i = np.intp(cv_result.one_se_index)
         result, C, ratio = cv_result.path[int(i)], self.Cs_[i], ratios[j]
         advice = beyond_the_grid(problems[j], cv_result, self.Cs_)
         if not self.refit:  # the mean of each fold's own best, which solves no problem and so has no certificate
-            i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
+            if self.rule == "best":  # one fold has no standard error
+                i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
             mean = mean_fit(coefs[np.arange(len(scores)), i, j])
             result = Result(mean[:, :-1], np.squeeze(mean[:, -1]), np.nan, np.inf, result.status, result.n_passes)
             C, ratio = self.Cs_[i], ratios[j].mean()

@@ -6,7 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._selection.folds import Plan, shortfall
+from .._selection.folds import Plan
+from .._selection.outcomes import shortfall
+from .._selection.runs import run
 from .._selection.scoring import Scorer
 from .._selection.splits import split
 from .._util.docs import documented
@@ -40,16 +42,19 @@ class RegressionSearch(Regression, Search):
         folds = split(problems[0], self.cv, task.y, **for_splitter)
         plan = Plan(folds, scorer, options, self.n_jobs, bool(self.verbose) or None)
         grids = [shared_grid(problem, alphas, requested_eps(self.eps, problem), options) for problem in problems]
-        outcomes = plan.run(list(zip(problems, grids, strict=True)))
+        outcomes = run(plan, list(zip(problems, grids, strict=True)), self.patience)
 
         results = [CVResult(outcome.scores, scorer.name, outcome.path) for outcome in outcomes]
         best = int(np.argmax([result.mean_scores.max() for result in results]))
-        self.cv_result_, self.l1_ratio_, self.alpha_ = results[best], float(ratios[best]), results[best].best_alpha
+        self.cv_result_ = results[best]
+        index = self.cv_result_._index(self.rule)
+        self.l1_ratio_ = float(ratios[best])
+        self.alpha_ = float(self.cv_result_.alphas[index])
         errors = np.array([-result.scores.T for result in results])
         self.mse_path_ = errors if len(ratios) > 1 else errors[0]
         own_grids = len(ratios) > 1 and np.ndim(alphas) == 0
         self.alphas_ = np.array([result.alphas for result in results] if own_grids else results[0].alphas)
-        self._store([self.cv_result_.best])
+        self._store([self.cv_result_.path[index]])
         warn_of(shortfall(outcomes, options))
         if message := beyond_the_grid(problems[best], self.cv_result_):
             advise(message)

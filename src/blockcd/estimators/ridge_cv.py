@@ -19,13 +19,15 @@ from .._data.matrix.stacked import Stacked
 from .._data.partitions import fetched
 from .._model import predict
 from .._selection.loo.ridge import summed_residuals
+from .._selection.patience import points_fitted
+from .._selection.runs import falling
 from .._selection.splits import by_labels, is_loo, with_groups
 from .._solver.least_squares import LeastSquares
 from .._solver.options import Options
 from .._util import threads
 from .._util import validation as check
 from .._util.docs import documented
-from .._util.types import Floats
+from .._util.types import Floats, Indices
 from ..problem import Problem
 from .base import parameters, warn
 from .glossary import CLASSIFICATION, FIT, REGRESSION, SEARCH
@@ -120,16 +122,31 @@ class RidgeSearch(Search, Factorised):
         apart = check.flag("alpha_per_target", self.alpha_per_target) and targets > 1
         if self.scoring is None:
             values = residuals**2 * (1 if problem.sample_weight is None else problem.sample_weight[:, None, None])
-            scores = -values.mean(axis=0 if apart else (0, 1))
+            by_target = -values.swapaxes(0, 1) if apart else -values.mean(axis=1)[None]  # each row is a fold
         else:
             values, scorer = problem.y[:, :, None] - residuals, get_scorer(self.scoring)
             parts = [(values[:, [k]], problem.y[:, k]) for k in range(targets)] if apart else [(values, y)]
-            scores = np.array([[self._score(scorer, z, truth, params) for z in all_z.T] for all_z, truth in parts])
-            scores = scores if apart else scores[0]
-        self.alpha_: Any = alphas[np.nan_to_num(scores, nan=-np.inf).argmax(axis=-1)]
-        self.best_score_: Any = np.fmax.reduce(scores, axis=-1)
+            by_target = np.array([[[self._score(scorer, z, truth, params) for z in all_z.T]] for all_z, truth in parts])
+        tried = self._tried(alphas, by_target)
+        chosen, scores = np.transpose([self._chosen(alphas[tried], own[:, tried]) for own in by_target])
+        self.alpha_: Any = chosen if apart else chosen[0]
+        self.best_score_: Any = scores if apart else scores[0]
         if self.store_cv_values is True or check.flag("store_cv_results", self.store_cv_results or False):
-            self.cv_results_ = values if getattr(self, "_y_is_matrix", True) else values[:, 0]
+            self.cv_results_ = values[..., tried] if getattr(self, "_y_is_matrix", True) else values[:, 0, tried]
+
+    def _tried(self, alphas: Floats, scores: Floats) -> Indices:
+        """Return which alphas `patience` allows, given scores of the shape (targets, folds, alphas)."""
+        order = falling(alphas)
+        return np.sort(order[: points_fitted(scores.mean(axis=1)[:, order], self.patience)])
+
+    def _chosen(self, alphas: Floats, scores: Floats) -> tuple[float, float]:
+        """Return the alpha that `rule` chooses, and its mean score. A tie goes to the first, as in scikit-learn."""
+        means = scores.mean(axis=0)
+        index = np.nan_to_num(means, nan=-np.inf).argmax()
+        if self.rule == "one_se" and np.isfinite(means[index]):
+            error = scores[:, index].std() / np.sqrt(max(len(scores) - 1, 1))
+            index = np.where(means >= means[index] - error, alphas, -1).argmax()
+        return alphas[index], means[index]
 
     def _score(self, scorer: Any, z: Floats, y: Any, params: dict[str, Any]) -> float:
         """Of predictions, which a model hands on as they are."""
@@ -165,7 +182,9 @@ class RidgeSearch(Search, Factorised):
                 f"Some alphas could not be fitted or scored in {check.numbered('fold', failed)} of cv, and so have no "
                 "mean score. If none has one, the first is kept. Use other folds."
             )
-        self.alpha_, self.best_score_ = search.best_params_["alpha"], search.best_score_
+        tried = self._tried(np.array(alphas), scores[None])
+        alpha, self.best_score_ = self._chosen(np.array(alphas)[tried], scores[:, tried])
+        self.alpha_ = float(alpha)
 
     def _with_numbered_rows(self, encoded: Encoded) -> Stacked:
         """Return X as a matrix whose rows scikit-learn can take, which it cannot from a Dask frame or a Zarr array."""

@@ -9,6 +9,10 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from .._data.frames import Encoded
+from .._selection.patience import as_patience
+from .._solver.options import Options
+from .._util import validation as check
+from ..cv import RULES
 from ..problem import Problem
 from .base import Estimator, Task, parameters
 
@@ -17,7 +21,14 @@ from .base import Estimator, Task, parameters
 class Search(Estimator):
     _: KW_ONLY
     cv: Any = None
+    patience: int | None = None
+    rule: str = "best"
     n_jobs: int | None = None
+
+    def _begin(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Encoded, list[Task], Options]:
+        as_patience(self.patience)
+        check.choice("rule", self.rule, RULES)
+        return super()._begin(X, y, sample_weight, offset)
 
     def _scoring(self) -> Any:
         """The caller's scorer, if there is one."""

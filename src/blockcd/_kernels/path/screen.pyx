@@ -1,8 +1,8 @@
 """Safe screening: a scan skips the columns whose gradient a bound keeps below their threshold.
 
 The gradient is linear in the derivatives of the rows. These are written as a combination of those at the last two whole
-scans, whose gradients are known, plus a remainder. By the Cauchy-Schwarz inequality, the remainder adds to a gradient at
-most its own root mean square times the `spread` of the column.
+scans, whose gradients are known, plus a remainder. By the Cauchy-Schwarz inequality, the remainder adds to a gradient
+at most its own root mean square times the `spread` of the column.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..lines cimport table
 from .smooth cimport SmoothPart
 
 cdef double MOST_DOUBTFUL = 0.2  # the share of the coordinates beyond which a whole scan is made, to renew the bound
-cdef double NEAR = 0.85  # of its threshold: a larger gradient is measured in any case, as it may enter at the next point
+cdef double NEAR = 0.85  # of its threshold: a larger gradient is measured anyway, as it may enter at the next point
 cdef double APART = 1e-10  # the least squared sine between two vectors that are combined
 cdef double SLACK = 1e-9  # of a threshold, for rounding
 

@@ -15,8 +15,8 @@ cdef class SmoothPart:
     """A fit sets the coordinates `w`, and a rising list of the `working` ones, which holds all that are not zero.
 
     A `Reader` then finds the `loss`, an allowance for its `rounding`, and the `gradient`. `spread` is the root mean
-    square of each coordinate's column. A part that has rows also shows their `shares`, and the `derivatives` of the loss
-    in their scores.
+    square of each coordinate's column. A part that has rows also shows their `shares`, and the `derivatives` of the
+    loss in their scores.
     """
 
     def __init__(self, spread, Py_ssize_t n_outputs):
@@ -73,4 +73,4 @@ cdef class Reader:
         """Find the loss of each, and its gradient in the working coordinates, or in all if it `measures_all`."""
 
     cdef void scan(self, void **parts, Py_ssize_t count) noexcept nogil:
-        """At the same points, measure it in the rising `doubtful` coordinates too. They need no list if they are all."""
+        """At the same points, measure it in the rising `doubtful` coordinates too. If that is all, they have no list."""
