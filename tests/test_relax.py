@@ -75,3 +75,15 @@ def test_cross_validation_chooses_both():
 def test_errors(relax):
     with pytest.raises(ValueError, match="relax"):
         bc.cross_validate(bc.Problem(*sample("squared"), penalty=bc.Penalty(1)), relax=relax)
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("loss", ["squared", "logistic", "multinomial"])
+def test_repeated_columns_share_their_refit_equally(loss, standardize):
+    X, y = sample(loss, 200, 4)
+    twice = np.c_[X, 3 - (2 if standardize else 1) * X[:, 0]]
+    options = dict(loss=loss, penalty=bc.Penalty(1), fit_intercept=True, standardize=standardize)
+    once, repeated = (bc.solve_path(bc.Problem(one, y, **options), 10, relax=1)[-1] for one in (X, twice))
+    np.testing.assert_allclose(repeated.predict(twice), once.predict(X), atol=1e-8)
+    assert repeated.coef[..., 0] == pytest.approx(once.coef[..., 0] / 2, abs=1e-8)
+    assert repeated.coef[..., 4] == pytest.approx(-once.coef[..., 0] / (4 if standardize else 2), abs=1e-8)

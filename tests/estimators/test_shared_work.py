@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from oracle import sample
 from sklearn.base import clone
 
 import blockcd as bc
 from blockcd._data.matrix.row_major import RowMajor
+from blockcd._solver import sharing
+from blockcd._solver.options import Options
 
 rng = np.random.default_rng(0)
 X = rng.standard_normal((1200, 100)) + 1
@@ -87,3 +90,10 @@ def test_folds_that_subtract_their_test_rows_equal_folds_fitted_alone(fit_interc
         residuals = path.coefs @ X[test].T + path.intercepts[:, None] - y[test]
         errors = np.average(residuals**2, axis=1, weights=weights[test])
         np.testing.assert_allclose(-fold, errors, rtol=1e-6)
+
+
+def test_only_least_squares_shares_a_read_for_its_first_gradients():
+    X, y = sample("logistic", 100, 5)
+    for loss in "squared", "logistic":
+        problem = bc.Problem(X, y, loss, bc.Penalty(0.01))._canonical
+        assert sharing.shares_gram(problem, Options()) == (loss == "squared")

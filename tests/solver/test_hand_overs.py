@@ -20,8 +20,10 @@ ROUTES = {  # the loss, the shape, the penalty, and any storage
     "dual primal": ("logistic", (60, 400), dict(l2=0.5)),
     "dual row-space primal": ("logistic", (60, 400), dict(l2=1e-6)),
     "row-space primal": ("efron", (30, 60), dict(l2=0.1)),
-    "quasi-newton primal": ("multinomial", (100, 10), dict(l2=0.05)),
+    "active-set primal": ("multinomial", (100, 10), dict(l2=0.05)),
+    "quasi-newton primal": ("counts", (100, 10), dict(l2=0.05)),
     "quasi-newton interior-point primal": ("squared_hinge", (60, 40), dict(l2=1e-7)),
+    "simplex multipliers": ("quantile", (60, 10), dict(l1=0.02)),
     "dual interior-point dual": ("hinge", (60, 40), dict(l2=0.05)),
     "interior-point dual": ("quantile", (3000, 5), dict(l2=1e-6)),
 }
@@ -55,8 +57,7 @@ def test_hand_over(names, count, monkeypatch):
     problem = case.problem(*storage)
     assert route.solvers(problem._canonical, ALPHAS, Options()) == names
     monkeypatch.setattr(hand_over, "OTHERS", {k: giving_up(v, failures) for k, v in hand_over.OTHERS.items()})
-    for name in "PathSolver", "ActiveSetSolver":
-        monkeypatch.setattr(hand_over, name, giving_up(getattr(hand_over, name), failures))
+    monkeypatch.setattr(hand_over, "PathSolver", giving_up(hand_over.PathSolver, failures))
 
     path = bc.solve_path(problem, ALPHAS)
     assert [point.info["solver"] for point in path] == [names[0], names[count], names[count]]

@@ -68,3 +68,12 @@ def test_bands_of_sorted_rows_in_any_layout_and_on_any_threads(loss, order, dtyp
     assert one.info["scans"] <= 2 * one.n_passes
     assert np.array_equal(one.coef, three.coef)
     assert_optimal(case, one)
+
+
+def test_the_kernel_preconditioner_knows_how_the_intercept_meets_uneven_curvatures():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((100, 1000))
+    y = rng.poisson(np.exp(X[:, :20].sum(axis=1) / 4))
+    result = bc.solve(bc.Problem(X, y, "poisson", bc.Penalty(l2=0.01), fit_intercept=True))
+    assert (result.info["shortcuts"][0], result.info["fallback"]) == ("kernel", ())
+    assert result.n_passes < 30

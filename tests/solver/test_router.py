@@ -13,7 +13,7 @@ TABLES = [route.SPARSE_ROUTES, route.RIDGE_ROUTES, route.UNPENALISED_ROUTES, rou
 @pytest.mark.parametrize("table", [*TABLES, route.ROUTES_WITHOUT_X])
 def test_each_route_names_a_solver_and_falls_back_on_later_rows(table):
     for place, row in enumerate(table):
-        assert row.name in {*hand_over.OTHERS, *hand_over.PRIMAL, "active-set"}
+        assert row.name in {*hand_over.OTHERS, *hand_over.PRIMAL}
         assert row.switch is None or row.switch in CHOICES
         assert set(row.fallbacks) <= {later.name for later in table[place + 1 :]}
 

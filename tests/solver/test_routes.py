@@ -23,7 +23,7 @@ ROUTES = {  # what must run, the loss, the shape and the penalty
     "quantised Newton": ("quantised", "logistic", (600, 900), dict(l1=0.001, l2=0.02)),
     "quantised groups": ("quantised", "poisson", (600, 900), dict(group=0.01, groups=np.arange(900) // 5)),
     "Gram cache": ("gram_cache", "tasks", (500, 400), dict(l1=0.1)),
-    "full Gram": ("gram", "squared", (5000, 100), dict(l1=0.003)),
+    "full Gram": ("gram", "tasks", (5000, 100), dict(l1=0.003)),
     "small Gram": ("active-set", "squared", (5000, 30), dict(l1=0.003)),
 }
 STORAGES = {

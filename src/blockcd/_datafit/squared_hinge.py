@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.losses.squared_hinge import CompiledSquaredHinge
 from .._util.types import Floats
 from .base import ROUNDING, Parabola, Separable, two_classes
 
@@ -11,6 +12,7 @@ from .base import ROUNDING, Parabola, Separable, two_classes
 class SquaredHinge(Separable):
     name, response = "squared_hinge", "class"
     strictly_convex, lipschitz, dual_curvature = False, 2.0, 0.5
+    is_compiled = True
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         return two_classes(self.name, y, counted, -1), 1
@@ -18,6 +20,9 @@ class SquaredHinge(Separable):
     def rows(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
         short = np.maximum(1 - y * z, 0)
         return short * short, -2 * y * short, np.where(short > 0, 2.0, 0.0)
+
+    def compiled(self) -> CompiledSquaredHinge:
+        return CompiledSquaredHinge(self.y, self.shares)
 
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
         short, half = 1 - y * z, -0.5 * y * u

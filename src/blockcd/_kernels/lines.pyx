@@ -313,8 +313,8 @@ cdef scan_rows(Lines lines, const double *shift, const double *h, const double *
             lines.ops.scan_rows(bunch.lines, shift, weights, factors, out)
 
 
-def transpose(const value_t[:, :] X, const Py_ssize_t[::1] which, value_t[:, ::1] out):
-    """out = X[:, which].T for a row-major X, in bands of rows that stay in cache."""
+def transpose(const value_t[:, :] X, const Py_ssize_t[::1] which, value_t[:, :] out):
+    """out = X[:, which].T for X and `out` with contiguous rows, in bands of rows that stay in cache."""
     cdef Py_ssize_t band, top, i, j, fetched, n = X.shape[0], stride = X.strides[0] // <Py_ssize_t>sizeof(value_t)
     cdef const value_t *source
     cdef value_t *target

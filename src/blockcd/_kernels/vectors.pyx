@@ -12,6 +12,8 @@ from .primitives cimport BCD_DENSE_F64, BCD_PRODUCTS_ROOM, bcd_line, bcd_vectors
 from .columns import aligned
 
 cdef enum:
+    CACHED_BAND = 28000  # entries of some rows that stay in a small second cache while all their products are taken
+    SHORTEST_BAND = 48  # rows: with fewer, to add up the products takes so long that BLAS is quicker
     RUN = 256  # rows whose intermediate values stay in the first cache
 
 
@@ -183,12 +185,18 @@ def add_product(A, B, out):
 
 def add_squares(const double[:, :] band, double[:, ::1] out):
     """Add band' band to at least the lower triangle of `out`. Rows are as `outer_squares` in primitives.h asks."""
-    cdef bcd_vectors rows = bcd_vectors(&band[0, 0], band.shape[0], band.strides[0] // 8)
-    if table().outer_squares == NULL:
-        np.add(out, np.asarray(band).T @ band, np.asarray(out))
-        return
+    cdef int width = band.shape[1], count = band.shape[0], stride = band.strides[0] // 8
+    cdef Py_ssize_t height = max(CACHED_BAND // width, 1), top = 0
+    cdef double one = 1
+    cdef bcd_vectors rows
     with nogil:
-        table().outer_squares(&rows, band.shape[1], &out[0, 0])
+        if table().outer_squares == NULL or height < SHORTEST_BAND:
+            dsyrk(b"U", b"N", &width, &count, &one, <double *>&band[0, 0], &stride, &one, &out[0, 0], &width)
+            top = count
+        while top < count:
+            rows = bcd_vectors(&band[top, 0], min(height, count - top), stride)
+            table().outer_squares(&rows, width, &out[0, 0])
+            top += height
 
 
 def inner_products(A, B=None, out=None):

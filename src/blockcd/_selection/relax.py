@@ -10,13 +10,15 @@ from .. import solvers
 from .._data.frames import Encoded
 from .._model.canonical import Canonical
 from .._solver import sharing
+from .._solver.active_set.parts import column_factors
+from .._solver.active_set.repeats import Repeats
 from .._solver.options import Options
 from .._util import threads
 from .._util import validation as check
 from .._util.types import Floats, Indices
 from ..penalty import Penalty
 from ..problem import Problem
-from ..result import Path, Solution
+from ..result import Path, Solution, densify
 
 MOST_SCORES = 2**21  # the scores of a path that are held at a time, which take 16 MB
 
@@ -49,18 +51,59 @@ def refits(problem: Problem, solutions: Sequence[Solution], options: Options) ->
     """
     canonical = problem._canonical
     too_many = np.count_nonzero(canonical.datafit.shares) - int(canonical.fit_intercept)
+    copies = Copies(problem)
     supports = [np.unique(one.places % problem.shape[1]) for one in solutions]
-    feasible = [support for support in supports if 0 < len(support) < too_many]
-    refitter = Refitter(problem, np.unique(np.concatenate(feasible)), supports, options) if feasible else None
+    distinct = [copies.distinct(support) for support in supports]
+    feasible = [columns for columns in distinct if 0 < len(columns) < too_many]
+    refitter = Refitter(problem, np.unique(np.concatenate(feasible)), distinct, options) if feasible else None
     found: list[Solution | None] = []
-    for solution, support in zip(solutions, supports, strict=True):
+    for solution, support, columns in zip(solutions, supports, distinct, strict=True):
         if not len(support):
             found.append(solution)
-        elif refitter is None or len(support) >= too_many:
+        elif refitter is None or len(columns) >= too_many:
             found.append(None)
         else:
-            found.append(refitter.refit(solution, support))
+            refit = refitter.refit(solution, columns)
+            found.append(refit if refit is None or len(columns) == len(support) else copies.shared_out(refit, support))
     return found
+
+
+class Copies:
+    """The repeated columns of a problem. A refit takes one of each set, and then gives them equal shares.
+
+    That is the solution of least norm, which would otherwise take a singular value decomposition.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        penalty = problem.penalty
+        plain = problem._sibling(Penalty(l1=1, lower=penalty.lower, upper=penalty.upper))._canonical
+        self.mean = plain.mean * plain.fit_intercept
+        self.shifts_scores = plain.datafit.shift_invariant
+        self.sets = np.arange(problem.shape[1])  # the first column of each one's set
+        self.units = column_factors(plain)  # these times the centred columns are equal within a set
+        repeats = Repeats.of(plain, self.units)
+        if repeats:
+            self.sets[repeats.columns] = repeats.leaders.repeat(repeats.sizes)
+            self.units[repeats.columns] *= repeats.ratios
+
+    def distinct(self, support: Indices) -> Indices:
+        _, firsts = np.unique(self.sets[support], return_index=True)
+        return support[np.sort(firsts)]
+
+    def shared_out(self, refit: Solution, support: Indices) -> Solution:
+        """Return a fit on the distinct columns of a support as one on all of them."""
+        d = len(self.sets)
+        n_outputs = len(refit.intercept)
+        coef, _ = densify(refit.places, refit.values, refit.intercept, (n_outputs, d))
+        _, firsts, sets, sizes = np.unique(self.sets[support], True, True, True)
+        kept = support[firsts]
+        shared = (coef[:, kept] / self.units[kept] / sizes)[:, sets] * self.units[support]
+        intercept = refit.intercept + coef[:, kept] @ self.mean[kept] - shared @ self.mean[support]
+        if self.shifts_scores:
+            intercept -= intercept.mean()
+        outputs, columns = shared.nonzero()
+        places = outputs * d + support[columns]
+        return refit._replace(places=places, values=shared[outputs, columns], intercept=intercept)
 
 
 class Refitter:

@@ -174,7 +174,9 @@ class Scorer:
         weights = np.where(kept, self.weights(problem), 0)
         rows = slice(None) if weights.all() else np.flatnonzero(weights)
         relative_weights = weights[rows] / weights[rows].mean()
-        return (self.row_values(problem, scores[..., rows], rows) * relative_weights).T
+        count = MOST_SCORES // scores[0].size + 1
+        batches = (scores[first : first + count, :, rows] for first in range(0, len(scores), count))
+        return (np.concatenate([self.row_values(problem, batch, rows) for batch in batches]) * relative_weights).T
 
     def by_scorer(self, problem: Problem, path: Path, rows: Indices, given: Floats | None = None) -> Floats:
         """Call the scorer on a model of each point of the path. The rows' scores may be `given`."""

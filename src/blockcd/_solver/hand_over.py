@@ -14,6 +14,7 @@ from .monitor import Monitor
 from .options import Options
 from .piecewise.interior import InteriorPointSolver
 from .piecewise.multipliers import MultiplierSolver
+from .piecewise.simplex import SimplexSolver
 from .ridge.direct import DirectSolver, RowSpaceSolver
 from .ridge.dual.solver import DualSolver
 from .ridge.quasi_newton.solver import QuasiNewtonSolver
@@ -36,6 +37,7 @@ OTHERS: dict[str, Any] = {
     "dual": DualSolver,
     "interior-point": InteriorPointSolver,
     "multipliers": MultiplierSolver,
+    "simplex": SimplexSolver,
     "quasi-newton": QuasiNewtonSolver,
 }
 PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnQuadratic, OutOfCore, OnWorkers)}

@@ -9,10 +9,11 @@ apply and pay too. Products of rows or of columns square the condition number, s
     direct          a factorisation of X      least squares with a pure L2 penalty or none, where that is affordable
     row-space       the span of the rows      any other smooth loss: a weak L2 penalty on wide X, or none on small X
     dual            the rows of X             a pure L2 penalty: on wide X, or with a loss that is not smooth
-    multipliers     a smoothed loss           a loss that is not smooth, with any other penalty or outside memory
+    simplex         a dense copy of X         a loss with one kink and an L1 term alone, on few columns
+    multipliers     a smoothed loss           any other loss that is not smooth
     interior-point  weighted Gram matrices    a piecewise quadratic loss with a pure L2 penalty, where sweeps crawl
     quasi-newton    all coefficients at once  a smooth loss with a pure L2 penalty: several outputs, or narrow X
-    active-set      a small X'X               least squares on very few columns
+    active-set      a kept Cholesky factor    a compiled loss with an elastic net: paths, and small single fits
     gram            X'X                       least squares on few columns
     quadratic       the Hessian that is given a `QuadraticProblem`
     workers         Hessians from Dask        tall data whose y is a Dask array too
@@ -36,7 +37,7 @@ from .._data.matrix.budget import SMALLEST_GRAM
 from .._model.canonical import Canonical, CanonicalQuadratic
 from .._util import costs
 from .._util.types import Floats
-from .options import MOST_PASSES, SWEEP_CHOICES, Options, forced_choice
+from .options import MOST_PASSES, SPACE_CHOICES, SWEEP_CHOICES, Options, forced_choice
 from .shortcuts import LARGEST_FACTORISED, SMALL_X, SWEEPS, holds_hessian, scans_pay
 
 # Limits on memory
@@ -46,6 +47,7 @@ LARGEST_DECOMPOSED = 5e7  # entries of X that may be copied for their singular v
 LARGEST_COPIED = 4e6  # bytes of X whose copy is quicker to work on, and too small to matter
 LARGEST_COLUMNS = 5e7  # bytes of a copy of the columns of X for the active-set method, unless folds would copy X anyway
 MOST_SHORTENED = 5000  # rows whose inner products the dual solver may factorise
+MOST_PIVOTED = 600  # columns of the simplex method, whose basis is a dense square of them
 FEW_ROWS = 1000  # so few that their inner products take little memory, whatever the size of X
 
 # Limits on time. An exact answer is worth some.
@@ -70,10 +72,12 @@ SVD_PRODUCTS = 20  # singular values cost as much as this many Gram matrices
 LONG_PATH = 8  # points
 SMALL_FIT = 1e5  # entries of X, times the outputs, on which it wins any fit
 FEW_COORDINATES = 80  # it takes so few in about the time that one round of sweeps needs to start
+SMALL_GRAM = 300  # columns: on their Gram matrix, it is then no slower even if all of them enter
 MOST_FREE = 50  # unpenalised coordinates: their Hessian is built anew for each gap
 LARGEST_SPARSE = 1e6  # entries of a wide X. Each newcomer to the factor must meet all the columns that are in it
 CHEAP_GRAM = 2e6  # a Gram matrix that takes no longer is made in any case
 MOSTLY_PULLED = 0.8  # the share of the first gradients above the last threshold, at which about half will enter
+RIDGE_HESSIAN = 2.5e7  # rows times coordinates squared, in a single fit under a ridge
 FEW_MEMBERS = 600  # that its factor may always hold
 
 # When a solver hands over
@@ -241,6 +245,8 @@ def active_set_applies(request: Request) -> bool:
     R = problem.regulariser
     if not (problem.datafit.is_compiled and R.is_elastic_net and problem.matrix.in_memory and request.alpha > 0):
         return False
+    if not (problem.datafit.strictly_convex or problem.is_ridge):  # a newcomer might have no curvature
+        return False
     if problem.datafit.quadratic and problem.layout.n_outputs > 1:  # its factor would be mostly zeros
         return R.size <= FEW_COORDINATES and active_set_gram_pays(request)
     return True
@@ -250,22 +256,38 @@ def active_set_pays(request: Request) -> bool:
     """Its factor pays over a long path. A single fit gains only where the interpreter would take most of the time."""
     problem, options = request.problem, request.options
     matrix = problem.matrix
-    if options.order != "auto" or not options.forced.keys().isdisjoint(SWEEP_CHOICES):  # these ask for sweeps
-        return False
-    if len(problem.regulariser.unpenalised()) > MOST_FREE:
+    if asks_for_sweeps(options) or len(problem.regulariser.unpenalised()) > MOST_FREE:
         return False
     is_long = request.points >= LONG_PATH
     has_few_columns = matrix.shape[1] <= FEW_COORDINATES
     if active_set_gram_pays(request):
-        return is_long or has_few_columns
+        return is_long or matrix.shape[1] <= SMALL_GRAM
     if matrix.entries * problem.layout.n_outputs <= SMALL_FIT:
         return True
     if options.memory is not None or (matrix.copy_size > LARGEST_COLUMNS and not problem.shared.folds):
         return False
     if not is_long:
-        return has_few_columns and 8 * matrix.entries <= LARGEST_COLUMNS
+        return has_few_columns and matrix.dtype == np.float64 and 8 * matrix.entries <= LARGEST_COLUMNS
     is_large_text = matrix.sparse and matrix.entries > LARGEST_SPARSE and matrix.shape[1] > LARGEST_FACTORISED
     return not is_large_text
+
+
+def active_set_ridge_pays(request: Request) -> bool:
+    """Under a ridge its factor holds every coordinate, so these must be few."""
+    problem = request.problem
+    n, d = problem.matrix.shape
+    size = problem.regulariser.size
+    if problem.datafit.quadratic or d > n or asks_for_sweeps(request.options):
+        return False
+    if not problem.datafit.strictly_convex and request.is_weak:  # its curvature then changes at every step
+        return False
+    is_long = request.points >= LONG_PATH
+    return n * size * size <= RIDGE_HESSIAN * (LONG_PATH if is_long else 1) and 8 * n * d <= LARGEST_COPIED
+
+
+def asks_for_sweeps(options: Options) -> bool:
+    """A caller who gives an `order` of the coordinates expects them."""
+    return options.order != "auto" or not options.forced.keys().isdisjoint(SWEEP_CHOICES + SPACE_CHOICES)
 
 
 def active_set_gram_pays(request: Request) -> bool:
@@ -361,7 +383,11 @@ def row_space_applies(request: Request) -> bool:
 
 
 def row_space_pays(request: Request) -> bool:
-    return request.may_start_cold and (request.problem.uses_hessian or request.is_weak)
+    """On nearly square X the span is hardly smaller, and to find it takes longer than Newton steps do."""
+    problem = request.problem
+    n, d = problem.matrix.shape
+    is_worth_it = d >= 2 * n or decomposes(problem.matrix, request.options, SPARSE_DIRECT_WORK)
+    return request.may_start_cold and (problem.uses_hessian or (request.is_weak and is_worth_it))
 
 
 def unpenalised_row_space_applies(request: Request) -> bool:
@@ -481,6 +507,28 @@ def interior_cost(problem: Canonical, options: Options) -> float:
     return INTERIOR_STEPS * (matrix.gram_cost + factor_cost + scans_cost + costs.ROUND)
 
 
+# The simplex method
+
+
+def simplex_applies(request: Request) -> bool:
+    """It needs a linear programme: one kink in each row, an L1 term alone, and no bounds."""
+    problem = request.problem
+    R, datafit = problem.regulariser, problem.datafit
+    if not (problem.matrix.in_memory and R.is_elastic_net and R.is_unconstrained() and R.admits_zero()):
+        return False
+    return request.alpha > 0 and R.l1.any() and not R.l2.any() and not datafit.conjugate(datafit.y).threshold
+
+
+def simplex_pays(request: Request) -> bool:
+    """It holds a dense copy of X, and reads that at every pivot."""
+    n, d = request.problem.matrix.shape
+    if asks_for_sweeps(request.options) or request.options.x0 is not None:
+        return False
+    if 8.0 * (2 * n + 4 * d) * d > room(request.options, LARGEST_COLUMNS):
+        return False
+    return d <= MOST_PIVOTED if request.points >= LONG_PATH else d <= FEW_COORDINATES and n * d <= SMALL_FIT
+
+
 # The quasi-Newton solver, and its spaces
 
 
@@ -586,6 +634,13 @@ SPARSE_ROUTES = (
 RIDGE_ROUTES = (
     DIRECT,
     Route(
+        "active-set",
+        applies=active_set_applies,
+        pays=active_set_ridge_pays,
+        fallbacks=("interior-point", "row-space", *PLAIN),
+        switch="active_set",
+    ),
+    Route(
         "dual",
         applies=has_dual,
         pays=dual_pays,
@@ -622,6 +677,7 @@ KINKED_ROUTES = (
     Route("dual", applies=kinked_interior_applies, pays=kinked_sweeps_pay, fallbacks=("interior-point", "dual")),
     Route("interior-point", applies=kinked_interior_applies, fallbacks=("dual",)),
     Route("dual", applies=has_kinked_dual),
+    Route("simplex", applies=simplex_applies, pays=simplex_pays, fallbacks=("multipliers",), switch="simplex"),
     Route("multipliers"),
 )
 

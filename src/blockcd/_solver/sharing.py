@@ -23,7 +23,9 @@ def side_by_side(problem: Canonical, options: Options) -> bool:
 def shares_gram(problem: Canonical, options: Options) -> bool:
     """Return whether fits like this one need X only for its Gram matrix and their first gradients."""
     n, d = problem.matrix.shape
-    return n > d and solvers(problem, np.ones(1), options)[0] in ("direct", "active-set", "gram")
+    if not (problem.datafit.quadratic and n > d):
+        return False
+    return solvers(problem, np.ones(1), options)[0] in ("direct", "active-set", "gram")
 
 
 def downdates(problem: Canonical, alphas: Floats, options: Options) -> bool:

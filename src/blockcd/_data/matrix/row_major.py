@@ -66,6 +66,13 @@ class RowMajor(Dense):
         self.copy_columns(features, out := np.empty((len(features), len(self.X)), self.dtype))
         return out.T
 
+    def write_centred(self, out: Floats) -> None:
+        """NumPy transposes at a third of the speed."""
+        if self.dtype != np.float64:
+            return super().write_centred(out)
+        transpose(self.X, np.arange(self.shape[1]), out)
+        out -= self.centre[:, None]
+
     def copy_columns(self, features: Indices, out: Array) -> None:
         transpose(self.X, features, out)
 

@@ -4,21 +4,23 @@ Scores z and gradients have the shape (outputs, rows). Unlike a `Datafit`'s, der
 `evaluate` leaves a *state*, from which `curve` multiplies by the Hessian H at that point. The caller owns it, and so
 can keep the Hessian of an earlier point. The defaults here are for one output, and a state that is the diagonal of H.
 
-The duality gap rests on three facts, which hold for the likelihood of an exponential family, where the Fenchel gap is a
-divergence that the chi-square bounds:
+The duality gap rests on three facts, which hold for a piecewise quadratic loss, and for the likelihood of an
+exponential family, where the Fenchel gap is a divergence that the chi-square bounds:
 
     f is never negative.
-    If no score changes by more than `reach`, the gradient less H dz is a dual point whose gap is at most dz'H dz.
+    If the gradient plus H dz `stays_dual`, it is a dual point whose gap is at most dz'H dz.
     To scale that point by s raises the root of this bound by at most (1 - s) times the root of `scaling_curvature`.
 """
 
 import numpy as np
 
-from libc.math cimport NAN
+from libc.math cimport NAN, fabs
 
 from ..._util.buffers cimport entries
 from ..arithmetic cimport dot, squares_over
 from ..costs cimport COMPILED_SCORE
+
+cdef double REACH = 0.5  # of a change in a score. None is then over 1 from their mean, and no probability falls below 0
 
 
 cdef class CompiledLoss:
@@ -30,7 +32,6 @@ cdef class CompiledLoss:
         self.n_outputs = n_outputs
         self.state_size = n_outputs * self.n_rows
         self.cost = COMPILED_SCORE * n_outputs * self.n_rows
-        self.reach = 0.5  # so that scores differ from their mean by at most 1, and no probability becomes negative
 
     cdef double evaluate(self, const double *z, double *gradient, double *state) noexcept nogil:
         """Return f(z), or NaN if it is out of this form's range."""
@@ -40,6 +41,13 @@ cdef class CompiledLoss:
         """Write the change in the whole gradient, along a change in the scores of one output."""
         for i in range(self.n_rows):
             out[i] = state[i] * dz[i]
+
+    cdef bint stays_dual(self, const double *gradient, const double *dz, const double *change) noexcept nogil:
+        """Return whether the gradient may take the `change` that `curve` gives for dz, in one output."""
+        for i in range(self.n_rows):
+            if not fabs(dz[i]) <= REACH:
+                return False
+        return True
 
     cdef double scaling_curvature(self, const double *gradient, const double *state) noexcept nogil:
         """Return Pearson's chi-square."""

@@ -1,7 +1,11 @@
 """Half the Poisson deviance. Labels are held as two rows: the counts and their logarithms."""
 
+from libc.math cimport NAN
+
 from ..lines cimport table
 from .base cimport RUN, CompiledLoss
+
+cdef double LARGEST_LOSS = 1e100  # beyond it, a score may have passed the ceiling
 
 
 cdef class CompiledPoisson(CompiledLoss):
@@ -21,4 +25,4 @@ cdef class CompiledPoisson(CompiledLoss):
             table().poisson(self.y + top, logs + top, z + top, values, gradient + top, state + top, count, self.ceiling)
             total += self.weigh(values, gradient + top, state + top, top, count)
             top += count
-        return total
+        return total if total < LARGEST_LOSS else NAN

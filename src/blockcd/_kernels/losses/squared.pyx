@@ -1,7 +1,5 @@
 """Least squares, for one output."""
 
-from libc.math cimport INFINITY
-
 from ..arithmetic cimport dot
 from .base cimport RUN, CompiledLoss
 
@@ -11,7 +9,6 @@ cdef class CompiledSquared(CompiledLoss):
         super().__init__(y, shares)
         self.is_quadratic = True
         self.state_size = 0
-        self.reach = INFINITY
         self.cost /= 4
 
     cdef double evaluate(self, const double *z, double *gradient, double *state) noexcept nogil:
@@ -29,6 +26,9 @@ cdef class CompiledSquared(CompiledLoss):
 
     cdef void curve(self, const double *state, const double *dz, Py_ssize_t output, double *out) noexcept nogil:
         CompiledLoss.curve(self, self.shares, dz, output, out)
+
+    cdef bint stays_dual(self, const double *gradient, const double *dz, const double *change) noexcept nogil:
+        return True
 
     cdef double scaling_curvature(self, const double *gradient, const double *state) noexcept nogil:
         return CompiledLoss.scaling_curvature(self, gradient, self.shares)

@@ -191,10 +191,11 @@ cdef class Fit:
                 return self.step(NULL)
         cdef double gap = self.gap.bound(self.allowed_gap()) + 8 * DBL_EPSILON * fabs(self.objective)
         gap = min(gap, max(self.objective, 0.0)) + self.part.rounding
-        if self.progress.may_go_on and not gap <= self.tol * self.objective:
+        cdef bint converged = gap <= self.tol * self.objective
+        if self.progress.may_go_on and not converged:
             self.need = HAND_OVER
             return 0
-        self.record.add(self.part, self.objective, gap, self.progress.passes, self.progress.scans)
+        self.record.add(self.part, self.objective, gap, converged, self.progress.passes, self.progress.scans)
         self.solved_alpha = self.target
         self.need = NOTHING
         return 0

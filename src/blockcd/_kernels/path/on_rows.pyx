@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
@@ -334,10 +334,9 @@ cdef class RowPart(SmoothPart):
             for a in range(count):
                 if coords[a] % K == k:
                     self.add_column(coords[a] // K, step[a], dz, False)
-            for i in range(n):
-                if not fabs(dz[i]) <= self.datafit.reach:
-                    return INFINITY
             self.datafit.curve(self.state, dz, k, curved)
+            if not self.datafit.stays_dual(self.derivatives, dz, curved):
+                return INFINITY
             add_multiple(1, curved, change, K * n)
         for k in range(K):
             largest = max(largest, squares_over(change + k * n, self.datafit.shares, n))

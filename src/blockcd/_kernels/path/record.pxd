@@ -10,5 +10,5 @@ cdef class Record:
     cdef double[:, ::1] measures, intercepts
 
     cdef int add(
-        self, SmoothPart part, double objective, double gap, Py_ssize_t passes, Py_ssize_t scans
+        self, SmoothPart part, double objective, double gap, bint converged, Py_ssize_t passes, Py_ssize_t scans
     ) except -1 nogil

@@ -9,12 +9,12 @@ cdef class Record:
     def __init__(self, Py_ssize_t n_points, SmoothPart part):
         self.coords = np.empty(min(part.size, 32) * n_points, np.intp)
         self.values = np.empty(self.coords.shape[0])
-        self.counts = np.empty((4, n_points), np.intp)
+        self.counts = np.empty((5, n_points), np.intp)
         self.measures = np.empty((3, n_points))
         self.intercepts = np.empty((n_points, part.n_outputs))
 
     cdef int add(
-        self, SmoothPart part, double objective, double gap, Py_ssize_t passes, Py_ssize_t scans
+        self, SmoothPart part, double objective, double gap, bint converged, Py_ssize_t passes, Py_ssize_t scans
     ) except -1 nogil:
         cdef Py_ssize_t j, before = self.n_entries, K = part.n_outputs
         if before + part.n_working > self.coords.shape[0]:
@@ -32,6 +32,7 @@ cdef class Record:
         self.counts[1, self.count] = passes
         self.counts[2, self.count] = scans
         self.counts[3, self.count] = part.n_working - K
+        self.counts[4, self.count] = converged
         self.measures[0, self.count] = objective
         self.measures[1, self.count] = gap
         self.measures[2, self.count] = part.loss

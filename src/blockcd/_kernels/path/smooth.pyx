@@ -73,4 +73,4 @@ cdef class Reader:
         """Find the loss of each, and its gradient in the working coordinates, or in all if it `measures_all`."""
 
     cdef void scan(self, void **parts, Py_ssize_t count) noexcept nogil:
-        """At the same points, measure it in the rising `doubtful` coordinates too. If that is all, they have no list."""
+        """At the same points, measure it in the rising `doubtful` coordinates too. If all are, they have no list."""

@@ -76,7 +76,7 @@ def estimate(problem: Problem, path: Path, options: Options, summed: bool, witho
 
 
 def approximate(active: ActivePath, without: Refit) -> Estimate:
-    """Run the three stages. The scores of `active` are overwritten."""
+    """Run the three stages."""
     datafit = active.datafit
     n, d = active.problem.matrix.shape
     logs = np.log(active.alphas + LEAST_ALPHA)
@@ -90,13 +90,16 @@ def approximate(active: ActivePath, without: Refit) -> Estimate:
     # Only for least squares is a refit on the quadratic model exact.
     exact = settled.copy() if datafit.quadratic else np.zeros_like(settled)
     exact[:, alone] = True
-    for row in decisive(datafit, active.z[points], steps.moves, exact):
-        steps.moves[..., row] = without(row, active.alphas[points]) - active.z[points, :, row]
+    at_knots = active.scores(points)
+    for row in decisive(datafit, at_knots, steps.moves, exact):
+        steps.moves[..., row] = without(row, active.alphas[points]) - at_knots[..., row]
         settled[:, row] = True
 
     interpolation = np.array([np.interp(logs, logs[points], unit) for unit in np.eye(len(points))]).T
-    scores = active.z
-    scores += np.tensordot(interpolation, steps.moves, 1)
+    scores = active.scores(np.arange(len(logs)))
+    for z, weights in zip(scores, interpolation, strict=True):
+        near = np.flatnonzero(weights)
+        z += np.tensordot(weights[near], steps.moves[near], 1)
     for row in alone:
         scores[..., row] = without(row, active.alphas)
 

@@ -29,8 +29,8 @@ class PenaltyModel(NamedTuple):
 class ActivePath:
     """A path on the coordinates that it ever uses. The intercepts follow them, as further coordinates.
 
-    `w` has the coordinates' values at each point, without the intercepts, and `z` has the scores there. `moving` says
-    which coordinates are neither zero nor at a bound. `lost` is the share of the penalty that goes with a row.
+    `w` has the coordinates' values at each point, without the intercepts. `moving` says which coordinates are neither
+    zero nor at a bound. `lost` is the share of the penalty that goes with a row.
     """
 
     def __init__(self, problem: Canonical, path: Path, options: Options, lost: float) -> None:
@@ -62,7 +62,7 @@ class ActivePath:
 
         intercepts = path.intercepts.reshape(-1, K) - self.datafit.base
         intercepts += (coefs * problem.matrix.centre[features]) @ (outputs[:, None] == np.arange(K))
-        self.z = self.scores(intercepts)
+        self.intercepts = intercepts[:, : self.n_intercepts]  # for the centred columns
 
     def are_moving(self, coefs: Floats, features: Indices) -> Array:
         layout = self.problem.layout
@@ -72,13 +72,13 @@ class ActivePath:
                 moving &= coefs != np.broadcast_to(bound, layout.n_features)[features]
         return moving
 
-    def scores(self, intercepts: Floats) -> Floats:
-        """Return the scores at each point, given its intercepts for the centred columns."""
+    def scores(self, points: Indices | list[int]) -> Floats:
+        """Return the scores at some points. Those of all take more memory than anything else, so none are kept."""
         datafit = self.datafit
-        z = np.zeros((len(self.alphas), datafit.n_outputs, datafit.n_rows))
+        z = np.zeros((len(points), datafit.n_outputs, datafit.n_rows))
         if datafit.offset is not None:
             z += datafit.offset
-        self.columns.matvec(np.hstack([self.w, intercepts[:, : self.n_intercepts]]), z, 0, datafit.n_rows)
+        self.columns.matvec(np.hstack([self.w[points], self.intercepts[points]]), z, 0, datafit.n_rows)
         return z
 
     def bands(self, which: Indices, width: int) -> Iterator[tuple[slice, Floats]]:
@@ -95,9 +95,6 @@ class ActivePath:
             threads.checkpoint()
             rows = slice(top, min(top + height, n))
             yield rows, columns.dense(top, rows.stop) if by_rows is None else by_rows[rows].toarray("F").T
-
-    def fits_in_a_band(self, width: int) -> bool:
-        return width * self.datafit.n_rows <= BAND
 
     def penalty(self, point: int, which: Indices) -> PenaltyModel:
         """Return the model of the penalty at a point, in some coordinates that end with all the intercepts."""

@@ -13,6 +13,7 @@ from ..._util.types import TINY, Array, Floats, Indices
 from .active import ActivePath, PenaltyModel, require_room
 
 WIDE = 2  # the number of coordinates for each score beyond which it is quicker to work with their kernel matrix
+MANY_OUTPUTS = 4  # from so many on, a product of matrices for each row is the quicker
 
 Bands = Iterable[tuple[slice, Floats]]  # some rows, and the design on them as (coordinates, outputs, rows)
 
@@ -23,24 +24,19 @@ class Forms(NamedTuple):
     Q: Floats  # (outputs, outputs, rows)
     pulls: Floats  # x M^-1 g, as (outputs, rows)
 
+    def as_one_point(self) -> "Forms":
+        return Forms(self.Q[None], self.pulls[None])
 
-class Design:
-    """The columns of some coordinates, each in the place of its own output. Its bands can be read several times."""
 
-    def __init__(self, active: ActivePath, which: Indices) -> None:
-        K = active.datafit.n_outputs
-        self.active = active
-        self.which = which
-        self.width = len(which) * K
-        self.feeds = active.outputs[which, None, None] == np.arange(K)[:, None]
-        self.kept = list(self.read()) if active.fits_in_a_band(self.width) else None
-
-    def read(self) -> Bands:
-        for rows, band in self.active.bands(self.which, self.width):
-            yield rows, band[:, None] * self.feeds  # the mask gives exact zeros in the other outputs
-
-    def bands(self) -> Bands:
-        return self.read() if self.kept is None else self.kept
+def whitened_bands(active: ActivePath, which: Indices, root: Floats) -> Bands:
+    """Yield `root` times the design of some coordinates. Each output has only the columns of its own."""
+    K = active.datafit.n_outputs
+    owners = [np.flatnonzero(active.outputs[which] == k) for k in range(K)]
+    for rows, band in active.bands(which, len(which) * K):
+        if K == 1:
+            yield rows, (root @ band)[:, None]
+        else:
+            yield rows, np.stack([band[own].T @ root[:, own].T for own in owners], axis=1).T
 
 
 def at_point(active: ActivePath, point: int, u: Floats, h: Floats) -> Forms:
@@ -50,18 +46,17 @@ def at_point(active: ActivePath, point: int, u: Floats, h: Floats) -> Forms:
     if not len(which):
         return Forms(np.zeros((K, K, n)), np.zeros((K, n)))
     penalty = active.penalty(point, which)
-    design = Design(active, which)
     if np.count_nonzero(penalty.diagonal) > WIDE * K * n:
-        return by_kernel(active, design, penalty, u, h)
+        return by_kernel(active, which, penalty, u, h)
     require_room(len(which) ** 2)
-    M = loss_hessian(active, which, h) - penalty.radial.T @ penalty.radial
-    fix_intercepts(active, M)
-    return of_rows(design.bands(), inverse_root(M, penalty.diagonal), penalty.gradient, K, n)
+    root = inverse_root(objective_hessian(active, which, h, penalty), penalty.diagonal)
+    return of_rows(whitened_bands(active, which, root), root @ penalty.gradient, K, n)
 
 
-def by_kernel(active: ActivePath, design: Design, penalty: PenaltyModel, u: Floats, h: Floats) -> Forms:
+def by_kernel(active: ActivePath, which: Indices, penalty: PenaltyModel, u: Floats, h: Floats) -> Forms:
     """Return the forms from a design with about as many columns as there are scores."""
-    whole = np.concatenate([band for _, band in design.bands()], axis=2)
+    feeds = active.outputs[which, None, None] == np.arange(len(u))[:, None]
+    whole = np.concatenate([band for _, band in active.bands(which, len(which))], axis=1)[:, None] * feeds
     short, diagonal = shortened(whole, penalty)
     k = len(short)
     # At the optimum, the gradient of the penalty is minus that of the loss.
@@ -71,13 +66,19 @@ def by_kernel(active: ActivePath, design: Design, penalty: PenaltyModel, u: Floa
     changes = active.datafit.hessian_product(h, short) * active.datafit.shares
     M = short.reshape(k, -1) @ changes.reshape(k, -1).T
     fix_intercepts(active, M)
-    return of_rows([(slice(None), short)], inverse_root(M, diagonal), gradient, *u.shape)
+    root = inverse_root(M, diagonal)
+    return of_rows([(slice(None), np.tensordot(root, short, 1))], root @ gradient, *u.shape)
 
 
-def loss_hessian(active: ActivePath, which: Indices, h: Floats) -> Floats:
+def objective_hessian(active: ActivePath, which: Indices, h: Floats, penalty: PenaltyModel) -> Floats:
+    """Return M, less the diagonal of the penalty."""
     datafit = active.datafit
     probabilities = h if datafit.couples_outputs else None
-    return OnColumns(active.columns.take(which), h * datafit.shares, probabilities, datafit.n_outputs).matrix()
+    M = OnColumns(active.columns.take(which), h * datafit.shares, probabilities, datafit.n_outputs).matrix()
+    if len(penalty.radial):
+        M -= penalty.radial.T @ penalty.radial
+    fix_intercepts(active, M)
+    return M
 
 
 def fix_intercepts(active: ActivePath, M: Floats) -> None:
@@ -87,17 +88,16 @@ def fix_intercepts(active: ActivePath, M: Floats) -> None:
         M[intercepts, intercepts] += M[-1, -1]
 
 
-def of_rows(bands: Bands, root: Floats, gradient: Floats, K: int, n: int) -> Forms:
-    """Return the forms, given the `inverse_root` of M."""
-    k = len(root)
+def of_rows(bands: Bands, gradient: Floats, K: int, n: int) -> Forms:
+    """Return the forms, given the design and the gradient times the `inverse_root` of M."""
     Q = np.zeros((K, K, n))
     pulls = np.zeros((K, n))
-    whitened_gradient = root @ gradient
     for rows, band in bands:
-        whitened = root @ band.reshape(k, -1)
-        by_output = whitened.reshape(band.shape)
-        Q[..., rows] = np.einsum("jai,jbi->abi", by_output, by_output)
-        pulls[:, rows] = (whitened_gradient @ whitened).reshape(K, -1)
+        if K < MANY_OUTPUTS:
+            Q[..., rows] = np.einsum("jai,jbi->abi", band, band)
+        else:
+            Q[..., rows] = (band.T @ band.transpose(2, 0, 1)).T
+        pulls[:, rows] = np.einsum("j,jai->ai", gradient, band)
     return Forms(Q, pulls)
 
 

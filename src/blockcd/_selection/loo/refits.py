@@ -66,7 +66,7 @@ def refit(active: ActivePath, points: Indices, steps: Steps) -> Array:
     has_plain_l1 = datafit.n_outputs == 1 and not R.grouped and R.l1.any()
     if not (has_plain_l1 and len(needed)):
         return settled
-    _, u, h = datafit.evaluate_each(active.z[points[needed]])
+    _, u, h = datafit.evaluate_each(active.scores(points[needed]))
     slopes = u[:, 0] * datafit.shares
     curvatures = h[:, 0] * datafit.shares
     descents = -problem.layout.gradient(problem.matrix.rmatvec(slopes)[:, None])

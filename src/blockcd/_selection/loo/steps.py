@@ -16,7 +16,7 @@ import numpy as np
 from ..._datafit import Datafit
 from ..._util.types import EPS, Floats, Indices
 from . import forms
-from .active import ActivePath
+from .active import BAND, ActivePath
 
 FLATTEST = 1e-7  # the least curvature of a row, over the median: far above the jitter of a factor, and felt by no step
 
@@ -31,30 +31,47 @@ class Steps(NamedTuple):
 
 def newton_steps(active: ActivePath, points: Indices) -> Steps:
     datafit = active.datafit
-    _, u, h = datafit.evaluate_each(active.z[points])
-    if not datafit.quadratic:
-        h = with_least_curvature(datafit, h)
-    found = forms_at(active, points, u, h)
-    Q = found.Q * datafit.shares
+    has_only_l1 = active.groups is None and not active.l2.any()
+    if datafit.quadratic and datafit.n_outputs == 1 and has_only_l1:
+        _, u, h = datafit.evaluate_each(active.scores(points))
+        return of_forms(active, forms.along_lasso(active, points), u, h)
+
+    # One point at a time, since each has a square of the outputs for every row
+    shape = len(points), datafit.n_outputs, datafit.n_rows
+    steps = Steps(np.empty(shape), np.empty((len(points), datafit.n_rows)), np.empty(shape))
+    for i, point in enumerate(points):
+        _, u, h = datafit.evaluate_each(active.scores([point]))
+        if not datafit.quadratic:
+            h = with_least_curvature(datafit, h)
+        found = of_forms(active, forms.at_point(active, point, u[0], h[0]).as_one_point(), u, h)
+        for whole, (part,) in zip(steps, found, strict=True):
+            whole[i] = part
+    return steps
+
+
+def of_forms(active: ActivePath, found: forms.Forms, u: Floats, h: Floats) -> Steps:
+    """Return the steps at some points, given their forms, which are overwritten."""
+    datafit = active.datafit
+    Q = np.multiply(found.Q, datafit.shares, out=found.Q)
     pulls = active.lost * found.pulls
     first_order = np.einsum("pabi,pbi->pai", Q, u) + pulls
     K = datafit.n_outputs
     if K == 1:
         leverages = Q[:, 0] * h
         return Steps(first_order / np.maximum(1 - leverages, EPS), leverages[:, 0], pulls)
+
     # With several outputs, each row has a K x K block of the hat matrix in place of a leverage.
-    hat = np.stack([datafit.hessian_product(h, Q[:, a]) for a in range(K)], axis=1).transpose(0, 3, 1, 2)
-    inverses = np.linalg.inv((1 + K * EPS) * np.eye(K) - hat)
-    inflation = np.abs(np.einsum("piaa->pia", inverses)).max(axis=2)  # this is 1 / (1 - leverage) for one output
-    return Steps(np.einsum("piab,pbi->pai", inverses, first_order), 1 - 1 / inflation, pulls)
-
-
-def forms_at(active: ActivePath, points: Indices, u: Floats, h: Floats) -> forms.Forms:
-    has_only_l1 = active.groups is None and not active.l2.any()
-    if active.datafit.quadratic and active.datafit.n_outputs == 1 and has_only_l1:
-        return forms.along_lasso(active, points)
-    each = [forms.at_point(active, point, u[i], h[i]) for i, point in enumerate(points)]
-    return forms.Forms(np.array([one.Q for one in each]), np.array([one.pulls for one in each]))
+    for a in range(K):
+        Q[:, a] = datafit.hessian_product(h, Q[:, a])
+    moves = np.empty(first_order.shape)
+    inflation = np.empty((len(Q), datafit.n_rows))  # this is 1 / (1 - leverage) for one output
+    height = BAND // K**2 + 1
+    for top in range(0, datafit.n_rows, height):
+        rows = slice(top, top + height)
+        inverses = np.linalg.inv((1 + K * EPS) * np.eye(K) - Q[..., rows].transpose(0, 3, 1, 2))
+        inflation[:, rows] = np.abs(np.einsum("piaa->pia", inverses)).max(axis=2)
+        moves[..., rows] = np.einsum("piab,pbi->pai", inverses, first_order[..., rows])
+    return Steps(moves, 1 - 1 / inflation, pulls)
 
 
 def with_least_curvature(datafit: Datafit, curvatures: Any) -> Floats:

@@ -64,7 +64,7 @@ class CompiledPath:
         if self.levels and len(points.sizes):
             points = with_levels_centred(points, self.levels)
         shortcuts = ("polish",) if self.fit.polishes else ()
-        return as_solutions(self.problem, points, Measures(*measures), self.options.tol, shortcuts)
+        return as_solutions(self.problem, points, Measures(*measures), shortcuts)
 
     def present(self, alpha: float) -> tuple[Report, float]:
         """Return the point that it is at, and the objective there."""

@@ -30,6 +30,7 @@ class Measures(NamedTuple):
     passes: Indices
     scans: Indices
     working_sets: Indices
+    converged: Indices  # 1 or 0
     objectives: Floats
     gaps: Floats
     losses: Floats
@@ -50,14 +51,11 @@ def reported(problem: Canonical, points: Points) -> tuple[Indices, Floats, Float
     return outputs * layout.n_features + features, values, intercepts
 
 
-def as_solutions(
-    problem: Canonical, points: Points, measures: Measures, tol: float, shortcuts: tuple[str, ...]
-) -> Solutions:
+def as_solutions(problem: Canonical, points: Points, measures: Measures, shortcuts: tuple[str, ...]) -> Solutions:
     count = len(points.sizes)
     places, values, intercepts = reported(problem, points)
     starts = np.zeros(count + 1, np.intp)
     points.sizes.cumsum(out=starts[1:])
-    has_converged = measures.gaps <= tol * measures.objectives
     same = map(repeat, (NAME, (), shortcuts, (), 1))
     return Solutions(
         places=places,
@@ -66,7 +64,7 @@ def as_solutions(
         intercepts=intercepts,
         objectives=measures.objectives,
         gaps=measures.gaps,
-        statuses=[STATUSES[converged] for converged in has_converged.tolist()],
+        statuses=[STATUSES[converged] for converged in measures.converged.tolist()],
         n_passes=measures.passes,
         traces=[None] * count,
         infos=list(zip(*same, measures.scans.tolist(), measures.working_sets.tolist(), strict=False)),

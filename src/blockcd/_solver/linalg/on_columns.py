@@ -61,12 +61,12 @@ class OnColumns(Hessian):
         band = self.columns.dense(start, stop)
         outputs = self.columns.outputs if self.n_outputs > 1 else np.zeros(1, np.intp)
         if self.weights is not None:
-            band *= np.sqrt(self.weights[outputs % len(self.weights), start:stop])
+            scale_rows(band, np.sqrt(self.weights[:, start:stop]), outputs)
         H = products_from(band, first)
         if self.n_outputs > 1:
             H *= outputs[first:, None] == outputs
         if self.probabilities is not None:
-            band *= np.sqrt(self.probabilities[outputs, start:stop])
+            scale_rows(band, np.sqrt(self.probabilities[:, start:stop]), outputs)
             H -= products_from(band, first)
         return H
 
@@ -135,6 +135,15 @@ def products_with(vectors: Floats, columns: Columns) -> Floats:
         return inner_products(vectors[:, start:stop], columns.dense(start, stop))
 
     return over_bands(of_band, columns, costs.MULTIPLY_ADD * vectors.size * columns.count)
+
+
+def scale_rows(band: Floats, factors: Floats, outputs: Indices) -> None:
+    """Multiply each row by the factors of its output, or by the only ones, with no copy as large as the band."""
+    if len(factors) == 1:
+        band *= factors
+        return
+    for k, own in enumerate(factors):
+        band[outputs == k] *= own
 
 
 def over_bands(product: Callable[[int, int], Floats], columns: Columns, work: float) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from ...._kernels import inner_products
 from ...._model.canonical import Canonical
 from ...._util import costs
-from ...._util.types import Floats
+from ...._util.types import TINY, Floats
 from ...linalg.cholesky import Cholesky
 from .spaces import Space
 
@@ -79,7 +79,7 @@ class RowSpan(Space):
 
 
 class Kernel(RowSpan):
-    """AA' is held. The preconditioner is each output's block of the Hessian in v, by Woodbury's identity."""
+    """AA' is held. The preconditioner is each output's block of the Hessian, by Woodbury's identity."""
 
     name = "kernel"
 
@@ -103,15 +103,22 @@ class Kernel(RowSpan):
             return False
         self.spent = 0.0
         self.l2 = l2
-        self.means = self.curvatures(h)[:, 0]
         self.roots = np.sqrt(self.datafit.diagonal(h) * self.datafit.shares)
         self.factors = [Cholesky.of_sum(self.kernel * root * root[:, None], l2) for root in self.roots]
+        self.intercept_weights = self.roots * self.solved(self.roots)
+        self.intercept_curvatures = np.maximum(l2 * self.intercept_weights.sum(axis=1), TINY)
         return True
 
+    def solved(self, vectors: Floats) -> Floats:
+        return np.array([factor.solve(one) for factor, one in zip(self.factors, vectors, strict=True)])
+
     def precondition(self, gradient: Floats) -> Floats:
+        """The intercept is eliminated exactly. Where curvatures differ widely, it is far from orthogonal to v."""
         a, products, b = self.parts(gradient)
-        solved = [factor.solve(one) for factor, one in zip(self.factors, self.roots * products, strict=True)]
-        a = self.balanced(a - self.roots * solved) / self.l2
+        a = (a - self.roots * self.solved(self.roots * products)) / self.l2
         if self.fit_intercept:
+            b = (b - (self.intercept_weights * products).sum(axis=1)) / self.intercept_curvatures
+            a -= b[:, None] * self.intercept_weights
             a -= a.sum(axis=1, keepdims=True) * self.datafit.shares
-        return self.joined(a, inner_products(a, self.kernel), self.balanced(b / self.means))
+        a = self.balanced(a)
+        return self.joined(a, inner_products(a, self.kernel), self.balanced(b))

@@ -1,0 +1,3 @@
+from .base import CompiledLoss
+
+class CompiledSquaredHinge(CompiledLoss): ...
