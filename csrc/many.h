@@ -164,3 +164,28 @@ static int64_t exceeding(const double *restrict x, const double *restrict y, dou
 #undef MARGIN
     return count;
 }
+
+/* `runs` steps of the row stay in registers while all the others turn with them. */
+SPECIALISED void rotate_tile(double *row, const bcd_scattered *others, const double *cosines, const double *sines,
+                             const int runs, int64_t i) {
+    const doubles zero = {0};
+    doubles held[BCD_BUNCH];
+    EACH_OF(r, runs) held[r] = ENTRIES_AT(row + i + r * STEP);
+    for (int64_t p = 0; p < others->count; p++) {
+        const doubles c = cosines[p] - zero, s = sines[p] - zero;
+        double *other = others->starts[p] + i;
+        EACH_OF(r, runs) {
+            const doubles entries = ENTRIES_AT(other + r * STEP);
+            ENTRIES_AT(other + r * STEP) = c * entries - s * held[r];
+            held[r] = c * held[r] + s * entries;
+        }
+    }
+    EACH_OF(r, runs) ENTRIES_AT(row + i + r * STEP) = held[r];
+}
+
+static void rotate(double *row, const bcd_scattered *others, const double *cosines, const double *sines, int64_t start,
+                   int64_t stop) {
+    int64_t i = start;
+    for (; i + BCD_BUNCH * STEP <= stop; i += BCD_BUNCH * STEP) rotate_tile(row, others, cosines, sines, BCD_BUNCH, i);
+    for (; i < stop; i += STEP) rotate_tile(row, others, cosines, sines, 1, i);
+}

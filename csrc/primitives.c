@@ -172,4 +172,5 @@ const bcd_table JOIN(bcd, BCD_ISA) = {
     dots,
     combine,
     exceeding,
+    rotate,
 };

@@ -121,6 +121,9 @@ typedef struct {
     /* Lists each j at which |x + reach (x - y)| is above level * limits, and returns their number. */
     int64_t (*exceeding)(const double *x, const double *y, double reach, const double *limits, double level, int64_t n,
                          ptrdiff_t *out);
+    /* Applies a Givens rotation to `row` and each of some others in turn. `start` and `stop` are multiples of BCD_PANEL. */
+    void (*rotate)(double *row, const bcd_scattered *others, const double *cosines, const double *sines, int64_t start,
+                   int64_t stop);
 } bcd_table;
 
 /* The i-th table that this CPU can run, from the baseline upwards, or NULL past the last. */

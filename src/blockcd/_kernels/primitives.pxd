@@ -81,5 +81,6 @@ cdef extern from "primitives.h" nogil:
         int64_t (*exceeding)(
             const double *, const double *, double, const double *, double, int64_t, ptrdiff_t *
         ) noexcept nogil
+        void (*rotate)(double *, const bcd_scattered *, const double *, const double *, int64_t, int64_t) noexcept nogil
 
     const bcd_table *bcd_supported(int i)

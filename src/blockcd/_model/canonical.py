@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.matrix import Matrix
 from .._datafit import Datafit
-from .._kernels import Columns
+from .._kernels import Columns, Lines
 from .._kernels.lines import mirror
 from .._kernels.vectors import subtract_squares
 from .._regulariser import Layout, Regulariser
@@ -21,6 +21,14 @@ DOWNDATED_ROWS = 256  # at a time, so that their copy stays in cache
 MOST_CANCELLED = 8  # the factor by which a column's squares may shrink in a subtraction: one digit
 
 
+class HeldColumns(NamedTuple):
+    """What `Matrix.all_columns` gives; and if these are sparse, perhaps the same entries row by row."""
+
+    columns: Columns
+    centre: Floats
+    rows: Lines | None
+
+
 @dataclass
 class Shared:
     """What several problems on one X, with the same row weights and intercept, need to find only once."""
@@ -28,7 +36,7 @@ class Shared:
     users: int = 1
     folds: bool = False  # whether some of its rows will be fitted too
     gram: Floats | None = None
-    columns: tuple[Columns, Floats] | None = None  # those of `Matrix.all_columns`, while its folds are being fitted
+    columns: HeldColumns | None = None  # while its folds are being fitted
 
 
 @dataclass(frozen=True)
@@ -123,6 +131,8 @@ class Canonical:
     @cached_property
     def constant(self) -> Indices:
         """The columns that add nothing to the scores."""
+        if np.count_nonzero(self.variance) == len(self.variance):
+            return np.zeros(0, np.intp)
         return np.flatnonzero((self.variance == 0) & ((self.mean == self.matrix.centre) | self.fit_intercept))
 
     def row_products(self, factors: Floats) -> Floats:

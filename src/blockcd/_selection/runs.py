@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._solver import sharing
+from .._solver.active_set.parts import held_columns
 from .._util import threads
 from .._util.types import Floats, Indices
 from ..problem import Problem
@@ -116,7 +117,7 @@ class Run:
             if self.plan.downdates:
                 canonical.shared.gram = canonical.gram()
             if self.plan.shares_x:
-                canonical.shared.columns = canonical.matrix.all_columns()
+                canonical.shared.columns = held_columns(canonical)
         try:
             yield
         finally:

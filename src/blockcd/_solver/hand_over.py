@@ -46,6 +46,8 @@ PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, 
 def smooth_part(problem: Any, points: int, options: Options) -> Smooth:
     """Return the smooth part that the first primal solver would use on a path of so many points."""
     name = route.primal_solvers(problem, points, options)[0]
+    if name == "gram" and route.solvers(problem, np.ones(points), options)[0] == "active-set":
+        return OnRows(problem, options)  # that solver makes its own Gram matrix, so this one would be wasted
     return PRIMAL[name](problem, options)
 
 

@@ -86,6 +86,12 @@ class Options:
         self.seed = as_seed(self.random_state)
         self.forced = _forced.get() or {}
 
+    def __copy__(self) -> "Options":
+        """Every fit makes one, and the general way takes ten times as long."""
+        other = object.__new__(Options)
+        vars(other).update(vars(self))
+        return other
+
     @property
     def is_followed(self) -> bool:
         """Whether the caller wants to hear of a fit as it goes."""

@@ -74,7 +74,7 @@ SMALL_FIT = 1e5  # entries of X, times the outputs, on which it wins any fit
 FEW_COORDINATES = 80  # it takes so few in about the time that one round of sweeps needs to start
 SMALL_GRAM = 300  # columns: on their Gram matrix, it is then no slower even if all of them enter
 MOST_FREE = 50  # unpenalised coordinates: their Hessian is built anew for each gap
-LARGEST_SPARSE = 1e6  # entries of a wide X. Each newcomer to the factor must meet all the columns that are in it
+LARGEST_SPARSE = 1e6  # entries of a sparse X, beyond which it must also be narrow
 CHEAP_GRAM = 2e6  # a Gram matrix that takes no longer is made in any case
 MOSTLY_PULLED = 0.8  # the share of the first gradients above the last threshold, at which about half will enter
 RIDGE_HESSIAN = 2.5e7  # rows times coordinates squared, in a single fit under a ridge
@@ -268,8 +268,15 @@ def active_set_pays(request: Request) -> bool:
         return False
     if not is_long:
         return has_few_columns and matrix.dtype == np.float64 and 8 * matrix.entries <= LARGEST_COLUMNS
-    is_large_text = matrix.sparse and matrix.entries > LARGEST_SPARSE and matrix.shape[1] > LARGEST_FACTORISED
-    return not is_large_text
+    if matrix.sparse and matrix.entries > LARGEST_SPARSE:  # a newcomer's Hessian may take as long as a sweep
+        return matrix.shape[1] <= LARGEST_FACTORISED and holds_sparse_rows(problem)
+    return True
+
+
+def holds_sparse_rows(problem: Canonical) -> bool:
+    """Return whether it sums the Hessian of sparse columns over a copy of their rows."""
+    is_diagonal = problem.datafit.separable and problem.layout.n_outputs == 1
+    return is_diagonal and 16 * problem.matrix.entries <= LARGEST_COLUMNS
 
 
 def active_set_ridge_pays(request: Request) -> bool:

@@ -8,8 +8,15 @@ from .options import Options
 from .route import LARGEST_GRAM, active_set_uses_gram, primal_solvers, solvers
 from .shortcuts import SMALL_X
 
-TEAM_BYTES = 3e7  # that the folds of a team may always take between them
-ROW_VECTORS, COLUMN_VECTORS = 7, 20  # that each fold of a team holds
+# The memory of a team, in numbers
+ROW_VECTORS = 16  # that each fold holds, for each output
+COLUMN_VECTORS = 22
+RISK_SET_VECTORS = 4  # times as many, where the loss couples the rows
+FULL_SUPPORT = 0.9  # the room in a factor, for each row
+BATCH_VECTORS = 100  # that sweeps hold for their batches of points
+LARGEST_BATCHES = 4e6
+SMALL_TEAM = 1e6  # it may always have so many
+
 THREADED_SCAN = 4e5  # a fit on an X that is read sooner spends most of its time holding the GIL
 THREADED_ENTRIES = 1.5e4  # of X, times the outputs: with fewer, the compiled driver does so too
 THREADED_GRAM = 150  # the same for the columns of its Gram matrix
@@ -63,12 +70,14 @@ def folds_gain_from_threads(problem: Canonical, alphas: Floats, options: Options
 
 
 def largest_team(problem: Canonical) -> int:
-    """Return how many folds may advance together, in about the memory that a copy of X takes."""
+    """Return how many folds may advance together, in about the memory that one takes to sweep a copy of its rows."""
     n, d = problem.matrix.shape
     n_outputs = problem.layout.n_outputs
-    members = min(n / 2, d) * n_outputs
-    each = 8 * (n_outputs * (ROW_VECTORS * n + COLUMN_VECTORS * d) + members * members)
-    return max(int(max(8 * problem.matrix.entries, TEAM_BYTES) / each), 1)
+    members = min(FULL_SUPPORT * n, d) * n_outputs
+    rows = n if problem.datafit.separable else RISK_SET_VECTORS * n
+    each = n_outputs * (ROW_VECTORS * rows + COLUMN_VECTORS * d) + members * members
+    batches = min(BATCH_VECTORS * n_outputs * (n + 2 * d), LARGEST_BATCHES)
+    return max(int(max(problem.matrix.entries + batches, SMALL_TEAM) / each), 1)
 
 
 def refits_share_gram(problem: Canonical, supports: list[Indices]) -> bool:

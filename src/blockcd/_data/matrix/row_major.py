@@ -9,6 +9,8 @@ from ..._util.types import Array, Floats, Indices
 from .base import matvec
 from .dense import CACHED, Dense
 
+FEW_ENTRIES = 10_000  # NumPy has their Gram matrix before a kernel could be set up
+
 
 class RowMajor(Dense):
     """Scans run along the rows, and only the columns of a working set are ever transposed."""
@@ -41,6 +43,9 @@ class RowMajor(Dense):
 
     def gram(self, weights: Floats | None) -> Floats:
         n, d = self.shape
+        if self.entries <= FEW_ENTRIES:
+            band = (self.X - self.centre) * (n**-0.5 if weights is None else np.sqrt(weights)[:, None])
+            return band.T @ band
         rows = np.arange(n) if weights is None else weights.nonzero()[0]
         return self.sampled_gram(rows, np.full(n, 1 / n) if weights is None else weights[rows], np.ones(d))[
             :d, :d

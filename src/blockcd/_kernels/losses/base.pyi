@@ -5,5 +5,6 @@ class CompiledLoss:
     n_outputs: int
     state_size: int
     is_quadratic: bool
+    is_diagonal: bool
     def __init__(self, y: Floats, shares: Floats, n_outputs: int = 1) -> None: ...
     def values(self, scores: Floats) -> Floats: ...

@@ -30,6 +30,7 @@ cdef class CompiledLoss:
         self.shares = entries(self.arrays[1])
         self.n_rows = len(shares)
         self.n_outputs = n_outputs
+        self.is_diagonal = n_outputs == 1
         self.state_size = n_outputs * self.n_rows
         self.cost = COMPILED_SCORE * n_outputs * self.n_rows
 
@@ -37,10 +38,15 @@ cdef class CompiledLoss:
         """Return f(z), or NaN if it is out of this form's range."""
         return NAN
 
+    cdef const double *diagonal(self, const double *state) noexcept nogil:
+        """Return H, if it `is_diagonal`."""
+        return state
+
     cdef void curve(self, const double *state, const double *dz, Py_ssize_t output, double *out) noexcept nogil:
         """Write the change in the whole gradient, along a change in the scores of one output."""
+        cdef const double *h = self.diagonal(state)
         for i in range(self.n_rows):
-            out[i] = state[i] * dz[i]
+            out[i] = h[i] * dz[i]
 
     cdef bint stays_dual(self, const double *gradient, const double *dz, const double *change) noexcept nogil:
         """Return whether the gradient may take the `change` that `curve` gives for dz, in one output."""
@@ -51,7 +57,7 @@ cdef class CompiledLoss:
 
     cdef double scaling_curvature(self, const double *gradient, const double *state) noexcept nogil:
         """Return Pearson's chi-square."""
-        return squares_over(gradient, state, self.n_rows)
+        return squares_over(gradient, self.diagonal(state), self.n_rows)
 
     cdef double weigh(self, const double *values, double *u, double *h, Py_ssize_t top, Py_ssize_t n) noexcept nogil:
         """Multiply the derivatives of n rows from `top` on by their shares, and return their part of the loss."""

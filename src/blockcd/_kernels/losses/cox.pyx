@@ -42,6 +42,7 @@ cdef class CompiledCox(CompiledLoss):
         self.n_vertices = sets.size
         self.n_terms = len(sets.terms)
         self.state_size = 2 * self.n_rows + self.n_terms
+        self.is_diagonal = False
         self.cost *= 2
         room = np.empty(self.n_vertices + self.n_terms)
         self.arrays.append(room)

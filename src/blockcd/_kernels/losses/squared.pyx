@@ -24,11 +24,8 @@ cdef class CompiledSquared(CompiledLoss):
             top += count
         return total / 2
 
-    cdef void curve(self, const double *state, const double *dz, Py_ssize_t output, double *out) noexcept nogil:
-        CompiledLoss.curve(self, self.shares, dz, output, out)
+    cdef const double *diagonal(self, const double *state) noexcept nogil:
+        return self.shares
 
     cdef bint stays_dual(self, const double *gradient, const double *dz, const double *change) noexcept nogil:
         return True
-
-    cdef double scaling_curvature(self, const double *gradient, const double *state) noexcept nogil:
-        return CompiledLoss.scaling_curvature(self, gradient, self.shares)

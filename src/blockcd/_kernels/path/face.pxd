@@ -14,7 +14,7 @@ cdef class ActiveFace:
     cdef const Net *net
     cdef KeptFactor factor
     cdef Secants secants
-    cdef Py_ssize_t most_members, n_staying, n_stepped
+    cdef Py_ssize_t n_staying, n_stepped
     cdef Py_ssize_t *members
     cdef signed char *sides
     cdef signed char *is_shadowed

@@ -41,9 +41,8 @@ cdef class ActiveFace:
     def __init__(self, SmoothPart part, Py_ssize_t most_members, bint is_exact):
         """The model `is_exact` if the Hessian of the objective never changes."""
         self.part = part
-        self.most_members = most_members
         self.is_exact = is_exact
-        self.factor = KeptFactor(N_RIDERS)
+        self.factor = KeptFactor(min(most_members, part.size), N_RIDERS)
         self.secants = Secants(self.factor, 0 if is_exact else MOST_PAIRS)
         members = np.empty(part.size, np.intp)
         flags = np.zeros((2, part.size), np.int8)
@@ -85,7 +84,7 @@ cdef class ActiveFace:
         """
         cdef Py_ssize_t before = self.factor.size
         cdef Py_ssize_t size = before + self.choose_newcomers(expected if expected else self.part.gradient)
-        if size > self.most_members or not self.factorise(size):
+        if size > self.factor.most_members or not self.factorise(size):
             return False
         if not size:
             return True

@@ -5,27 +5,29 @@ In these the Hessian is the identity. The *riders* are whitened vectors that sta
 zeros where members enter, and are projected on the members that stay where others leave.
 """
 
-import numpy as np
-
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memmove, memset
-from scipy.linalg.cython_blas cimport drot, dtrsv
+from scipy.linalg.cython_blas cimport dtrsv
 
 from ..._util.buffers cimport entries
 from ..arithmetic cimport add_multiple, dot
 from ..lines cimport table
 from ..primitives cimport bcd_scattered
 
+from ..columns import aligned
+
 cdef enum:
+    LINE = 8  # numbers in a cache line
     PANEL = 16  # rows of R that several solves take at a time
     SMALL_FACTOR = 40  # members: plain loops then end before BLAS has started
 
-cdef double GROWTH = 1.5  # of the room, when it runs out
+cdef double GROWTH = 1.4  # of the room, when it runs out
 cdef double LEAST_PIVOT = 1e-11  # of its diagonal entry. Below it a member depends on the others, up to rounding
 
 
 cdef class KeptFactor:
-    def __init__(self, Py_ssize_t n_riders):
+    def __init__(self, Py_ssize_t most_members, Py_ssize_t n_riders):
+        self.most_members = most_members
         self.n_riders = n_riders
 
     cdef int reserve(self, Py_ssize_t size) except -1 nogil:
@@ -33,10 +35,11 @@ cdef class KeptFactor:
         size += self.n_riders  # `remove` rotates them behind the members
         if size <= self.stride:
             return 0
-        cdef int stride = 8 * (<int>max(size, GROWTH * self.stride) // 8 | 1) + 16  # an odd number of cache lines
+        size = max(size, min(<Py_ssize_t>(GROWTH * self.stride), self.most_members + self.n_riders))
+        cdef int stride = whole_lines(size) | LINE  # an odd number of cache lines spreads a column over the cache
         cdef double *R
         with gil:
-            storage = np.empty((stride + BLOCK + self.n_riders, stride))
+            storage = aligned((stride + BLOCK + self.n_riders, stride))
             R = entries(storage)
             for i in range(self.size):
                 memcpy(R + i * stride + i, self.R + i * self.stride + i, (self.size - i) * sizeof(double))
@@ -130,34 +133,49 @@ cdef class KeptFactor:
 
         The row of each is set aside, and Givens rotations fold it into the rows below.
         """
-        cdef Py_ssize_t stride = self.stride, passed = 0, kept = 0, size = self.size - count
-        cdef int length, one = 1
+        cdef Py_ssize_t stride = self.stride, passed = 0, size = self.size - count
+        cdef const double *source
         cdef double *row
-        cdef double *aside
-        cdef double c, s, radius
         for i in range(self.size):
+            source = self.R + i * stride
             if passed < count and i == gone[passed]:
-                close_up(self.R + i * stride, i + 1, self.size, gone + passed + 1, count - passed - 1,
-                         self.block + passed * stride + kept)
-                for r in range(self.n_riders):
-                    self.block[passed * stride + size + r] = self.rider(r)[i]
+                row = self.block + passed * stride
+                close_up(source, i + 1, self.size, gone + passed + 1, count - passed - 1, row + i - passed)
+                self.load_riders(i, row, i - passed, size)
                 passed += 1
                 continue
-            row = self.R + kept * stride
-            close_up(self.R + i * stride, i, self.size, gone + passed, count - passed, row + kept)
-            for r in range(self.n_riders if passed else 0):
-                row[size + r] = self.rider(r)[i]
-            length = size - kept + self.n_riders
-            for p in range(passed):
-                aside = self.block + p * stride
-                radius = sqrt(row[kept] * row[kept] + aside[kept] * aside[kept])
-                c = row[kept] / radius
-                s = aside[kept] / radius
-                drot(&length, row + kept, &one, aside + kept, &one, &c, &s)
-            for r in range(self.n_riders if passed else 0):
-                self.rider(r)[kept] = row[size + r]
-            kept += 1
+            row = self.R + (i - passed) * stride
+            close_up(source, i, self.size, gone + passed, count - passed, row + i - passed)
+            if passed:
+                self.load_riders(i, row, i - passed, size)
+                self.fold_in(passed, row, i - passed, size + self.n_riders)
+                for r in range(self.n_riders):
+                    self.rider(r)[i - passed] = row[size + r]
         self.size = size
+
+    cdef inline void load_riders(self, Py_ssize_t i, double *row, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        """Put their entries i behind those of a row, and fill up its first and last cache lines with zeros."""
+        for r in range(self.n_riders):
+            row[stop + r] = self.rider(r)[i]
+        for j in range(start - start % LINE, start):
+            row[j] = 0
+        for j in range(stop + self.n_riders, whole_lines(stop + self.n_riders)):
+            row[j] = 0
+
+    cdef inline void fold_in(self, Py_ssize_t count, double *row, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        """Rotate a row with the first rows of `block`, so that these lose their entries below its diagonal."""
+        cdef double *aside[BLOCK]
+        cdef double[BLOCK] cosines, sines
+        cdef bcd_scattered others = bcd_scattered(&aside[0], count)
+        cdef double radius, reached = row[start], squares = reached * reached
+        for p in range(count):
+            aside[p] = self.block + p * self.stride
+            squares += aside[p][start] * aside[p][start]
+            radius = sqrt(squares)
+            cosines[p] = reached / radius
+            sines[p] = aside[p][start] / radius
+            reached = radius
+        table().rotate(row, &others, cosines, sines, start - start % LINE, whole_lines(stop))
 
     cdef void forward(self, double *x, Py_ssize_t first=0) noexcept nogil:
         """Whiten a gradient, in place. Its entries before the `first` must be zero."""
@@ -186,6 +204,10 @@ cdef class KeptFactor:
         """Add to x the whitened form of a step in one member."""
         for i in range(position + 1):
             x[i] += factor * self.R[i * self.stride + position]
+
+
+cdef inline Py_ssize_t whole_lines(Py_ssize_t count) noexcept nogil:
+    return (count + LINE - 1) // LINE * LINE
 
 
 cdef inline void close_up(

@@ -21,7 +21,7 @@ cdef class Gap:
 
     def __init__(self, SmoothPart part, Py_ssize_t n_free):
         self.part = part
-        self.factor = KeptFactor(1)
+        self.factor = KeptFactor(n_free, 1)
         self.loose = np.empty(n_free + 1, np.intp)
 
     cdef inline bint is_loose(self, Py_ssize_t j) noexcept nogil:

@@ -8,7 +8,7 @@ from libc.string cimport memcpy, memset
 
 from ..._util.buffers cimport entries, first_byte, indices
 from ..arithmetic cimport add_multiple, squares_over, sum_of
-from ..columns cimport Columns
+from ..columns cimport Column, Columns
 from ..costs cimport DENSE_ENTRY, SHARED_ENTRY
 from ..losses.base cimport CompiledLoss
 from .products cimport Products
@@ -27,19 +27,6 @@ cdef double SHARED_READ = 2.0  # vectors that a column meets in the time that it
 cdef class RowReader(Reader):
     """Holds the columns, and the room that its parts take turns to use."""
 
-    cdef Products products
-    cdef Py_ssize_t n_rows, n_features, n_outputs, span
-    cdef const Py_ssize_t[::1] used
-    cdef bint shares_reads
-    cdef double column_cost
-    cdef uint64_t *marks  # a bit for each column
-    cdef Py_ssize_t *features
-    cdef Py_ssize_t *places  # of a column among the `features`
-    cdef double **vectors
-    cdef double *numbers  # one for each vector and each column of a strip
-    cdef double *scratch  # vectors of scores
-    cdef object arrays
-
     def __init__(self, Columns columns, used, Py_ssize_t n_outputs, Py_ssize_t n_parts):
         """No part has a factor on any column but those `used`."""
         cdef Py_ssize_t d = columns.count, n_vectors = max(n_parts * n_outputs, HESSIAN_COLUMNS)
@@ -50,7 +37,6 @@ cdef class RowReader(Reader):
         self.n_outputs = n_outputs
         self.span = 8 * ((n_outputs * self.n_rows + 7) // 8 | 1)  # an odd number of cache lines
         self.shares_reads = not columns.sparse
-        self.column_cost = columns.cost / d
         marks = np.zeros(d // 64 + 1, np.uint64)
         lists = np.empty(2 * (d + 1) * n_outputs + n_vectors, np.intp)
         numbers = np.empty((n_vectors + 1) * STRIP)
@@ -94,6 +80,16 @@ cdef class RowReader(Reader):
             size += last < j < self.n_features
             last = j
         return size
+
+    cdef double product_cost(self, RowPart part) noexcept nogil:
+        """Return that of a typical working column. It must not depend on which other parts are here."""
+        cdef const Column *columns = self.products.columns.at
+        if self.shares_reads:
+            return columns[0].cost * SHARED_ENTRY / DENSE_ENTRY
+        cdef double total = 0
+        for a in range(part.n_working - self.n_outputs):
+            total += columns[feature_of(part.working[a], self.n_outputs)].cost
+        return total / part.n_working
 
     cdef bint gains_together(self, void **parts, Py_ssize_t count) noexcept nogil:
         """Together, the parts read each column once, but each must then take the columns of all."""
@@ -174,14 +170,6 @@ cdef class RowReader(Reader):
 cdef class RowPart(SmoothPart):
     """The column of a coordinate is its factor times that of the reader less its shift."""
 
-    cdef RowReader reader
-    cdef CompiledLoss datafit
-    cdef const double *factors
-    cdef const double *shifts
-    cdef const double *offset
-    cdef double *state
-    cdef double *frozen_state
-
     def __init__(self, RowReader reader, CompiledLoss datafit, offset, factors, shifts, spread):
         super().__init__(spread, datafit.n_outputs)
         self.reader = reader
@@ -224,6 +212,7 @@ cdef class RowPart(SmoothPart):
                 out[k * count + a] = self.w[features[a] * K + k] * self.factors[features[a]]
 
     cdef void measure(self, const double *z) noexcept nogil:
+        self.product_cost = self.reader.product_cost(self)
         self.loss = self.datafit.evaluate(z, self.derivatives, self.state)
         cdef double *of_intercepts = self.gradient + self.n_features * self.n_outputs
         for k in range(self.n_outputs):
@@ -343,14 +332,10 @@ cdef class RowPart(SmoothPart):
         return sqrt(largest)
 
     cdef double evaluation_cost(self) noexcept nogil:
-        return self.datafit.cost + 2 * self.n_working * self.shared_cost()
+        return self.datafit.cost + 2 * self.n_working * self.product_cost
 
     cdef double hessian_cost(self, Py_ssize_t size) noexcept nogil:
-        return size * (self.datafit.cost / 4 + 0.5 * size * self.shared_cost())
-
-    cdef inline double shared_cost(self) noexcept nogil:
-        """Of a product with one column."""
-        return self.reader.column_cost * (SHARED_ENTRY / DENSE_ENTRY if self.reader.shares_reads else 1)
+        return size * (self.datafit.cost / 4 + 0.5 * size * self.product_cost)
 
 
 cdef inline Py_ssize_t feature_of(Py_ssize_t coord, Py_ssize_t n_outputs) noexcept nogil:

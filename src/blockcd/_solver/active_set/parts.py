@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
+from ..._data.matrix.sparse import lines_of
 from ..._kernels.path.on_gram import GramPart, GramReader
 from ..._kernels.path.on_rows import RowPart, RowReader
+from ..._kernels.path.on_sparse_rows import SparseRowPart
 from ..._kernels.path.smooth import Reader, SmoothPart
-from ..._model.canonical import GRAM_ROUNDING, Canonical
+from ..._model.canonical import GRAM_ROUNDING, Canonical, HeldColumns
 from ..._util.types import Floats
+from .. import route
 
 
 def on_gram(problems: Sequence[Canonical], factors: Sequence[Floats]) -> tuple[Reader, list[SmoothPart]]:
@@ -22,7 +26,7 @@ def on_rows(
     whole: Canonical, problems: Sequence[Canonical], factors: Sequence[Floats]
 ) -> tuple[Reader, list[SmoothPart]]:
     """All read the columns of the `whole`. Each centres them implicitly, by its own means."""
-    columns, centre = whole.shared.columns or whole.matrix.all_columns()
+    columns, centre, rows = whole.shared.columns or held_columns(whole)
     reader = RowReader(columns, np.flatnonzero(sum(factors)), whole.layout.n_outputs, len(problems))
     parts: list[SmoothPart] = []
     for problem, own in zip(problems, factors, strict=True):
@@ -33,8 +37,19 @@ def on_rows(
         else:
             shifts = -centre
             squares = problem.variance + problem.mean**2
-        parts.append(RowPart(reader, datafit.compiled(), datafit.offset, own, shifts, np.sqrt(squares) * own))
+        loss = datafit.compiled()
+        arguments = reader, loss, datafit.offset, own, shifts, np.sqrt(squares) * own
+        parts.append(RowPart(*arguments) if rows is None or not loss.is_diagonal else SparseRowPart(*arguments, rows))
     return reader, parts
+
+
+def held_columns(problem: Canonical) -> HeldColumns:
+    matrix = problem.matrix
+    columns, centre = matrix.all_columns()
+    if not (columns.sparse and route.holds_sparse_rows(problem)):
+        return HeldColumns(columns, centre, None)
+    by_rows = sp.csc_array(columns.compressed(), matrix.shape).tocsr()
+    return HeldColumns(columns, centre, lines_of(by_rows))
 
 
 def column_factors(problem: Canonical) -> Floats:

@@ -15,6 +15,7 @@ from .points import Points
 
 PROBES = 2  # random vectors. Among 100,000 columns, two that differ would often agree on one
 ALIKE = 1e-11  # the share of a typical product within which two are equal
+NEARLY_ALIKE = 1e-10  # the same for the first gradients, beside the largest of them
 
 
 class Repeats:
@@ -37,13 +38,16 @@ class Repeats:
     def of(cls, problem: Canonical, factors: Floats) -> "Repeats | None":
         """`factors` turn the columns of X into those of the coordinates."""
         R, n_outputs = problem.regulariser, problem.layout.n_outputs
-        l1, l2, lower, upper = (values[::n_outputs] for values in (R.l1, R.l2, R.lower, R.upper))
+        l1 = R.l1[::n_outputs]
+        if not may_repeat(problem, factors, l1):
+            return None
+        l2, lower, upper = (values[::n_outputs] for values in (R.l2, R.lower, R.upper))
         columns = np.flatnonzero((l1 > 0) & (factors > 0) & (lower == -np.inf) & (upper == np.inf))
-        units = factors[columns] / l1[columns]
-        sizes = np.sqrt(problem.squares[columns]) * units
-        if len(columns) < 2 or not may_repeat(problem, columns, units, sizes):
+        if len(columns) < 2:
             return None
 
+        units = factors[columns] / l1[columns]
+        sizes = np.sqrt(problem.squares[columns]) * units
         products = probed(problem)[:, columns] * units
         signs = np.where(products[0] < 0, -1.0, 1.0)
         products *= signs
@@ -89,13 +93,14 @@ class Repeats:
         return Points(coords, values, points.intercepts, sizes)
 
 
-def may_repeat(problem: Canonical, columns: Indices, units: Floats, sizes: Floats) -> bool:
+def may_repeat(problem: Canonical, factors: Floats, l1: Floats) -> bool:
     """Return whether the gradient at the null point, which is mostly known already, leaves any doubt."""
-    if problem.null_gradient is None:
-        return True
-    pulls = np.abs(problem.null_gradient[0, columns]) * units
+    (columns,) = np.logical_and(factors, l1).nonzero()
+    if len(columns) < 2 or problem.null_gradient is None:
+        return len(columns) >= 2
+    pulls = np.abs(problem.null_gradient[0] * factors)[columns] / l1[columns]
     pulls.sort()
-    return bool((pulls[1:] - pulls[:-1]).min() <= ALIKE * max(pulls[-1], sizes.max() * np.sqrt(problem.null_loss)))
+    return bool(np.count_nonzero(pulls[1:] - pulls[:-1] <= NEARLY_ALIKE * pulls[-1]))
 
 
 def probed(problem: Canonical) -> Floats:
