@@ -171,6 +171,22 @@ def test_paths_by_the_active_set_method(name, loss, n, storage):
         assert_optimal(replace(case, penalty=case.penalty | scaled), path[i], 1e-9)
 
 
+@pytest.mark.parametrize("storage", [np.asfortranarray, sp.csc_array])
+@pytest.mark.parametrize(("loss", "n"), [("squared", 30), ("squared", 400), ("tasks", 30)])
+@pytest.mark.parametrize("name", PIVOTED)
+def test_its_steps_within_working_sets(name, loss, n, storage):
+    X, y = sample(loss, n, 90)
+    X = X + 0.9 * np.roll(X, 1, axis=1)
+    X[:, 50:55] = X[:, :5]
+    case = Case(X, y, loss, PIVOTED[name], all_options(n))
+    with forced(pivots=True):
+        path = bc.solve_path(case.problem(storage), 40, eps=1e-3, tol=1e-9)
+    assert sum("active_set" in point.info["shortcuts"] for point in path) >= 5 and path.converged.all()
+    for i in (10, 25, 39):
+        scaled = {term: path.alphas[i] * case.penalty.get(term, 0) for term in ("l1", "l2")}
+        assert_optimal(replace(case, penalty=case.penalty | scaled), path[i], 1e-9)
+
+
 def test_active_set_method_needs_no_sweeps_on_smooth_spectra(monkeypatch):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((40, 300)).cumsum(axis=1)

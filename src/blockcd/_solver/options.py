@@ -18,7 +18,9 @@ MOST_PASSES = 2**60  # kernels count them in 64 bits
 # The arguments of `forced`. To force one solver rules out the others, and so it is with the quasi-Newton spaces.
 SOLVER_CHOICES = "direct", "row_space", "dual", "interior_point", "quasi_newton", "gram", "active_set", "simplex"
 SPACE_CHOICES = "kernel_space", "span_space", "hessian_space", "copied_space", "sampled_space", "diagonal_space"
-SWEEP_CHOICES = "gram_cache", "quantised", "hessian", "factorisation", "refinement", "screening", "gradient_steps"
+SWEEP_CHOICES = (
+    "gram_cache", "quantised", "hessian", "factorisation", "refinement", "screening", "gradient_steps", "pivots",
+)  # fmt: skip
 CHOICES = *SOLVER_CHOICES, *SPACE_CHOICES, *SWEEP_CHOICES, "polish"
 
 _forced: ContextVar[dict[str, bool] | None] = ContextVar("forced", default=None)

@@ -27,7 +27,6 @@ X has n rows and d columns. Costs are in nanoseconds. The choices within a solve
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from math import sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +36,7 @@ from .._data.matrix.budget import SMALLEST_GRAM
 from .._model.canonical import Canonical, CanonicalQuadratic
 from .._util import costs
 from .._util.types import Floats
+from . import shortcuts
 from .options import MOST_PASSES, SPACE_CHOICES, SWEEP_CHOICES, Options, forced_choice
 from .shortcuts import LARGEST_FACTORISED, SMALL_X, SWEEPS, holds_hessian, scans_pay
 
@@ -45,7 +45,8 @@ LARGEST_GRAM = 4e8  # bytes of X'X, unless `memory` says otherwise
 LARGEST_FACTORS = 5e7  # bytes of Cholesky factors, one for each class
 LARGEST_DECOMPOSED = 5e7  # entries of X that may be copied for their singular values
 LARGEST_COPIED = 4e6  # bytes of X whose copy is quicker to work on, and too small to matter
-LARGEST_COLUMNS = 5e7  # bytes of a copy of the columns of X for the active-set method, unless folds would copy X anyway
+LARGEST_COLUMNS = 5e7  # bytes of a copy of X in the form that the active-set or the simplex method reads
+LARGEST_PATH_COLUMNS = 1e8  # the same for the columns of a long path. Folds would copy X anyway, and have no limit
 MOST_SHORTENED = 5000  # rows whose inner products the dual solver may factorise
 MOST_PIVOTED = 600  # columns of the simplex method, whose basis is a dense square of them
 FEW_ROWS = 1000  # so few that their inner products take little memory, whatever the size of X
@@ -264,7 +265,7 @@ def active_set_pays(request: Request) -> bool:
         return is_long or matrix.shape[1] <= SMALL_GRAM
     if matrix.entries * problem.layout.n_outputs <= SMALL_FIT:
         return True
-    if options.memory is not None or (matrix.copy_size > LARGEST_COLUMNS and not problem.shared.folds):
+    if options.memory is not None or (matrix.copy_size > LARGEST_PATH_COLUMNS and not problem.shared.folds):
         return False
     if not is_long:
         return has_few_columns and matrix.dtype == np.float64 and 8 * matrix.entries <= LARGEST_COLUMNS
@@ -320,7 +321,7 @@ def active_set_uses_gram(problem: Canonical, alphas: Floats, options: Options) -
 
 def most_members(problem: Canonical, options: Options) -> int:
     """Return the size of its factor beyond which it hands over. Under an L2 term, sweeps win if columns are shorter."""
-    most = int(min(LARGEST_FACTORISED, sqrt(room(options, np.inf) / 8)))
+    most = shortcuts.most_members(options)
     if not problem.regulariser.l2.any() or options.forced.get("active_set"):
         return most
     length = problem.matrix.entries // problem.matrix.shape[1]

@@ -1,6 +1,7 @@
 """The shortcuts within a solver. Each is taken where it is possible and where the cost model says that it pays."""
 
 from enum import IntEnum
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .options import Options
 
 # Sizes
 LARGEST_COUPLED = 2500  # coordinates whose Hessian is held, where a loss couples the rows
+SMALLEST_FACTOR = 1.8e7  # bytes that a kept factor may take under any `memory`
 LARGEST_EXPANDED = 2**21  # entries of sparse columns that may be made dense
 SMALL_X = 2e4  # entries: fewer are quicker to sweep than to choose from, or to set up for the dual
 CACHE = 2e6  # bytes of columns that a core keeps close; quantising pays only beyond them
@@ -124,6 +126,20 @@ def polishes_start(smooth: Any, options: Options) -> bool:
     """Return whether a start that is within the tolerance already is worth a round, for the sake of its exact steps."""
     is_cheap = smooth.on_hessian or smooth.scan_cost < POLISH_FIT
     return options.tol <= POLISH_BELOW and options.max_passes > 0 and is_cheap
+
+
+def pivots(smooth: Any, points: int, options: Options) -> bool:
+    """Return whether a path may take active-set steps, where their counted work is the less. They have no `order`."""
+    is_quadratic = smooth.least_squares or smooth.on_hessian
+    wanted = options.forced.get("pivots", points > 1 and options.order == "auto")
+    return wanted and is_quadratic and smooth.regulariser.is_elastic_net
+
+
+def most_members(options: Options) -> int:
+    """Return the coordinates that the factor of those steps may hold."""
+    if options.memory is None:
+        return LARGEST_FACTORISED
+    return int(min(LARGEST_FACTORISED, sqrt(max(options.memory / 4, SMALLEST_FACTOR) / 8)))
 
 
 def screens(problem: Canonical, options: Options) -> bool:

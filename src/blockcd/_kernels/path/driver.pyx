@@ -1,15 +1,23 @@
-"""The compiled path driver: an active-set Newton method for an elastic net, on several fits at once."""
+"""The compiled path driver: an active-set Newton method for a smooth loss plus an elastic net, on several fits at once.
+
+A `Fit` goes from one alpha to the next in three stages, and repeats them if the last finds more to do:
+
+    choose   its working set, from the gradients of the last two points (`working_set.pyx`);
+    step     on the active face, with a Cholesky factor that is kept along the path (`face.pyx`, `factor.pyx`,
+             `secants.pyx`), until the duality gap over the working set meets the tolerance (`gap.pyx`);
+    scan     the other columns, or those that a bound leaves in doubt (`screen.pyx`), and record the point.
+
+A fit never reads the data itself. It says whether it needs an evaluation or a scan, and the driver passes all that need
+the same to a `Reader` (`smooth.pyx`). So the folds of a cross-validation share each read of X.
+"""
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
-
 from ..._util.buffers cimport first_byte
 from ..costs cimport CHECKPOINT
+from .checkpoint cimport checkpoint
 from .fit cimport EVALUATION, NOTHING, SCAN, Fit, Need
 from .smooth cimport Reader
-
-from ..._util import threads
 
 
 cdef class Driver:
@@ -18,7 +26,7 @@ cdef class Driver:
     cdef void **fits
     cdef void **waiting  # some of them
     cdef void **parts  # the parts of those
-    cdef double work
+    cdef double work, work_at_checkpoint
     cdef object arrays
 
     def __init__(self, Reader reader, list fits):
@@ -38,35 +46,33 @@ cdef class Driver:
     def advance(self, Py_ssize_t most):
         """Take every fit through up to `most` points, and return their number, which is less once they take long."""
         cdef Py_ssize_t done = 0
-        cdef double total = 0
+        cdef double end = self.work + CHECKPOINT
         with nogil:
-            while done < most and total < CHECKPOINT:
+            while done < most and self.work < end:
                 for i in range(self.n_fits):
                     if (<Fit>self.fits[i]).need == NOTHING:
                         (<Fit>self.fits[i]).begin()
-                total += self.serve()
+                self.serve()
                 done += 1
         return done
 
-    cdef double serve(self) except -1 nogil:
-        """Read the data for the fits until none needs more, and return the work. A scan waits until all want it."""
+    cdef int serve(self) except -1 nogil:
+        """Read the data for the fits until none needs more. A scan waits until no fit needs an evaluation."""
         cdef Py_ssize_t count
-        cdef double cost, total = 0
         while True:
             count = self.gather(EVALUATION)
             if count:
                 self.reader.evaluate(self.parts, count)
                 for i in range(count):
-                    cost = (<Fit>self.waiting[i]).step_cost()
-                    total += cost
-                    self.count_work(cost)
+                    self.count_work((<Fit>self.waiting[i]).step_cost())
                     (<Fit>self.waiting[i]).review()
                 continue
             count = self.gather(SCAN)
             if not count:
-                return total
+                return 0
             self.reader.scan(self.parts, count)
             for i in range(count):
+                self.count_work((<Fit>self.waiting[i]).part.scan_cost())
                 (<Fit>self.waiting[i]).conclude()
 
     cdef Py_ssize_t gather(self, Need need) noexcept nogil:
@@ -80,9 +86,7 @@ cdef class Driver:
 
     cdef int count_work(self, double cost) except -1 nogil:
         self.work += cost
-        if self.work > CHECKPOINT:
-            self.work = 0
-            with gil:
-                PyErr_CheckSignals()
-                threads.checkpoint()
+        if self.work > self.work_at_checkpoint + CHECKPOINT:
+            self.work_at_checkpoint = self.work
+            checkpoint()
         return 0

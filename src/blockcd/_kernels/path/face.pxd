@@ -16,6 +16,7 @@ cdef class ActiveFace:
     cdef Secants secants
     cdef Py_ssize_t n_staying, n_stepped
     cdef Py_ssize_t *members
+    cdef Py_ssize_t *gone
     cdef signed char *sides
     cdef signed char *is_shadowed
     cdef Ranked *ranked
@@ -26,6 +27,8 @@ cdef class ActiveFace:
 
     cdef int refresh(self) except -1 nogil
     cdef void forget(self) noexcept nogil
+    cdef void restart(self) noexcept nogil
+    cdef void clear(self) noexcept nogil
     cdef int step(self, const double *expected) except -1 nogil
     cdef void find_descent(self, Py_ssize_t n_old) noexcept nogil
     cdef void find_step(self, bint is_first) noexcept nogil
@@ -34,6 +37,6 @@ cdef class ActiveFace:
     cdef int factorise(self, Py_ssize_t size) except -1 nogil
     cdef void dismiss_idle(self, Py_ssize_t first) noexcept nogil
     cdef void dismiss_contrary(self, Py_ssize_t first) noexcept nogil
-    cdef void dismiss(self, const Py_ssize_t *gone, Py_ssize_t count) noexcept nogil
+    cdef void dismiss(self, Py_ssize_t count) noexcept nogil
     cdef void walk(self) noexcept nogil
     cdef Py_ssize_t find_walls(self, const double *move) noexcept nogil

@@ -13,6 +13,8 @@ from libc.string cimport memcpy, memset
 
 from ..._util.buffers cimport entries, first_byte, indices
 from ..arithmetic cimport add_multiple
+from ..costs cimport CHECKPOINT
+from .checkpoint cimport checkpoint
 from .elastic_net cimport is_at_wall, side_of, slope, violation, wall
 from .factor cimport BLOCK, KeptFactor
 from .secants cimport MOST_PAIRS, Secants
@@ -44,12 +46,13 @@ cdef class ActiveFace:
         self.is_exact = is_exact
         self.factor = KeptFactor(min(most_members, part.size), N_RIDERS)
         self.secants = Secants(self.factor, 0 if is_exact else MOST_PAIRS)
-        members = np.empty(part.size, np.intp)
+        members = np.empty(2 * part.size, np.intp)
         flags = np.zeros((2, part.size), np.int8)
         ranked = np.empty((part.size, sizeof(Ranked)), np.uint8)
         reached = np.empty(part.size)
         self.arrays = members, flags, ranked, reached
         self.members = indices(members)
+        self.gone = self.members + part.size
         self.sides = <signed char *>first_byte(flags)  # 0 outside the members
         self.is_shadowed = self.sides + part.size
         self.ranked = <Ranked *>first_byte(ranked)
@@ -76,6 +79,21 @@ cdef class ActiveFace:
         """Drop the secants, and the last step."""
         self.secants.count = 0
         self.n_stepped = 0
+
+    cdef void restart(self) noexcept nogil:
+        """Go on from a point that was set from outside. Members that are at a wall or have changed sides leave."""
+        cdef Py_ssize_t j, count = 0
+        self.n_stepped = 0
+        for a in range(self.factor.size):
+            j = self.members[a]
+            self.gone[count] = a
+            count += self.part.w[j] * self.sides[j] <= 0 or is_at_wall(self.net, j, self.part.w[j])
+        self.dismiss(count)
+
+    cdef void clear(self) noexcept nogil:
+        """Have no members, after a failure."""
+        memset(self.sides, 0, self.part.size)
+        self.factor.size = 0
 
     cdef int step(self, const double *expected) except -1 nogil:
         """Move the part's coordinates, and return whether that was possible.
@@ -184,6 +202,8 @@ cdef class ActiveFace:
         self.factor.reserve(size)
         while self.factor.size < size:
             first = self.factor.size
+            if first and self.part.hessian_cost(first) > CHECKPOINT:
+                checkpoint()
             count = min(<Py_ssize_t>BLOCK, size - first)
             self.part.hessian(self.members, first, count, True, self.factor.block, self.factor.stride)
             corner = self.factor.block + first
@@ -197,24 +217,17 @@ cdef class ActiveFace:
 
     cdef void dismiss_idle(self, Py_ssize_t first) noexcept nogil:
         """Dismiss the newcomers that depend on the other members, unless to take their place would be a gain."""
-        cdef Py_ssize_t[BLOCK] gone
-        cdef Py_ssize_t j, count = 0, a = first
-        cdef double *descent = self.factor.rider(DESCENT)
-        while a < self.factor.size:
+        cdef Py_ssize_t j, count = 0
+        cdef const double *descent = self.factor.rider(DESCENT)
+        for a in range(first, self.factor.size):
             j = self.members[a]
             if self.is_shadowed[j] and is_at_wall(self.net, j, self.part.w[j]):
-                if fabs(descent[a] * self.factor.pivot(a)) <= IDLE * self.net.alpha * self.net.l1[j]:
-                    gone[count] = a
-                    count += 1
-            a += 1
-            if count and (count == BLOCK or a == self.factor.size):
-                self.dismiss(gone, count)
-                a -= count
-                count = 0
+                self.gone[count] = a
+                count += fabs(descent[a] * self.factor.pivot(a)) <= IDLE * self.net.alpha * self.net.l1[j]
+        self.dismiss(count)
 
     cdef void dismiss_contrary(self, Py_ssize_t first) noexcept nogil:
         """Dismiss the newcomers that the step would move the wrong way. They come last, so that is cheap to see."""
-        cdef Py_ssize_t[BLOCK] gone
         cdef Py_ssize_t j, count
         cdef double *move = self.factor.rider(MOVE)
         while self.factor.size > first:
@@ -223,33 +236,36 @@ cdef class ActiveFace:
             count = 0
             for a in range(first, self.factor.size):
                 j = self.members[a]
-                if count < BLOCK and self.part.w[j] == wall(self.net, j, self.sides[j], move[a]):
-                    gone[count] = a
-                    count += 1
+                self.gone[count] = a
+                count += self.part.w[j] == wall(self.net, j, self.sides[j], move[a])
             if not count:
                 return
-            self.dismiss(gone, count)
+            self.dismiss(count)
 
     # Leaving
 
-    cdef void dismiss(self, const Py_ssize_t *gone, Py_ssize_t count) noexcept nogil:
-        """Take out the members at some rising positions."""
+    cdef void dismiss(self, Py_ssize_t count) noexcept nogil:
+        """Take out the members at the first `count` of the rising positions in `gone`."""
         cdef Py_ssize_t passed = 0
-        for a in range(gone[0], self.factor.size):
-            if passed < count and a == gone[passed]:
+        if not count:
+            return
+        for a in range(self.gone[0], self.factor.size):
+            if passed < count and a == self.gone[passed]:
                 self.sides[self.members[a]] = 0
                 passed += 1
             else:
                 self.members[a - passed] = self.members[a]
                 self.reached[a - passed] = self.reached[a]
-        self.factor.remove(gone, count)
+        while count:
+            passed = min(count, <Py_ssize_t>BLOCK)
+            count -= passed
+            self.factor.remove(self.gone + count, passed)
 
     cdef void walk(self) noexcept nogil:
         """Go along the step to the first wall, turn towards the best point on that wall, and so on."""
         cdef double *target = self.factor.rider(TARGET)
         cdef double *move = self.factor.rider(MOVE)
         cdef double *w = self.part.w
-        cdef Py_ssize_t[BLOCK] gone
         cdef Py_ssize_t j, a, count, most
         cdef double end
         memcpy(target, self.factor.rider(STEP), self.factor.size * sizeof(double))
@@ -261,7 +277,7 @@ cdef class ActiveFace:
             count = self.find_walls(move)
             if not count:
                 break
-            most = 1 if self.is_careful else min(1 + self.factor.size // MEMBERS_PER_LEAVER, <Py_ssize_t>BLOCK)
+            most = 1 if self.is_careful else 1 + self.factor.size // MEMBERS_PER_LEAVER
             count = min(count, most)
             for a in range(self.factor.size):
                 self.reached[a] += self.ranked[0].key * (move[a] - self.reached[a])
@@ -271,8 +287,8 @@ cdef class ActiveFace:
                 end = wall(self.net, j, self.sides[j], move[a])
                 self.factor.add_column(a, w[j] - end, target)
                 w[j] = end
-                insert(gone, b, a)
-            self.dismiss(gone, count)
+                insert(self.gone, b, a)
+            self.dismiss(count)
         for a in range(self.factor.size):
             w[self.members[a]] += move[a]
 

@@ -32,7 +32,7 @@ cdef class Fit:
     cdef Progress progress
     cdef const double[::1] alphas
     cdef double tol, polish_cost, exactness
-    cdef Py_ssize_t max_passes
+    cdef Py_ssize_t n_begun, max_passes
     cdef bint is_exact, has_started, has_dual_point
     cdef double target, objective, wasted
     cdef double *accepted

@@ -32,8 +32,11 @@ cdef double STEP_START = 500  # nanoseconds
 cdef class Fit:
     """`strengths` has the rows l1, l2, lower and upper, for all of the part's coordinates.
 
-    A point ends with exact steps if these take no more than `polish_cost`. If there is a `count_pass`, it is called
-    after each pass, and says whether another may follow.
+    A point ends with exact steps if these take no more than `polish_cost`, down to a residual of `exactness`. If there
+    is a `count_pass`, it is called after each pass, and says whether another may follow.
+
+    `net.alpha` is that of the present *stage*, which is the `target` unless that is too far below the last point.
+    `accepted` holds the coordinates from before the last step, in case that turns out to have raised the objective.
     """
 
     def __init__(
@@ -92,9 +95,12 @@ cdef class Fit:
 
     cdef int begin(self) except -1 nogil:
         """Set out for the next alpha."""
-        self.target = self.alphas[0]
-        self.alphas = self.alphas[1:]
-        self.progress = Progress(0, 0, 0, 0, 0, 0, INFINITY, self.max_passes > 0)
+        self.target = self.alphas[self.n_begun]
+        self.n_begun += 1
+        self.progress = Progress(
+            passes=0, scans=0, stage_steps=0, retreats=0, idle_steps=0, exact_steps=0, least_gap=INFINITY,
+            may_go_on=self.max_passes > 0,
+        )
         return self.begin_stage()
 
     cdef int begin_stage(self) except -1 nogil:

@@ -334,6 +334,9 @@ cdef class RowPart(SmoothPart):
     cdef double evaluation_cost(self) noexcept nogil:
         return self.datafit.cost + 2 * self.n_working * self.product_cost
 
+    cdef double scan_cost(self) noexcept nogil:
+        return self.n_doubtful * self.product_cost
+
     cdef double hessian_cost(self, Py_ssize_t size) noexcept nogil:
         return size * (self.datafit.cost / 4 + 0.5 * size * self.product_cost)
 

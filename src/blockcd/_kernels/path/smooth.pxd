@@ -22,6 +22,7 @@ cdef class SmoothPart:
         self, const Py_ssize_t *coords, const double *step, Py_ssize_t count, double decrement
     ) noexcept nogil
     cdef double evaluation_cost(self) noexcept nogil
+    cdef double scan_cost(self) noexcept nogil
     cdef double hessian_cost(self, Py_ssize_t size) noexcept nogil
 
 

@@ -62,6 +62,9 @@ cdef class SmoothPart:
     cdef double evaluation_cost(self) noexcept nogil:
         return 0
 
+    cdef double scan_cost(self) noexcept nogil:
+        return 0
+
     cdef double hessian_cost(self, Py_ssize_t size) noexcept nogil:
         return 0
 

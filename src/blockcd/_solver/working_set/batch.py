@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from ..._kernels.path.pivots import Pivots
+from ..._util import costs
 from .. import shortcuts
 from ..certificate import WorkingSet
 from ..monitor import Monitor, Report
@@ -12,6 +14,8 @@ from ..newton.subproblem import Knot, Subproblem, Trial
 from .smooth import SMALLEST_SET, Smooth
 
 STAGE_GOAL = Goal(0.01, 0.6)  # a stage of continuation only has to find the support
+PIVOTS = 20  # steps of the active-set method at one point, after which sweeps take over
+PIVOT_STEP = 0.5  # of the last alpha: a longer step changes too much of the support for that method
 
 
 @dataclass
@@ -21,25 +25,47 @@ class Batch:
     subproblem: Subproblem
     goal: Goal
     history: list[Knot]  # the points before the next one
+    pivots: Pivots | None  # the method that keeps a factor from point to point, if it may be used
     n_points: int  # of the whole path
+    points_left: int
 
     def solve(self, alphas: list[float], stages: list[float], monitors: list[Monitor]) -> tuple[list[Trial], float]:
         """Return the points, and the work that they took. The `stages` lead to the first, unless it is predicted.
 
         They end early at one that may have no minimum.
         """
-        subproblem = self.subproblem
+        subproblem, pivots = self.subproblem, self.pivots
+        if pivots:
+            pivots.attach(subproblem.solver.model, self.ws.coords)
         trials: list[Trial] = []
         for alpha, monitor in zip(alphas, monitors, strict=True):
             watch(monitor, self.smooth, self.ws, subproblem.point, alpha)
-            alpha = self.solve_point(alpha, None if trials else stages, monitor)
+            if pivots and self.pivots_pay(pivots, alpha):
+                self.by_pivots(pivots, alpha, monitor)
+            else:
+                alpha = self.by_sweeps(alpha, None if trials else stages, monitor)
             trials.append(subproblem.point())
             self.history.append(Knot(alpha, trials[-1][0]))
             if subproblem.may_be_unbounded:
                 break
-        return trials, subproblem.work
+        if not pivots:
+            return trials, subproblem.work
+        pivots.detach()
+        return trials, subproblem.work + pivots.work
 
-    def solve_point(self, alpha: float, stages: list[float] | None, monitor: Monitor) -> float:
+    def pivots_pay(self, pivots: Pivots, alpha: float) -> bool:
+        is_short_step = bool(self.history) and alpha > PIVOT_STEP * self.history[-1].alpha
+        return is_short_step and pivots.pays(self.points_left)
+
+    def by_pivots(self, pivots: Pivots, alpha: float, monitor: Monitor) -> None:
+        def count_pass() -> bool:
+            return monitor.count_pass() and not self.subproblem.may_be_unbounded
+
+        monitor.note("active_set")
+        if not (monitor.may_go_on() and pivots.solve(alpha, self.goal.tol, PIVOTS, count_pass)):
+            self.subproblem.minimise(alpha, self.goal, monitor)
+
+    def by_sweeps(self, alpha: float, stages: list[float] | None, monitor: Monitor) -> float:
         """Return the alpha that was solved, which is the last of any stages. Only a first point has these."""
         subproblem = self.subproblem
         work_before = subproblem.work
@@ -60,6 +86,8 @@ class Batch:
         if polishes:
             subproblem.polish(alpha, monitor)
             monitor.note("polish")
+        if self.pivots:
+            self.pivots.swept(subproblem.work - work_before + costs.CALL)
         return alpha
 
     def polishes(self, work: float) -> bool:

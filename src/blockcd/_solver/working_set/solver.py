@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._kernels.path.pivots import Pivots
 from ..._util import costs
 from ..._util.types import Floats, Indices
 from ...result import Solution, Status
@@ -75,6 +76,10 @@ class PathSolver:
         self.refinement_misses = 0
         self.is_callers_start = isinstance(start, np.ndarray) and not monitor.fallback
         self.start = start if isinstance(start, Point) else self.first_point(start)
+        R = smooth.regulariser
+        self.pivots = None
+        if shortcuts.pivots(smooth, len(alphas), self.options):
+            self.pivots = Pivots(np.array([R.l1, R.l2, R.lower, R.upper]), shortcuts.most_members(self.options))
 
     def __iter__(self) -> Iterator[Answer]:
         smooth, start = self.smooth, self.start
@@ -178,8 +183,10 @@ class PathSolver:
         refine = self.may_refine(batch) and smooth.refines(ws, subproblem)
         goal = self.goal(subproblem, len(batch), is_too_small, refine)
         stages = self.stages(batch[0], choice.left_out if is_too_small else 0.0)
+        may_pivot = len(ws.coords) and subproblem.is_exact and self.mode < Mode.SAFE
+        pivots = self.pivots if may_pivot else None
         monitors = [self.monitor, *(self.monitor.next_point(tentative=True) for _ in batch[1:])]
-        on_set = Batch(smooth, ws, subproblem, goal, self.history(ws), len(self.alphas))
+        on_set = Batch(smooth, ws, subproblem, goal, self.history(ws), pivots, len(self.alphas), points_left)
         trials, work = on_set.solve(batch, stages, monitors)
 
         was_cut_short = goal.forcing > 0 or monitors[0].passes >= goal.passes
