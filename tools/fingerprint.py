@@ -47,6 +47,9 @@ ROUTES = [  # the loss, the shape and the penalty
     ("hinge", (60, 40), dict(l2=0.05)),
     ("quantile", (3000, 5), dict(l2=1e-6)),
     ("quantile", (100, 10), dict(l1=0.02)),
+    ("quantile", (100, 10), dict(l1=0.02, l2=0.01)),
+    ("counts", (100, 10), dict(l2=0.05)),
+    ("squared", (200, 10), dict(group=0.02)),
 ]
 
 

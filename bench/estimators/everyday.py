@@ -64,6 +64,10 @@ LOSSES: dict[str, tuple[str, dict[str, Any], str]] = {  # calls on which scikit-
     "l1-text-weak": ("LogisticRegression", {"C": 100, "l1_ratio": 1, "solver": "liblinear"}, "news20"),
     "ridge-short-text": ("Ridge", {}, "sms"),
     "ridge-targets-float32": ("Ridge", {}, "2000x300 targets float32"),
+    "ridge-tall-float32": ("Ridge", {}, "50000x200 values float32"),
+    "classes-float32": ("LogisticRegression", {}, "20000x500 classes float32"),
+    "logisticcv-square": ("LogisticRegressionCV", {}, "1000x1000 binary"),
+    "svr-indicators": ("LinearSVR", {}, "10000x300 indicators"),
     "svc-tiny": ("LinearSVC", {}, "iris scaled"),
 }
 KNOWN = CASES | LOSSES
@@ -71,7 +75,7 @@ KNOWN = CASES | LOSSES
 
 def generated(n: int, d: int, form: str) -> tuple[Any, Any]:
     rng = np.random.default_rng(0)
-    X = gaussian("IV", n, d, rng)
+    X = 1.0 * (rng.random((n, d)) < 0.1) if form == "indicators" else gaussian("IV", n, d, rng)
     z = X[:, :20] @ rng.normal(size=(20, {"targets": 50, "classes": 10}.get(form, 1)))
     noisy = z + rng.gumbel(size=z.shape)
     if form == "counts":
@@ -112,6 +116,8 @@ def objective(model: Any, X: Any, y: Any) -> float:
             return model.C * np.square(np.maximum(1 - (2 * member - 1) * z, 0)).sum() + l2
         totals = np.logaddexp(0, z) if len(w) == 1 else logsumexp(z, axis=1)
         return model.C * (totals.sum() - z[member].sum()) + (l1 if model.l1_ratio else l2)
+    if kind == "LinearSVR":
+        return model.C * np.abs(z[:, 0] - y).sum() + l2
     squares = np.square(z - y.reshape(z.shape)).sum() / 2
     if kind == "Ridge":
         return squares + model.alpha * l2
@@ -154,7 +160,7 @@ def milliseconds(seconds: float) -> str:
 def compare(case: str, X: Any, y: Any) -> float:
     """Print a row of the table, and return the ratio."""
     name, arguments, _ = KNOWN[case]
-    models = [getattr(library, name)(**arguments) for library in (svm if name == "LinearSVC" else linear_model, bc)]
+    models = [getattr(library, name)(**arguments) for library in (svm if name.startswith("LinearSV") else linear_model, bc)]
     fits = [partial(model.fit, X, y) for model in models]
     nbytes = X.data.nbytes + X.indices.nbytes if sp.issparse(X) else X.nbytes
     theirs, ours = best_times(fits)

@@ -1,5 +1,6 @@
 """R's glmnet as an entrant. R times the fit itself, so its start-up and the transfer are free."""
 
+import os
 import shutil
 import subprocess
 from functools import cache
@@ -30,8 +31,8 @@ def receive(pipe: IO[bytes]) -> Array:
 @cache
 def start_r() -> tuple[IO[bytes], IO[bytes]]:
     """The pipes to and from one R process, which ends when they close."""
-    if shutil.which("Rscript"):
-        command = ["Rscript", str(Path(__file__).with_suffix(".R"))]
+    if rscript := shutil.which(os.environ.get("RSCRIPT", "Rscript")):
+        command = [rscript, str(Path(__file__).with_suffix(".R"))]
         r = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
         if r.stdin and r.stdout and r.stdout.read(1):  # it answers once the package has loaded
             return r.stdin, r.stdout

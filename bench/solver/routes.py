@@ -88,7 +88,6 @@ ROUTES = {
         "hinge, weak ridge 1,000 x 100": Task(partial(dense, 1000, 100, setting="III"), "hinge", dict(l2=1e-5)),
     },
     "quasi-newton": {
-        "logistic 569 x 30": Task(partial(dense, 569, 30), "logistic", dict(l2=2e-3)),
         "logistic 100,000 x 50": Task(partial(dense, 100_000, 50), "logistic", dict(l2=1e-5)),
         "10 classes 1,800 x 64": Task(partial(dense, 1800, 64, outputs=10), "multinomial", dict(l2=5e-4)),
     },
@@ -96,10 +95,17 @@ ROUTES = {
         "lasso 442 x 10": Task(partial(dense, 442, 10), "squared", dict(l1=0.1)),
         "lasso path 442 x 10": Task(partial(dense, 442, 10), "squared", dict(l1=1), 100),
         "lasso path 2,000 x 60": Task(partial(dense, 2000, 60), "squared", dict(l1=1), 100),
+        "logistic path 200 x 5,000": Task(partial(dense, 200, 5000), "logistic", dict(l1=1), 100),
+        "elastic net path 500 x 5,000": Task(partial(dense, 500, 5000), "squared", dict(l1=1, l2=1), 100),
+        "logistic ridge 569 x 30": Task(partial(dense, 569, 30), "logistic", dict(l2=2e-3)),
+    },
+    "simplex": {
+        "hinge path 1,000 x 50": Task(partial(dense, 1000, 50), "hinge", dict(l1=1), 30),
+        "hinge 1,000 x 50": Task(partial(dense, 1000, 50), "hinge", dict(l1=0.01)),
     },
     "gram": {
-        "lasso 50,000 x 100": Task(partial(dense, 50_000, 100), "squared", dict(l1=0.05)),
-        "lasso path 10,000 x 300": Task(partial(dense, 10_000, 300), "squared", dict(l1=1), 100),
+        "group lasso 50,000 x 100": Task(partial(dense, 50_000, 100), "squared", dict(group=0.05)),
+        "group lasso path 10,000 x 300": Task(partial(dense, 10_000, 300), "squared", dict(group=1), 100),
     },
     "hessian": {
         "logistic 569 x 30": Task(partial(dense, 569, 30), "logistic", dict(l2=2e-3)),

@@ -73,11 +73,11 @@ def solve(
     tol : float
         Stop once `gap <= tol * objective`.
     max_passes : int
-        For "auto", a pass is a sweep of the active coordinates, or a conjugate-gradient or active-set step on
-        them.
+        For "auto", a pass is a sweep of the active coordinates, or a conjugate-gradient, Newton or simplex step
+        on them.
     x0 : array
         The start, shaped like `coef`. It is moved inside the bounds. The fast method drops one that is worse
-        than zero, and its direct, row-space and dual solvers take none.
+        than zero, and its direct, row-space, dual and simplex solvers take none.
     random_state : int, NumPy generator or None
         Seeds the order. None is a fresh seed.
     n_threads : int
