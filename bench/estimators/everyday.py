@@ -160,7 +160,8 @@ def milliseconds(seconds: float) -> str:
 def compare(case: str, X: Any, y: Any) -> float:
     """Print a row of the table, and return the ratio."""
     name, arguments, _ = KNOWN[case]
-    models = [getattr(library, name)(**arguments) for library in (svm if name.startswith("LinearSV") else linear_model, bc)]
+    peer = svm if name.startswith("LinearSV") else linear_model
+    models = [getattr(library, name)(**arguments) for library in (peer, bc)]
     fits = [partial(model.fit, X, y) for model in models]
     nbytes = X.data.nbytes + X.indices.nbytes if sp.issparse(X) else X.nbytes
     theirs, ours = best_times(fits)

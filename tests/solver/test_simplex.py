@@ -54,3 +54,12 @@ def test_a_fit_that_is_cut_short_has_a_true_gap(passes):
         result = bc.solve(case.problem(), max_passes=passes)
     assert (result.info["solver"], result.status, result.n_passes) == ("simplex", "max_passes", passes)
     assert 0 < case.objective(result.coef, result.intercept) - case.optimum() <= result.gap
+
+
+@pytest.mark.parametrize("loss", ["quantile", "hinge"])
+def test_a_problem_with_nothing_to_move_has_the_loss_of_its_offset(loss):
+    X, y = sample(loss, 40, 3)
+    case = Case(0 * X, y, loss, dict(l1=0.1), dict(offset=X[:, 0]))
+    result = bc.solve(case.problem())
+    assert result.converged
+    assert result.objective == pytest.approx(case.objective(np.zeros(3), 0.0), rel=1e-12)

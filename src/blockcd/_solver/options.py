@@ -84,7 +84,7 @@ class Options:
         self.has_minimiser = False  # the data have shown it, so the solver is not to guess otherwise
         # This is shown each point that fell short, and may end the fit as having no minimiser.
         self.review: Callable[[Any], bool] | None = None
-        self.is_only_scored = False  # nobody reads its coefficients, so exact steps need only reach `tol`
+        self.is_only_scored = False  # nobody reads its coefficients, so exact steps may end sooner
         self.seed = as_seed(self.random_state)
         self.forced = _forced.get() or {}
 

@@ -20,6 +20,7 @@ from .points import Measures, Points, as_solutions, reported, with_levels_centre
 from .repeats import Repeats
 
 EXACT = 1e-12  # the residual at which exact steps end, for a column and a loss of unit size
+SCORED_SQUARES = 1e-2  # of `tol`: under least squares, two more digits of a fold's score cost a few per cent
 
 
 class CompiledPath:
@@ -51,7 +52,7 @@ class CompiledPath:
             max_passes=options.max_passes,
             most_members=route.most_members(problem, options),
             polish_cost=polish_allowance(len(alphas), options),
-            exactness=options.tol if options.is_only_scored else EXACT,
+            exactness=exactness(problem, options),
             screens=is_screened(problem.matrix, options),
         )
 
@@ -81,6 +82,13 @@ class CompiledPath:
         """Return the point at which it has stalled, for the next solver to go on from."""
         report, _ = self.present(1.0)
         return Solution(*report, np.nan, np.inf, "stalled", self.fit.passes, None, ())
+
+
+def exactness(problem: Canonical, options: Options) -> float:
+    """Return the residual at which exact steps end."""
+    if not options.is_only_scored:
+        return EXACT
+    return options.tol * (SCORED_SQUARES if problem.datafit.quadratic else 1)
 
 
 def set_up(

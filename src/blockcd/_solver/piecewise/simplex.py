@@ -73,8 +73,10 @@ class Vertex:
         low, high = self.low[self.basis], self.high[self.basis]
         excess = multipliers - np.minimum(np.maximum(multipliers, low), high)
         steepness = np.where(np.abs(excess) > FEASIBLE * (high - low) + ROUNDING, excess * excess / self.lengths, 0)
+        if not steepness.any():
+            return None
         place = int(steepness.argmax())
-        return (place, float(excess[place])) if steepness[place] > 0 else None
+        return place, float(excess[place])
 
     def kinks_passed(self, change: Floats, fall: float) -> Indices | None:
         """Return the terms whose kinks lie along an edge, up to the one at which the objective stops falling."""
