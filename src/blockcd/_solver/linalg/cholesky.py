@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpocon, dpotrs, dtrtri
 
 from ..._kernels.factorise import factorise_in_place
@@ -35,6 +36,8 @@ class Cholesky:
 
     def solve(self, right: Floats) -> Floats:
         """Return the product of the inverse of the matrix with a vector, or with some columns."""
+        if right.ndim == 1 and len(right):  # LAPACK would repack the factor, which takes several times as long
+            return dtrsv(self.packed, dtrsv(self.packed, right, lower=True), lower=True, trans=True, overwrite_x=True)
         return dpotrs(self.packed, right, lower=True)[0]
 
     def solve_lower(self, right: Floats) -> Floats:
