@@ -33,7 +33,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--suite", choices=["core", "models", "carry", "inputs", "large"], default="core")
     add("--data", type=Path, metavar="FOLDER", help="add the cases whose .npz data sets are in this folder")
     field = parser.add_mutually_exclusive_group()
-    field.add_argument("--quick", action="store_true", help="only each case's closest rivals")
+    field.add_argument("--quick", action="store_true", help="only each case's closest rivals, and glmnet")
     field.add_argument("--solvers", type=lambda text: text.split(","), help="comma-separated; default: all")
     add("--threads", type=int, default=1)
     add("--limit", type=float, help="seconds for one fit; default: 10, or 300 on the large cases")
@@ -126,7 +126,7 @@ def main() -> None:
     for name, recipe in recipes.items():
         small = name.removeprefix("large-")
         rivals = (known_rivals.get(name) or known_rivals.get(small.partition("+")[0], "")).split() or list(PEERS)
-        solvers = ["blockcd", *rivals] if args.quick else args.solvers or list(ENTRANTS)
+        solvers = list(dict.fromkeys(["blockcd", *rivals, "glmnet"])) if args.quick else args.solvers or list(ENTRANTS)
         row = rows[name] = race(recipe(), solvers, rivals, args.limit or (10 if name == small else 300))
         plain = rows.get(name.partition("+")[0], {})
         if "+" in name and "default" in row and "default" in plain:

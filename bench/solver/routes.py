@@ -174,12 +174,16 @@ def in_turns(with_route: Callable[[], Run], without: Callable[[], Run]) -> tuple
 def compare(route: str, name: str, task: Task, limit: float) -> None:
     X, y = task.data(task.loss)
 
+    # The compiled driver takes the smallest of these problems, but not the same under a loss that is not compiled.
+    switches = {"active_set": False} if route in SPACES else {}
+
     def with_route() -> Run:
-        return run(task, X, y, limit)
+        with forced(**switches):
+            return run(task, X, y, limit)
 
     def without() -> Run:
-        with forced(**{switch(route): False}):
-            return with_route()
+        with forced(**switches, **{switch(route): False}):
+            return run(task, X, y, limit)
 
     def after_warm_up() -> tuple[Run, Run]:
         with_route()
