@@ -101,7 +101,6 @@ ROUTES = {
     },
     "simplex": {
         "hinge path 1,000 x 50": Task(partial(dense, 1000, 50), "hinge", dict(l1=1), 30),
-        "hinge 1,000 x 50": Task(partial(dense, 1000, 50), "hinge", dict(l1=0.01)),
     },
     "gram": {
         "group lasso 50,000 x 100": Task(partial(dense, 50_000, 100), "squared", dict(group=0.05)),

@@ -9,7 +9,7 @@ from oracle import Case, assert_certified, sample
 
 import blockcd as bc
 from blockcd._solver import hand_over, route
-from blockcd._solver.options import Options
+from blockcd._solver.options import Options, forced
 
 SPENT, ALPHAS = 5000, np.array([4.0, 2.0, 1.0])
 ROUTES = {  # the loss, the shape, the penalty, and any storage
@@ -55,11 +55,12 @@ def test_hand_over(names, count, monkeypatch):
     (loss, shape, penalty, *storage), names, failures = ROUTES[names], names.split(), [None] * count
     case = Case(*sample(loss, *shape), loss, penalty, dict(fit_intercept=True))
     problem = case.problem(*storage)
-    assert route.solvers(problem._canonical, ALPHAS, Options()) == names
     monkeypatch.setattr(hand_over, "OTHERS", {k: giving_up(v, failures) for k, v in hand_over.OTHERS.items()})
     monkeypatch.setattr(hand_over, "PathSolver", giving_up(hand_over.PathSolver, failures))
 
-    path = bc.solve_path(problem, ALPHAS)
+    with forced(simplex=True):  # it pays only over a longer path
+        assert route.solvers(problem._canonical, ALPHAS, Options()) == names
+        path = bc.solve_path(problem, ALPHAS)
     assert [point.info["solver"] for point in path] == [names[0], names[count], names[count]]
     assert path[1].info["fallback"] == tuple(names[:count]) and path.n_passes[1] > count * SPENT
     for alpha, point in zip(ALPHAS[1:], path[1:], strict=True):

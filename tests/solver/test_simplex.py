@@ -50,7 +50,7 @@ def test_a_frame_with_rare_levels_has_the_objectives_of_the_method_of_multiplier
 @pytest.mark.parametrize("passes", [0, 1, 3])
 def test_a_fit_that_is_cut_short_has_a_true_gap(passes):
     case = Case(*sample("quantile", 90, 15), "quantile", dict(l1=0.01), dict(fit_intercept=True))
-    with pytest.warns(bc.ConvergenceWarning, match="max_passes"):
+    with forced(simplex=True), pytest.warns(bc.ConvergenceWarning, match="max_passes"):
         result = bc.solve(case.problem(), max_passes=passes)
     assert (result.info["solver"], result.status, result.n_passes) == ("simplex", "max_passes", passes)
     assert 0 < case.objective(result.coef, result.intercept) - case.optimum() <= result.gap
@@ -60,6 +60,7 @@ def test_a_fit_that_is_cut_short_has_a_true_gap(passes):
 def test_a_problem_with_nothing_to_move_has_the_loss_of_its_offset(loss):
     X, y = sample(loss, 40, 3)
     case = Case(0 * X, y, loss, dict(l1=0.1), dict(offset=X[:, 0]))
-    result = bc.solve(case.problem())
+    with forced(simplex=True):
+        result = bc.solve(case.problem())
     assert result.converged
     assert result.objective == pytest.approx(case.objective(np.zeros(3), 0.0), rel=1e-12)

@@ -9,7 +9,7 @@ apply and pay too. Products of rows or of columns square the condition number, s
     direct          a factorisation of X      least squares with a pure L2 penalty or none, where that is affordable
     row-space       the span of the rows      any other smooth loss: a weak L2 penalty on wide X, or none on small X
     dual            the rows of X             a pure L2 penalty: on wide X, or with a loss that is not smooth
-    simplex         a dense copy of X         a loss with one kink and an L1 term alone, on few columns
+    simplex         a dense copy of X         a loss with one kink and an L1 term alone: paths on few columns
     multipliers     a smoothed loss           any other loss that is not smooth
     interior-point  weighted Gram matrices    a piecewise quadratic loss with a pure L2 penalty, where sweeps crawl
     quasi-newton    all coefficients at once  a smooth loss with a pure L2 penalty: several outputs, or narrow X
@@ -528,13 +528,13 @@ def simplex_applies(request: Request) -> bool:
 
 
 def simplex_pays(request: Request) -> bool:
-    """It holds a dense copy of X, and reads that at every pivot."""
+    """It holds a dense copy of X, and reads that at every pivot. A single fit takes as long as by other means."""
     n, d = request.problem.matrix.shape
     if asks_for_sweeps(request.options) or request.options.x0 is not None:
         return False
     if 8.0 * (2 * n + 4 * d) * d > room(request.options, LARGEST_COLUMNS):
         return False
-    return d <= MOST_PIVOTED if request.points >= LONG_PATH else d <= FEW_COORDINATES and n * d <= SMALL_FIT
+    return d <= MOST_PIVOTED and request.points >= LONG_PATH
 
 
 # The quasi-Newton solver, and its spaces
