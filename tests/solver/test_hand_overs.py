@@ -58,7 +58,8 @@ def test_hand_over(names, count, monkeypatch):
     monkeypatch.setattr(hand_over, "OTHERS", {k: giving_up(v, failures) for k, v in hand_over.OTHERS.items()})
     monkeypatch.setattr(hand_over, "PathSolver", giving_up(hand_over.PathSolver, failures))
 
-    with forced(simplex=True):  # it pays only over a longer path
+    switches = {"simplex": True} if "simplex" in names else {}  # it pays only over a longer path
+    with forced(**switches):
         assert route.solvers(problem._canonical, ALPHAS, Options()) == names
         path = bc.solve_path(problem, ALPHAS)
     assert [point.info["solver"] for point in path] == [names[0], names[count], names[count]]
