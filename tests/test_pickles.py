@@ -12,7 +12,7 @@ FOLDER = Path(__file__).parent / "pickles"
 
 
 @pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the arrays")
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_stored_objects_load_and_mean_the_same(version):
     penalty, stored = pickle.loads((FOLDER / f"core-{version}.pickle").read_bytes())
     assert (penalty.l1, penalty.groups.tolist(), penalty.weights.flags.writeable) == (0.01, list("abab"), False)
@@ -43,6 +43,24 @@ def test_stored_stacks_keep_their_parts_and_orders():
         table = fit.to_frame("pandas")
         assert table["feature"].tolist() == ["size[low]", "size[high]", "x1", "x2"]
         assert (table["part"].tolist(), table["place"].tolist()) == ([0, 0, 1, 1], [0, 0, 0, 1])
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the arrays")
+def test_stored_likelihoods_errors_and_proofs_mean_the_same():
+    columns, problem, result, found, proved, hazards = pickle.loads((FOLDER / "inference-4.pickle").read_bytes())
+    fresh = bc.solve(problem)
+    assert result.aic == pytest.approx(fresh.aic) and result.coef[2] == 0
+    np.testing.assert_allclose(result.predict(pd.DataFrame(columns)), fresh.predict(pd.DataFrame(columns)))
+    assert found.test("kind").p_value == pytest.approx(bc.infer(problem).test("kind").p_value)
+    assert proved.nonzero.tolist() == [True, True, False, True] and hazards.names == ("x0", "(global)")
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the arrays")
+def test_older_results_have_no_criteria():
+    _, ((_, result, path), _) = pickle.loads((FOLDER / "core-3.pickle").read_bytes())
+    assert np.isnan([result.log_likelihood, result.df, result.aic, result.bic, path[0].aic]).all()
+    with pytest.raises(ValueError, match="earlier release"):
+        path.select("bic")
 
 
 def test_newer_formats_are_refused():

@@ -4,8 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._stored import keep_old_paths as _keep_old_paths
+from .certification import Certification, certify
 from .cv import CVResult, cross_validate
 from .functions import sigmoid, soft_threshold
+from .inference import Inference, infer
 from .losses import Cox, EpsilonInsensitive, Huber, Loss, NegativeBinomial, Quantile, Tweedie
 from .path import solve_path
 from .penalty import MCP, SCAD, SLOPE, Penalty
@@ -34,6 +36,7 @@ __all__ = [
     "SCAD",
     "SLOPE",
     "CVResult",
+    "Certification",
     "Classifier",
     "ClassifierCV",
     "ConvergenceWarning",
@@ -50,6 +53,7 @@ __all__ = [
     "GroupLassoClassifier",
     "Huber",
     "HuberElasticNet",
+    "Inference",
     "Lasso",
     "LassoCV",
     "LinearRegression",
@@ -82,9 +86,11 @@ __all__ = [
     "StabilityResult",
     "Tweedie",
     "TweedieRegressor",
+    "certify",
     "cross_validate",
     "enet_path",
     "hstack",
+    "infer",
     "lasso_path",
     "read_plink",
     "sigmoid",

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from . import solvers
 from ._selection import relax as _relax
-from ._selection.paths import as_options, follow, with_null_loss
+from ._selection.paths import as_options, follow, path_of
 from ._util import threads
 from ._util import validation as check
 from ._util.docs import documented
@@ -71,6 +71,6 @@ def solve_path(
     with threads.limit(settings.n_threads):
         values, penalised = follow(problem, alphas, eps, settings, progress, keep=True)
         (solutions,) = _relax.relaxed(problem, values, penalised, share, settings)
-        specification = with_null_loss(problem)
+        path = path_of(problem, values, solutions, settings)
     solvers.warn(solutions, settings)
-    return Path(values, solutions, problem.coef_shape, _specification=specification)
+    return path

@@ -110,6 +110,8 @@ class Penalty:
             if by_label and labels is None:
                 raise ValueError("group_weights is given by label, so it needs groups, or the names of a data frame")
             changes["group_weights"] = weights_by_label(self.group_weights, labels)
+        if features and features.bases:
+            changes |= _without_bases(changes, features)
         return replace(self, **changes)
 
     def _check(self, n_features: int, n_outputs: int) -> None:
@@ -277,12 +279,28 @@ class SLOPE(Penalty):
         return SortedL1 if self.l1 else SparseGroup
 
     def _resolved(self, features: Features | None) -> "SLOPE":
+        if features and features.bases:
+            raise ValueError("SLOPE cannot hold a coefficient at 0, so it takes no reference")
         return self
 
     def _check(self, n_features: int, n_outputs: int) -> None:
         _check_length("strengths", self.strengths, n_features, "column")
         if n_outputs > 1:
             raise ValueError(f"penalty: SLOPE needs a loss with one output, but y gives {n_outputs}")
+
+
+def _without_bases(given: dict[str, Any], features: Features) -> dict[str, Any]:
+    """Return the weights that exclude the base levels. These do not count in the size of a group."""
+    d = len(features.names)
+    is_base = np.isin(np.arange(d), features.base_places())
+    weights = _entries("weights", 1.0 if given["weights"] is None else given["weights"])
+    _check_length("weights", weights, d, "column")
+    changes = {"weights": np.where(is_base, np.inf, weights)}
+    if given.get("groups") is not None and given["group_weights"] is None:
+        _check_length("groups", np.asarray(given["groups"]), d, "column")
+        _, member = np.unique(given["groups"], return_inverse=True)
+        changes["group_weights"] = np.sqrt(np.maximum(np.bincount(member, ~is_base), 1))
+    return changes
 
 
 def _in_label_order(weights: dict[Any, float], groups: Array) -> list[float]:

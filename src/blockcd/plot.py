@@ -14,7 +14,7 @@ from .result import Path, Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["component", "convergence", "cv", "path", "stability"]
+__all__ = ["component", "convergence", "cv", "path", "stability", "survival"]
 
 LEGEND_ROWS = 16
 
@@ -227,6 +227,49 @@ def component(model: Any, feature: int | str, *, ax: "Axes | None" = None) -> "A
     if len(lines) > 1:
         ax.legend(lines, map(str, getattr(model, "classes_", range(len(lines)))), fontsize="small")
     ax.set(xlabel=_name(basis.feature_names, j), ylabel="component")
+    return ax
+
+
+@documented(SHARED)
+def survival(
+    model: Any, X: Any, *, strata: Any = None, offset: Any = None, labels: Any = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the survival curve of each of a few rows.
+
+    Parameters
+    ----------
+    model : fitted CoxRegressor or CoxRegressorCV
+        The fit.
+    X : matrix or data frame
+        The rows, such as one for each treatment.
+    strata : array of shape (n,)
+        That of each row, if the fit had strata.
+    offset : array of shape (n,)
+        Added to each row's score.
+    labels : list of str
+        The name of each curve. None takes the index of a pandas frame, or else the row's number.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcd as bc
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.integers(2, size=(200, 1))
+    >>> y = np.column_stack([rng.exponential(np.exp(X[:, 0])), rng.random(200) < 0.8])
+    >>> bc.plot.survival(bc.CoxRegressor().fit(X, y), [[0], [1]], labels=["control", "treated"]).get_ylabel()
+    'chance of survival'
+    """
+    _expect("model", model, hasattr(model, "predict_survival_function"), "a fitted CoxRegressor")
+    curves = model.predict_survival_function(X, strata=strata, offset=offset)
+    if labels is None:
+        labels = X.index if hasattr(X, "iloc") else [f"row {i}" for i in range(len(curves))]
+    if isinstance(labels, str) or len(labels) != len(curves):
+        raise ValueError(f"labels must have one name per row of X ({len(curves)})")
+    ax = _axes(ax)
+    starts = np.ones((1, len(curves)))
+    lines = ax.step(np.append(0, model.unique_times_), np.vstack([starts, curves.T]), where="post")
+    if len(lines) <= LEGEND_ROWS:
+        ax.legend(lines, list(map(str, labels)), fontsize="small", loc="upper right")
+    ax.set(xlabel="time", ylabel="chance of survival", xlim=(0, None), ylim=(0, 1.02))
     return ax
 
 

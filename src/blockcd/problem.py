@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._data.features import Features
-from ._data.frames import Encoded, encode, is_frame
+from ._data.frames import Encoded, is_frame
 from ._data.matrix import Matrix, as_matrix, is_lazy, unmapped
 from ._data.matrix.budget import Budget
 from ._data.matrix.sliced import is_sliced
 from ._data.partitions import aligned
+from ._data.preparation import kept_rows, kept_rows_of, prepared, with_bases
 from ._datafit import Datafit, general_form
 from ._model import remote
 from ._model.canonical import Canonical, Shared
@@ -22,7 +23,7 @@ from ._regulariser import Layout, Regulariser
 from ._util import threads
 from ._util import validation as check
 from ._util.docs import documented
-from ._util.types import EPS, Floats, Indices
+from ._util.types import EPS, Array, Floats, Indices
 from .losses import Loss, as_datafit
 from .penalty import Penalty, expand
 
@@ -31,6 +32,9 @@ __all__ = ["Problem"]
 LARGEST_UNIT = 1e20  # X beyond it, or below its reciprocal, changes units so that squared gradients stay in range
 BALANCED = 500 * EPS  # slopes that sum to this share of their size are at the best intercept, but for rounding
 OFFSET_ALLOWANCE = 100  # times the null loss without offsets: the most that they may add to the yardstick of "nearly 0"
+VECTORS = "y", "sample_weight", "offset", "strata"
+ARGUMENTS = "X", *VECTORS, "loss", "fit_intercept", "standardize", "categorical", "reference", "missing"
+FORMAT = 3  # format 1 had names in place of features, and format 2 no reference or missing
 
 
 @documented()
@@ -70,6 +74,12 @@ class Problem:
         One label per row. Under the Cox loss, each stratum has its own baseline hazard.
     categorical : str or list of str
         More columns of a data frame to treat as categories, by name. Text columns always are.
+    reference : dict or "first"
+        The base level of some factors, as `{column: level}`, or the first level of each. Its coefficient is 0, so the
+        others are differences from it. With None, every level has a coefficient.
+    missing : {"error", "drop", "mean"}
+        "drop" leaves out the rows with a missing number in X, y, the weights or the offsets, and says how many. "mean"
+        fills in a column's weighted mean, at prediction too. Missing text is always a level of its own.
 
     Attributes
     ----------
@@ -91,6 +101,7 @@ class Problem:
     """
 
     _on_workers = False  # whether the data are tall and on Dask, so that y and the other vectors stay there too
+    _kept: Array | None = None  # the mask of the caller's rows that `missing` has not dropped
 
     def __init__(
         self,
@@ -105,15 +116,23 @@ class Problem:
         standardize: bool = False,
         strata: ArrayLike | None = None,
         categorical: Any = None,
+        reference: Any = None,
+        missing: str = "error",
     ) -> None:
         X, (y, sample_weight, offset, strata) = aligned(
             X, y=y, sample_weight=sample_weight, offset=offset, strata=strata
         )
         datafit = as_datafit(loss)
         self._stated = as_penalty(penalty)
-        encoded = encode(X, categorical)
+        encoded, self._kept = prepared(
+            X, categorical, reference, missing, y=y, sample_weight=sample_weight, offset=offset
+        )
+        if self._kept is not None:
+            y, sample_weight, offset, strata = kept_rows_of(self._kept, y, sample_weight, offset, strata)
         self._features = encoded.features
         self.categorical = categorical
+        self.reference = reference
+        self.missing = missing
         self.loss = loss
         self.penalty = penalty._resolved(encoded.features)
         self.fit_intercept = check.flag("fit_intercept", fit_intercept)
@@ -341,8 +360,7 @@ class Problem:
         return self.replace(X=Encoded(self._canonical.matrix.loaded(), self._features))
 
     def _arguments(self) -> dict[str, Any]:
-        names = "X", "y", "loss", "fit_intercept", "sample_weight", "offset", "standardize", "strata", "categorical"
-        return {name: getattr(self, name) for name in names} | {"penalty": self._stated}
+        return {name: getattr(self, name) for name in ARGUMENTS} | {"penalty": self._stated}
 
     def replace(self, **changes: Any) -> "Problem":
         """Make a new problem with some arguments changed.
@@ -359,18 +377,28 @@ class Problem:
         """
         if "X" not in changes and "categorical" in changes:
             raise ValueError("a problem does not keep its data frame: to change categorical, give X again too")
-        X = changes.get("X", Encoded(self.X, self._features))
-        kept = {"X": X} if is_frame(X) or isinstance(X, Encoded) else {"X": X, "categorical": None}
-        return Problem(**self._arguments() | kept | changes)
+        if "X" in changes:
+            X = changes["X"]
+            has_names = is_frame(X) or isinstance(X, Encoded)
+            unnamed: dict[str, Any] = {} if has_names else {"categorical": None}
+            if not (has_names or getattr(X, "features", None)):
+                unnamed["reference"] = None
+            return Problem(**self._arguments() | unnamed | changes)
+        features = with_bases(self._features, changes["reference"]) if "reference" in changes else self._features
+        changes = {name: kept_rows(new, self._kept) if name in VECTORS else new for name, new in changes.items()}
+        changes["X"] = Encoded(self.X, features)
+        other = Problem(**self._arguments() | changes)
+        other._kept = self._kept
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"format": 2, "features": self._features, "arguments": self._arguments()}
+        state = {"format": FORMAT, "features": self._features, "kept": self._kept, "arguments": self._arguments()}
         if is_sliced(self.X) and not is_lazy(self.X):  # an open file cannot be stored
             state["arguments"] = self._arguments() | {"X": self._canonical.matrix.loaded()}
         return state | {"in_memory": not self._on_workers and self._canonical.matrix.in_memory}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check.stored_format("Problem", state, 2)
+        check.stored_format("Problem", state, FORMAT)
         X = state["arguments"]["X"]
         names = state.get("feature_names")  # format 1 had these in place of features
         if state.get("in_memory"):  # joblib sends an array to its workers as a map, which no budget should bind
@@ -379,6 +407,7 @@ class Problem:
         if features and features.alleles and not features.means:  # the file knows what an earlier release left out
             features = X.features
         Problem.__init__(self, **state["arguments"] | {"X": Encoded(X, features)})
+        self._kept = state.get("kept")
 
     def __repr__(self) -> str:
         n, d = self.shape

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from math import log
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple, overload
 
@@ -11,15 +12,16 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ._data.features import Features
+from ._model.criteria import CRITERIA, best_point
 from ._model.specification import FORGOTTEN, Specification
-from ._model.summary import Summary
+from ._model.summary import Summary, proof
 from ._util import validation as check
 from ._util.docs import documented
 from ._util.types import Array, Floats, Indices
 
 __all__ = ["ConvergenceWarning", "Path", "Result"]
 
-FORMAT = 3  # format 1 had no `info`, and format 2 no specification or losses
+FORMAT = 4  # format 1 had no `info`, format 2 no specification or losses, and format 3 no likelihood
 # Stored by place: only append
 INFO = "solver", "fallback", "shortcuts", "ignored", "rounds", "scans", "working_set", "residual", "runaway"
 
@@ -117,6 +119,16 @@ class Result(Stored, Tabular):
         The passes that it took.
     feature_names : tuple of str or None
         The name of each coefficient.
+    log_likelihood : float
+        As R's `logLik` gives it, with no penalty. It is the partial one for the Cox loss, and NaN for a loss that has
+        none.
+    df : int or float
+        The number of parameters: the intercepts, any dispersion, and the coefficients that are neither zero nor
+        redundant. Shrinkage does not lower it. It is NaN where it is not known.
+    aic : float
+        Twice `df`, less twice the log-likelihood.
+    bic : float
+        The same with the logarithm of the number of rows, or of events, in place of the first 2.
     trace : object or None
         If asked for, the arrays `objective`, `passes` and `seconds`. Entry 0 is the start, and each pass adds
         one.
@@ -149,6 +161,7 @@ class Result(Stored, Tabular):
     trace: Trace | None = None
     _info: tuple[Any, ...] = field(default=(), kw_only=True)
     _specification: Specification = field(default=Specification(), kw_only=True)
+    _loss: float = field(default=np.nan, kw_only=True)
 
     @property
     def feature_names(self) -> tuple[str, ...] | None:
@@ -161,6 +174,27 @@ class Result(Stored, Tabular):
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    @property
+    def log_likelihood(self) -> float:
+        likelihood = self._specification.likelihood
+        return likelihood.of_loss(self._loss) if likelihood else np.nan
+
+    @property
+    def df(self) -> float:
+        freedom = self._specification.freedom
+        if freedom is None:
+            return np.nan
+        return freedom.of_support(np.flatnonzero(self.coef), self.coef.shape, self._specification.features)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.df - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        likelihood = self._specification.likelihood
+        return log(likelihood.n_observations) * self.df - 2 * self.log_likelihood if likelihood else np.nan
 
     def predict(self, X: Any, *, offset: ArrayLike | None = None, kind: str = "response") -> Any:
         """Apply the fit to some rows.
@@ -183,7 +217,7 @@ class Result(Stored, Tabular):
         return self._specification.predict(X, [(self.coef[None], np.array([self.intercept]))], offset, kind)[0]
 
     def summary(self) -> Summary:
-        """List the intercept and the coefficients that are not zero, by name.
+        """List the intercept, any base levels and the coefficients that are not zero, by name.
 
         The levels of an ordered category come in its own order. After `hstack`, the table also has the `part` that
         each column came from, and its `place` there.
@@ -193,26 +227,18 @@ class Result(Stored, Tabular):
         table
             It prints as text, and shows as a table in a notebook.
         """
-        specification, d = self._specification, self.coef.shape[-1]
-        loss = specification.loss
-        table = np.column_stack([np.ravel(self.intercept), np.atleast_2d(self.coef)])
-        names = "(intercept)", *specification.names(d)
-        outputs, places = table.nonzero()
-        ranks = np.append(-1, specification.shown_ranks(d))
-        places = places[np.lexsort((ranks[places], outputs))]
-        columns = {"output": outputs} if self.coef.ndim == 2 else {}
-        columns |= {"feature": np.array([names[j] for j in places], str), "coef": table[outputs, places]}
-        columns |= specification.origins(places - 1)
+        loss = self._specification.loss
         title = (
             f"{f'Fit of the {loss} loss' if loss else 'Fit'}: {self.status}, {np.count_nonzero(self.coef)} of "
-            f"{self.coef.size} non-zero, objective {self.objective:.6g}, gap {self.gap:.2g}"
+            f"{self.coef.size} non-zero, objective {self.objective:.6g}, {proof(self.gap, self.converged)}"
         )
+        columns = self._specification.table(self.coef, self.intercept)
         return Summary(title, columns, notes=() if loss else (f"It {FORGOTTEN}, and may lack its names too.",))
 
     def __repr__(self) -> str:
         return (
             f"Result({self.status}, {np.count_nonzero(self.coef)} of {self.coef.size} non-zero, "
-            f"objective={self.objective:.8g}, gap={self.gap:.2g}, n_passes={self.n_passes})"
+            f"objective={self.objective:.8g}, {proof(self.gap, self.converged, '=')}, n_passes={self.n_passes})"
         )
 
 
@@ -245,7 +271,7 @@ class Solution(NamedTuple):
 
     def expand(self, shape: tuple[int, ...], specification: Specification = Specification()) -> Result:  # noqa: B008
         parts = *densify(self.places, self.values, self.intercept, shape), self.objective, self.gap, self.status
-        return Result(*parts, self.n_passes, self.trace, _info=self.info, _specification=specification)
+        return Result(*parts, self.n_passes, self.trace, _info=self.info, _specification=specification, _loss=self.loss)
 
 
 @dataclass(eq=False, repr=False)
@@ -434,7 +460,43 @@ class Path(Stored, Tabular, Sequence[Result]):
         columns = {"alpha": self.alphas, "nonzero": self._sizes(), "deviance_explained": self.deviance_explained}
         title = f"{f'Path of the {loss} loss' if loss else 'Path'}: {len(self)} alphas, {short or 'none'} short of tol"
         notes = () if loss else (f"The deviance explained is unknown: this path {FORGOTTEN}.",)
-        return Summary(title, columns | {"gap": self.gaps}, {"deviance_explained": ".2%", "gap": ".1e"}, notes)
+        if (np.isfinite(self.gaps) | ~self.converged).any():
+            columns["gap"] = self.gaps
+        return Summary(title, columns, {"deviance_explained": ".2%", "gap": ".1e"}, notes)
+
+    @documented()
+    def select(self, criterion: str) -> Result:
+        """Choose a point by an information criterion.
+
+        Where least squares or the gamma loss could fit every row, the likelihood has no bound. The dispersion is then
+        estimated once, and only points with at most half as many parameters as rows are considered.
+
+        Parameters
+        ----------
+        criterion : {"aic", "bic", "ebic"}
+            The last is the extended BIC, which also charges for the number of models of each size. It suits wide X.
+
+        Returns
+        -------
+        Result
+            The first point at which it is least.
+        """
+        check.choice("criterion", criterion, CRITERIA)
+        specification = self._specification
+        likelihood, freedom = specification.likelihood, specification.freedom
+        if not (likelihood and freedom):
+            raise ValueError(
+                "this path has no likelihood: it has no rows, or they stayed on Dask, or an earlier release stored it"
+            )
+        if np.isnan(likelihood.of_loss(self._losses.max())):
+            raise ValueError(f"the {specification.loss} loss has no likelihood to select by. Use cross_validate")
+        if not freedom.counts_shrinkage:
+            raise ValueError("a ridge keeps every coefficient, so their count cannot select. Use cross_validate")
+        supports = (one.places[one.values != 0] for one in map(self._solution, range(len(self))))
+        df = np.array([freedom.of_support(places, self.coef_shape, specification.features) for places in supports])
+        n_candidates = self.intercepts[0].size * (self.coef_shape[-1] - len(freedom.free))
+        n_selected = np.maximum(df - freedom.fixed, 0)
+        return self[best_point(criterion, likelihood, self._losses, df, n_selected, n_candidates)]
 
     def _sizes(self) -> Indices:
         return np.diff(np.append(0, (self._values != 0).cumsum())[self._starts])

@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from . import _solver
 from ._data.features import listed
+from ._model.specification import Specification
+from ._solver.freedom import freedom_of, likelihood_of
 from ._solver.options import Options
 from ._textbook import methods
 from ._util import threads
 from ._util import validation as check
 from ._util.docs import documented
-from ._util.types import Floats
+from ._util.types import Floats, Indices
 from .problem import Problem
 from .quadratic import QuadraticProblem
 from .result import ConvergenceWarning, Iterate, Result, Solution, Solutions, named_info
@@ -114,8 +116,19 @@ def solve(
     check_problem(problem)
     with threads.limit(options.n_threads):
         (solution,) = solutions(problem, np.ones(1), options)
+        specification = with_likelihood(problem._specification, problem, solution.places, options)
     warn([solution], options)
-    return solution.expand(problem.coef_shape, problem._specification)
+    return solution.expand(problem.coef_shape, specification)
+
+
+def with_likelihood(
+    specification: Specification, problem: Problem | QuadraticProblem, places: Indices, options: Options
+) -> Specification:
+    """Add what the information criteria need, for fits whose coefficients are at some `places`."""
+    if not isinstance(problem, Problem) or problem._on_workers:
+        return specification
+    canonical = problem._under(options.memory)._canonical
+    return specification._replace(likelihood=likelihood_of(canonical), freedom=freedom_of(canonical, places))
 
 
 def check_problem(problem: Any) -> None:

@@ -26,3 +26,10 @@ problem = bc.Problem(pd.DataFrame(columns), y, "squared", bc.Penalty(0.01, 0.01,
 model = bc.ElasticNet(0.02, penalty_weights={"x": 2}).fit(pd.DataFrame(columns), y)
 stored = columns, problem, model, bc.cross_validate(problem, [1]), bc.stability_selection(problem, 2, n_resamples=2)
 Path(__file__).with_name(f"frames-{bc.result.FORMAT}.pickle").write_bytes(pickle.dumps(stored, protocol=4))
+
+columns["x"][0] = np.nan
+problem = bc.Problem(pd.DataFrame(columns), y, fit_intercept=True, reference={"kind": "b"}, missing="mean")
+result, times = bc.solve(problem), np.column_stack([rows, np.ones(12)])
+hazards = bc.CoxRegressor().fit(X[:, :1], times).test_proportional_hazards(X[:, :1], times)
+stored = columns, problem, result, bc.infer(problem), bc.certify(problem, result.coef), hazards
+Path(__file__).with_name(f"inference-{bc.result.FORMAT}.pickle").write_bytes(pickle.dumps(stored, protocol=4))

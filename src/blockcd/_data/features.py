@@ -14,7 +14,7 @@ from .variants import NO_NAME, Means, find_twins, variants_of
 
 Level = str | None  # None is the level of missing values
 
-FORMAT = 2  # format 1 had only the columns, the levels and the alleles
+FORMAT = 3  # format 1 had only the columns, the levels and the alleles, and format 2 no bases or fills
 SHOWN = 5  # names in a message
 
 
@@ -25,6 +25,7 @@ class Features:
     `alleles` are the counted and the other allele of each column, which are empty where it is not a variant.
     `loci` are their chromosomes and positions, and `means` are what stands for their missing calls.
     `orders` hold the stated order of each ordered category. Tables and plots follow it, and coefficients do not.
+    `bases` are the levels whose coefficients are held at 0. `fills` stand for the missing numbers of each column.
     """
 
     columns: tuple[str, ...]
@@ -33,6 +34,8 @@ class Features:
     orders: dict[int, tuple[Level, ...]] = field(default_factory=dict)
     loci: tuple[Array, ...] = ()
     means: Means | None = None
+    bases: dict[int, Level] = field(default_factory=dict)
+    fills: Floats | None = None
 
     @classmethod
     def unnamed(cls, count: int, first: int = 0) -> "Features":
@@ -88,6 +91,10 @@ class Features:
         stated = dict.fromkeys(level for level in self.orders.get(j, ()) if level is not None)
         ranks = {level: rank for rank, level in enumerate(stated)}
         return sorted(self.levels[j], key=lambda level: len(ranks) if level is None else ranks.get(level, len(ranks)))
+
+    def base_places(self) -> Indices:
+        """Return the coefficients of the base levels."""
+        return np.array([self.starts[j] + self.levels[j].index(base) for j, base in self.bases.items()], np.intp)
 
     def shown_ranks(self) -> Indices:
         """Return the place of each coefficient in a table of all of them."""

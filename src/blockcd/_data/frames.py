@@ -14,6 +14,7 @@ from .matrix import Matrix
 from .matrix.base import check_shape
 from .matrix.categorical import Categorical, code_type
 from .matrix.stacked import Stacked
+from .missing import filled_as_in_fit
 from .partitions import is_lazy_frame
 from .text import not_finite
 
@@ -48,8 +49,11 @@ def column_names(X: Any) -> tuple[str, ...] | None:
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
-def encode(X: Any, categorical: Any = None) -> Encoded:
-    """For a fit. `categorical` names the columns that are categories, whatever they hold."""
+def encode(X: Any, categorical: Any = None, may_miss: bool = False) -> Encoded:
+    """For a fit. `categorical` names the columns that are categories, whatever they hold.
+
+    If it `may_miss` numbers, those are NaN.
+    """
     if isinstance(X, Encoded):
         return X
     if not is_frame(X) and categorical is not None and not (isinstance(categorical, Sized) and len(categorical) == 0):
@@ -59,7 +63,7 @@ def encode(X: Any, categorical: Any = None) -> Encoded:
     labels = column_labels(X)
     if STORED_INDEX in labels:
         check.advise(f"X has the column {STORED_INDEX!r}, which is the index of a pandas frame and is fitted. Drop it.")
-    return encoded(X, positions(categorical, labels), True)
+    return encoded(X, positions(categorical, labels), True, may_miss=may_miss)
 
 
 def encode_like(X: Any, fitted: Features | None) -> Encoded:
@@ -70,13 +74,16 @@ def encode_like(X: Any, fitted: Features | None) -> Encoded:
         fitted.require_columns(column_names(X) or Features.unnamed(len(X.columns)).columns)
     if isinstance(X, Matrix):
         X = X.for_prediction(fitted)
-    found = encoded(X, set(fitted.levels if fitted else ()), False, fitted)
+    has_fills = fitted is not None and fitted.fills is not None
+    found = encoded(X, set(fitted.levels if fitted else ()), False, fitted, may_miss=has_fills)
     if fitted and found.features and not (fitted.recodes or found.features.recodes):
         fitted.require_columns(found.features.columns)
+    if fitted and has_fills:
+        return Encoded(filled_as_in_fit(found.X, found.features, fitted), found.features)
     return found
 
 
-def encoded(X: Any, chosen: set[int], fitting: bool, fitted: Features | None = None) -> Encoded:
+def encoded(X: Any, chosen: set[int], fitting: bool, fitted: Features | None = None, may_miss: bool = False) -> Encoded:
     if type(X) is np.ndarray or isinstance(X, Matrix):
         return Encoded(X, getattr(X, "features", None))
     names = column_names(X)
@@ -87,7 +94,7 @@ def encoded(X: Any, chosen: set[int], fitting: bool, fitted: Features | None = N
     if not is_frame(X) or (not chosen and is_plain(X)) or (frame := wrapped(X)) is None:
         return Encoded(X, Features(names) if names else None)
     check_shape("X", frame.shape)
-    found = read(frame, names or Features.unnamed(frame.shape[1]).columns, chosen, fitting, fitted)
+    found = read(frame, names or Features.unnamed(frame.shape[1]).columns, chosen, fitting, fitted, may_miss)
     return found if names or isinstance(found.X, Stacked) else Encoded(found.X)
 
 
@@ -112,7 +119,9 @@ def is_plain(X: Any) -> bool:
     return kinds <= set("iuf") or kinds == {"b"} or all(hasattr(dtype, "fill_value") for dtype in dtypes)
 
 
-def read(frame: Any, names: tuple[str, ...], chosen: set[int], fitting: bool, fitted: Features | None) -> Encoded:
+def read(
+    frame: Any, names: tuple[str, ...], chosen: set[int], fitting: bool, fitted: Features | None, may_miss: bool
+) -> Encoded:
     sparse = sparse_columns(frame.to_native())
     examined = chosen | (other_columns(frame, names) - sparse)
     columns = ((j, Distinct.of(frame[:, j], names[j])) for j in sorted(examined))
@@ -121,7 +130,8 @@ def read(frame: Any, names: tuple[str, ...], chosen: set[int], fitting: bool, fi
     rest = [j for j in range(len(names)) if j not in levels]
     apart = sparse & set(rest) if levels else set()
     kinds = [sorted(some) for some in (set(rest) - apart, apart) if some]
-    parts, places = [block(frame, some, names) for some in kinds], [features.starts[some] for some in kinds]
+    parts = [block(frame, some, names, may_miss) for some in kinds]
+    places = [features.starts[some] for some in kinds]
     if not levels:
         return Encoded(parts[0], features)
     sizes = np.array(list(map(len, levels.values())))
@@ -136,18 +146,18 @@ def sparse_columns(native: Any) -> set[int]:
     return {j for j, dtype in enumerate(dtypes) if hasattr(dtype, "fill_value") and dtype.kind != "O"}
 
 
-def block(frame: Any, columns: list[int], names: tuple[str, ...]) -> Any:
+def block(frame: Any, columns: list[int], names: tuple[str, ...], may_miss: bool) -> Any:
     """Some columns of numbers, checked, and where they lie if the frame holds them as one array."""
     native = frame.to_native()
     native = native.iloc[:, columns] if hasattr(native, "iloc") else frame[:, columns].to_native()
     if is_plain(native) and (sparse_columns(native) or np.isfinite(native := np.asarray(native)).all()):
         return native
-    return np.array([numbers(frame, j, names[j]) for j in columns], np.float64).T
+    return np.array([numbers(frame, j, names[j], may_miss) for j in columns], np.float64).T
 
 
-def numbers(frame: Any, j: int, name: str) -> Array:
+def numbers(frame: Any, j: int, name: str, may_miss: bool = False) -> Array:
     values = check.numeric(f"column {name!r} of X", cells(frame[:, j], name))
-    if not (fine := np.isfinite(values)).all():
+    if not (fine := ~np.isinf(values) if may_miss else np.isfinite(values)).all():
         i, count = int(fine.argmin()), np.count_nonzero(~fine)
         empty = all(cell is None or cell != cell or not str(cell).strip() for cell in map(plain, frame.row(i)))
         raise not_finite(name, (i, j), values[i], int(count), empty) from None

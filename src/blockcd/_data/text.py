@@ -40,6 +40,7 @@ def not_finite(name: str, place: tuple[int, int], value: float, count: int, row_
     """`place` and `value` are those of the first of the column's `count` bad entries."""
     i, j = place
     remedy = "Fill in the missing ones, as with their median; drop those rows; or name it in categorical="
+    remedy += '. A fit takes missing="mean" or "drop" for the first two'
     return ValueError(
         f"X[{i}, {j}] is {value}: every number must be finite, not missing, NaN or inf, and column {name!r} "
         f"has {count} that {'is' if count == 1 else 'are'} not. "

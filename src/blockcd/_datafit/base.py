@@ -22,6 +22,8 @@ from .cone import ZERO, Cone
 ROUNDING = 1e-13  # how far rounding may carry a dual point outside its domain
 FAR_END = 1e7  # a score at which every tail has vanished, even that of a Tweedie power of 1.9999
 INTERCEPT_STEPS = 6  # of Newton's method, from a start that is already good
+SHORT_MOVE = 0.1  # of a score, along which the curvature of an exponential tail changes by a tenth
+BESIDE_KINK = 1e-3  # of the width of a parabolic piece: few rows lie so near to where their curvature jumps
 
 
 class Parabola(NamedTuple):
@@ -72,6 +74,10 @@ class Datafit(ABC):
     )
     score: tuple[str, float] | None = None  # scikit-learn's name for minus this multiple of f
     deals_folds = False  # a count of folds is dealt by `fold_order`, since scikit-learn's splitters would not suit
+    # If f is half a mean deviance: whether the dispersion is "fixed" at 1, or that of a "normal" or "gamma" density,
+    # or is that of a "quasi" likelihood. None is a loss that is not a likelihood
+    family: str | None = None
+    trusted_move = 0.0  # of a score, within which `least_curvature` holds. 0 is a loss whose curvature has no bounds
 
     @property
     def has_classes(self) -> bool:
@@ -245,6 +251,48 @@ class Datafit(ABC):
         if len(h) == 1:
             return 1 / hessian if hessian[0, 0] > TINY else 0 * hessian
         return np.linalg.pinv(hessian, 10 * ROUNDING, hermitian=True).astype(float)
+
+    @property
+    def n_observations(self) -> int:
+        """The count in the Bayesian information criterion."""
+        return int(np.count_nonzero(self.shares))
+
+    def log_likelihood_constant(self, total_weight: float) -> float:
+        """Return the terms of the log-likelihood that depend on neither the scores nor the dispersion."""
+        return 0.0
+
+    def information(self, z: Floats, h: Floats) -> Floats:
+        """Return the expectation of h under the model, at a dispersion of 1. A canonical link makes that h itself."""
+        return h
+
+    def score_residuals(self, z: Floats, u: Floats) -> Callable[[Floats], Floats]:
+        """Return what gives each row's part in minus the gradient along some changes in the scores, which it spoils."""
+        weighted = -u * self.shares
+
+        def residuals(dz: Floats) -> Floats:
+            dz *= weighted
+            return dz[:, 0] if len(weighted) == 1 else dz.sum(axis=1)
+
+        return residuals
+
+    def least_curvature(self, z: Floats, h: Floats) -> tuple[Floats, float]:
+        """Return curvatures and a factor on their Hessian that are below the truth within `trusted_move` of z.
+
+        By default, a curvature changes at most as exp|dz|, and that of a softmax as the exponential of the range of dz.
+        """
+        return h, float(np.exp(-2 * self.trusted_move))
+
+    def gradient_curvature(self, z: Floats, h: Floats, gap: float) -> Floats | float:
+        """Return a c for each row, such that sum s (u - u*)^2 / (2 c) <= gap for the derivatives u* at the optimum.
+
+        A Lipschitz constant is one. Otherwise the curvature changes at most as exp|dz|, so that a row which moves its
+        derivative by m adds at least s m^2 / (2 h + 2 m / 3) to the gap, as in Bernstein's inequality.
+        """
+        if self.lipschitz:
+            return self.lipschitz
+        allowed = np.divide(gap, self.shares, out=np.zeros(self.n_rows), where=self.shares > 0)
+        largest_move = 2 * allowed / 3 + np.sqrt(2 * allowed * h[0])
+        return h[0] + largest_move / 3
 
     def verify(self, z: Floats) -> None:  # noqa: B027 (optional)
         """Raise if the loss contradicts itself near z."""

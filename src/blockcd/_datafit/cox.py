@@ -16,7 +16,7 @@ from .._kernels.losses.cox import CompiledCox
 from .._kernels.survival import concordant
 from .._util import validation as check
 from .._util.types import Array, Floats, Indices
-from .base import Datafit, FoldOrder
+from .base import SHORT_MOVE, Datafit, FoldOrder
 from .cone import Cone
 from .risk_sets import RiskSets, comparisons, time_keys
 
@@ -51,6 +51,8 @@ class Cox(Datafit):
     exponential_tail = shift_invariant = has_hessian = True
     deals_folds = True
     is_compiled = True
+    family = "fixed"
+    trusted_move = SHORT_MOVE
     strata: Indices | None = None
 
     def __init__(self, ties: str = "efron") -> None:
@@ -158,9 +160,9 @@ class Cox(Datafit):
         self.last = scores, (sums := Sums(weights, totals.take(sets.terms), rises))
         return sums
 
-    def expected(self, sums: Sums) -> Floats:
+    def expected(self, sums: Sums, factors: Floats | float = 1.0) -> Floats:
         flows = np.zeros(self.sets.size)
-        flows[self.sets.terms] = self.sets.mass / sums.totals
+        flows[self.sets.terms] = factors * self.sets.mass / sums.totals
         self.sets.graph.backward(sums.weights, flows)
         return (flows[: self.n_rows] / self.divisors)[None]
 
@@ -181,17 +183,57 @@ class Cox(Datafit):
             found[i], _, _ = self.evaluate(scores[i, None])
         return found
 
-    def hessian(self, z: Floats) -> Callable[[Floats], Floats]:
-        """Each term adds the covariance under the chances of its rows: a diagonal, less a product of means."""
-        sums, sets, factors = self.sums(z), self.sets, np.zeros(self.sets.size)
-        h, factors[sets.terms] = (1 + HESSIAN_MARGIN) * self.expected(sums), sets.mass / sums.totals**2
+    def hessian(self, z: Floats, factors: Floats | float = 1.0) -> Callable[[Floats], Floats]:
+        """Each term adds the covariance under the chances of its rows: a diagonal, less a product of means.
+
+        The terms may be multiplied by some `factors`.
+        """
+        sums, sets = self.sums(z), self.sets
+        h = (1 + HESSIAN_MARGIN) * self.expected(sums, factors)
+        masses = np.zeros(sets.size)
+        masses[sets.terms] = factors * sets.mass / sums.totals**2
 
         def product(dz: Floats) -> Floats:
-            means = sets.graph.there_and_back(sums.weights, factors, dz)
+            means = sets.graph.there_and_back(sums.weights, masses, dz)
             means /= self.divisors
             return np.subtract(h * dz, means, out=means)
 
         return product
+
+    def schoenfeld(self, z: Floats, columns: Floats) -> Floats:
+        """For each of some columns and each of `sets.events`, return its value less the mean of those at risk."""
+        sums, sets = self.sums(z), self.sets
+        portions = sets.mass / sets.totals[sets.time] / sums.totals  # tied events share the mean of their terms
+        residuals = columns[:, sets.events]
+        for column, own in zip(columns, residuals, strict=True):
+            values = np.zeros(sets.size)
+            values[: self.n_rows] = column
+            sets.graph.forward(sums.weights, values)
+            own -= np.bincount(sets.time, portions * values[sets.terms])[sets.when]
+        return residuals
+
+    def score_residuals(self, z: Floats, u: Floats) -> Callable[[Floats], Floats]:
+        """A row also has a part in the means of its risk sets (Lin and Wei, 1989)."""
+        hessian = self.hessian(z)
+
+        def residuals(dz: Floats) -> Floats:
+            found = -hessian(dz[:, 0])
+            found[:, self.sets.events] += self.schoenfeld(z, dz[:, 0])
+            return found * self.shares
+
+        return residuals
+
+    @property
+    def n_observations(self) -> int:
+        return len(self.sets.events)
+
+    def log_likelihood_constant(self, total_weight: float) -> float:
+        sets = self.sets
+        return -total_weight * float(sets.mass @ np.log(total_weight * sets.totals[sets.time] * sets.share))
+
+    def gradient_curvature(self, z: Floats, h: Floats, gap: float) -> Floats:
+        """By Pinsker's inequality for each term, s (u - u*) has an L1 norm of at most the root of 2 gap events."""
+        return self.sets.mass.sum() / self.divisors
 
     def log_hazards(self, z: Floats) -> Floats:
         """For each term, the logarithm of what it adds to the cumulative hazard of a score of zero."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._util import validation as check
 from .._util.types import Floats
-from .base import Separable
+from .base import BESIDE_KINK, Separable
 
 
 class Huber(Separable):
@@ -29,6 +29,13 @@ class Huber(Separable):
 
     def dual_scale(self, u: Floats) -> float:
         return self.delta / max(float(np.abs(u).max()), self.delta)
+
+    @property
+    def trusted_move(self) -> float:  # type: ignore[override]
+        return BESIDE_KINK * self.delta
+
+    def least_curvature(self, z: Floats, h: Floats) -> tuple[Floats, float]:
+        return h * (np.abs(z - self.y) + self.trusted_move < self.delta), 1.0
 
     def safe_curvature(self, z: Floats, h: Floats) -> Floats:
         return self.delta / np.maximum(np.abs(z - self.y), self.delta)

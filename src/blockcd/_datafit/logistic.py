@@ -7,7 +7,7 @@ import numpy as np
 from .._kernels.losses.logistic import CompiledLogistic
 from .._kernels.vectors import softplus, softplus_gaps
 from .._util.types import Floats
-from .base import ROUNDING, Parabola, Separable, two_classes
+from .base import ROUNDING, SHORT_MOVE, Parabola, Separable, two_classes
 
 SUREST, MOST_WRONG = -100, 15  # margins beyond which a derivative cannot be told from its bound
 
@@ -17,6 +17,8 @@ class Logistic(Separable):
     exponential_tail = True
     is_compiled = True
     lipschitz, dual_curvature = 0.25, 4.0
+    family = "fixed"
+    trusted_move = SHORT_MOVE
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         return 1 - 2 * two_classes(self.name, y, counted, 0), 1

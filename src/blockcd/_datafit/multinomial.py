@@ -8,7 +8,7 @@ from .._kernels.losses.multinomial import CompiledMultinomial
 from .._kernels.vectors import inner_products, softmax
 from .._util import validation as check
 from .._util.types import TINY, Floats
-from .base import ROUNDING, Separable, one_column
+from .base import ROUNDING, SHORT_MOVE, Separable, one_column
 from .cone import Cone
 
 SURE = 1e-4  # where no row has a greater loss, the digits that 1 - p would lose matter
@@ -21,6 +21,8 @@ class Multinomial(Separable):
     has_classes = True
     is_compiled = True
     guesses_best_intercept = True
+    family = "fixed"
+    trusted_move = SHORT_MOVE
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         y = one_column(y)

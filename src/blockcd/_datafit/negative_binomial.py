@@ -7,18 +7,20 @@ rows: y, log y (or 0) and log(1 + y / theta).
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, gammaln
 
 from .._kernels.vectors import poisson, softplus, softplus_gaps
 from .._util import validation as check
 from .._util.types import Floats
-from .base import ROUNDING, Separable, one_column
+from .base import ROUNDING, SHORT_MOVE, Separable, one_column
 from .poisson import CEILING, with_logs
 
 
 class NegativeBinomial(Separable):
     name, score, response = "negative_binomial", ("neg_mean_negative_binomial_deviance", 2), "count"
     exponential_tail = True
+    family = "fixed"
+    trusted_move = SHORT_MOVE
 
     def __init__(self, theta: float) -> None:
         self.theta = check.number("theta", theta, positive=True)
@@ -46,6 +48,15 @@ class NegativeBinomial(Separable):
         odds, trials = z - np.log(self.theta), y[:1] + self.theta
         chances = np.where(odds < 0, y[:1] + u, self.theta - u) / trials
         return trials * softplus_gaps(np.ones(z.shape), -np.abs(odds), chances, ROUNDING)
+
+    def log_likelihood_constant(self, total_weight: float) -> float:
+        counts, logs, growths = self.y
+        theta = self.theta
+        orders = gammaln(counts + theta) - gammaln(theta) - gammaln(counts + 1)
+        return total_weight * float(self.average(orders + counts * (logs - np.log(theta) - growths) - theta * growths))
+
+    def information(self, z: Floats, h: Floats) -> Floats:
+        return self.theta * expit(z - np.log(self.theta))
 
     def falling_signs(self) -> Floats:
         return np.where(self.y[:1] == 0, -1.0, 0.0)

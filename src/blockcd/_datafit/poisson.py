@@ -3,12 +3,13 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaln
 
 from .._kernels.losses.poisson import CompiledPoisson
 from .._kernels.vectors import poisson
 from .._util import validation as check
 from .._util.types import TINY, Floats
-from .base import ROUNDING, Separable, one_column
+from .base import ROUNDING, SHORT_MOVE, Separable, one_column
 
 CEILING = 300.0  # past this score the exponential goes on as a parabola, so that a wild start stays finite
 
@@ -17,6 +18,8 @@ class Poisson(Separable):
     name, score, response = "poisson", ("neg_mean_poisson_deviance", 2), "count"
     exponential_tail = True
     is_compiled = True
+    family = "fixed"
+    trusted_move = SHORT_MOVE
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         y = one_column(y)
@@ -34,6 +37,11 @@ class Poisson(Separable):
         if q.min() < -ROUNDING * q.max():
             return np.full(z.shape, np.inf)
         return self.rows(with_logs(np.where(q > TINY**0.5, q, 0)), z)[0]
+
+    def log_likelihood_constant(self, total_weight: float) -> float:
+        rows = np.flatnonzero(self.y[0])
+        counts, logs = self.y[:, rows]
+        return total_weight * float(self.shares[rows] @ (counts * logs - counts - gammaln(counts + 1)))
 
     def falling_signs(self) -> Floats:
         return np.where(self.y[:1] == 0, -1.0, 0.0)

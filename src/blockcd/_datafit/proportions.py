@@ -6,11 +6,12 @@ Both sum to 1 over the outcomes, so it is the sum of the Poisson deviances of ea
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from .._kernels.vectors import poisson, softplus
 from .._util import validation as check
 from .._util.types import TINY, Floats
-from .base import ROUNDING, Separable, one_column
+from .base import ROUNDING, SHORT_MOVE, Separable, one_column
 from .multinomial import Multinomial
 
 
@@ -34,6 +35,8 @@ class Binomial(Separable):
 
     name, score, response = "logistic", ("neg_log_loss", 1), "proportion"
     exponential_tail, lipschitz = True, 0.25
+    family = "fixed"
+    trusted_move = SHORT_MOVE
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         y = one_column(y)
@@ -51,6 +54,12 @@ class Binomial(Separable):
 
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
         return gaps(y + np.concatenate([u, -u]), self.logs(z))
+
+    def log_likelihood_constant(self, total_weight: float) -> float:
+        """A row's weight is its number of trials."""
+        trials = total_weight * self.shares
+        counts = trials * self.y
+        return float(gammaln(trials + 1).sum() + (xlogy(counts, self.y) - gammaln(counts + 1)).sum())
 
     def falling_signs(self) -> Floats:
         successes, failures = self.y
@@ -90,6 +99,10 @@ class Counts(Multinomial):
 
     def row_gaps(self, y: Floats, z: Floats, u: Floats) -> Floats:
         return gaps(y + u, self.logs(z))
+
+    def log_likelihood_constant(self, total_weight: float) -> float:
+        """It is that of the single rows that the counts stand for."""
+        return total_weight * float(self.average(xlogy(self.y, self.y)).sum())
 
 
 def general_form(datafit: Any, y: Floats) -> Any:

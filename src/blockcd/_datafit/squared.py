@@ -15,6 +15,8 @@ class Squared(Separable):
     quadratic = of_residual = True
     is_compiled = True
     lipschitz = dual_curvature = 1.0
+    family = "normal"
+    trusted_move = np.inf
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         tasks = np.ascontiguousarray(y.reshape(len(y), -1).T)
@@ -38,6 +40,18 @@ class Squared(Separable):
 
     def conjugate_model(self, z: Floats) -> Parabola:
         return Parabola(1.0, self.y[0])
+
+    @property
+    def n_observations(self) -> int:
+        return self.n_outputs * super().n_observations
+
+    def log_likelihood_constant(self, total_weight: float) -> float:
+        """A weight divides the variance of its row."""
+        shares = self.shares[:1] if self.weights is None else self.weights[self.weights > 0]
+        return self.n_observations / 2 * float(np.log(total_weight * shares).mean())
+
+    def least_curvature(self, z: Floats, h: Floats) -> tuple[Floats, float]:
+        return h, 1.0
 
     def guess_intercept(self, z: Floats | None) -> Floats:
         pivot = self.y[:, self.shares.argmax()]  # makes the mean of a constant exact

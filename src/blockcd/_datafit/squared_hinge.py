@@ -6,13 +6,14 @@ import numpy as np
 
 from .._kernels.losses.squared_hinge import CompiledSquaredHinge
 from .._util.types import Floats
-from .base import ROUNDING, Parabola, Separable, two_classes
+from .base import BESIDE_KINK, ROUNDING, Parabola, Separable, two_classes
 
 
 class SquaredHinge(Separable):
     name, response = "squared_hinge", "class"
     strictly_convex, lipschitz, dual_curvature = False, 2.0, 0.5
     is_compiled = True
+    trusted_move = BESIDE_KINK
 
     def encode(self, y: Floats, counted: Any) -> tuple[Floats, int]:
         return two_classes(self.name, y, counted, -1), 1
@@ -33,6 +34,9 @@ class SquaredHinge(Separable):
     def conjugate_model(self, z: Floats) -> Parabola:
         y = self.y[0]
         return Parabola(0.5, y, np.where(y > 0, -np.inf, 0), np.where(y > 0, 0, np.inf))
+
+    def least_curvature(self, z: Floats, h: Floats) -> tuple[Floats, float]:
+        return h * (self.y * z + self.trusted_move < 1), 1.0
 
     def safe_curvature(self, z: Floats, h: Floats) -> Floats:
         return 2 / np.maximum(self.y * z, 1)

@@ -13,7 +13,7 @@ import numpy as np
 from .._kernels.vectors import poisson, tweedie
 from .._util import validation as check
 from .._util.types import Floats
-from .base import ROUNDING, Separable, one_column
+from .base import ROUNDING, SHORT_MOVE, Separable, one_column
 from .poisson import CEILING, with_logs
 
 CLOSE = 0.01  # a dual point that differs from the derivative by this share of the curvature has a bound of second order
@@ -23,6 +23,7 @@ ROOT_STEPS, SETTLED = 100, 1e-12  # of Newton's method for the conjugate
 class Tweedie(Separable):
     name, score, response = "tweedie", ("neg_mean_tweedie_deviance", 2), "count"
     exponential_tail = True
+    trusted_move = SHORT_MOVE
 
     def __init__(self, power: float) -> None:
         if isinstance(power, Real) and not 1 <= float(power) <= 2:
@@ -74,6 +75,16 @@ class Tweedie(Separable):
                 gaps = term(rising, b * z) / b + np.where(positive, term(falling, logs - a * z) / a, 0)
                 outside |= ~(np.abs(step) <= SETTLED * (1 + np.abs(r).max()))
         return np.where(outside, np.inf, gaps)
+
+    @property
+    def family(self) -> str:  # type: ignore[override]
+        return "gamma" if self.power == 2 else "quasi"
+
+    def log_likelihood_constant(self, total_weight: float) -> float:
+        return -total_weight * float(self.average(self.y[2]))
+
+    def information(self, z: Floats, h: Floats) -> Floats:
+        return np.exp(np.minimum((2 - self.power) * z, CEILING))
 
     def falling_signs(self) -> Floats:
         return np.where(self.y[3:] == 0, -1.0, 0.0)

@@ -12,6 +12,7 @@ from .._data.lazy import by_rows
 from .._data.partitions import fetched
 from .._util import validation as check
 from .._util.types import Floats, Indices
+from .likelihood import Freedom, Likelihood
 from .product import multiplier
 
 FORGOTTEN = "was stored by a release of blockcd that did not keep the loss"
@@ -20,7 +21,8 @@ FORGOTTEN = "was stored by a release of blockcd that did not keep the loss"
 class Specification(NamedTuple):
     """Stored by place: only append. `response` is that of `Datafit`, and `null_loss` that of the intercept alone.
 
-    `widths` count the caller's columns in each part of X, if `hstack` made it.
+    `widths` count the caller's columns in each part of X, if `hstack` made it. `likelihood` and `freedom` are those of
+    a fit or a path on all rows.
     """
 
     loss: str | None = None
@@ -28,6 +30,8 @@ class Specification(NamedTuple):
     features: Features | None = None
     null_loss: float = np.nan
     widths: tuple[int, ...] = ()
+    likelihood: Likelihood | None = None
+    freedom: Freedom | None = None
 
     def names(self, d: int) -> tuple[str, ...]:
         return (self.features or Features.unnamed(d)).names
@@ -35,6 +39,24 @@ class Specification(NamedTuple):
     def shown_ranks(self, d: int) -> Indices:
         """Return the place of each coefficient in a table of all of them."""
         return self.features.shown_ranks() if self.features else np.arange(d)
+
+    def table(self, coef: Floats, intercept: Any, outputs_named: Any = None) -> dict[str, Any]:
+        """Return the columns of a table of the intercept, the base levels and the coefficients that are not zero."""
+        d = coef.shape[-1]
+        rows = np.atleast_2d(coef)
+        table = np.column_stack([np.broadcast_to(np.ravel(intercept), len(rows)), rows])
+        is_shown = table != 0
+        if self.features:
+            is_shown[:, 1 + self.features.base_places()] = True
+        names = "(intercept)", *self.names(d)
+        outputs, places = is_shown.nonzero()
+        ranks = np.append(-1, self.shown_ranks(d))
+        places = places[np.lexsort((ranks[places], outputs))]
+        columns: dict[str, Any] = {}
+        if coef.ndim == 2:
+            columns["output"] = outputs if outputs_named is None else np.array(outputs_named, str)[outputs]
+        columns |= {"feature": np.array([names[j] for j in places], str), "coef": table[outputs, places]}
+        return columns | self.origins(places - 1)
 
     def origins(self, coefficients: Indices) -> dict[str, Any]:
         """Return the part of `hstack` behind some coefficients, and their columns there, as columns of a table.

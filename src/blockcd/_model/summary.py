@@ -75,3 +75,8 @@ class Summary:
         if found == "pandas":  # its plain integers cannot be missing
             return frame.to_native().astype(dict.fromkeys(masked, "Int64"))
         return frame.with_columns(nw.col(name).cast(nw.Int64) for name in masked).to_native()
+
+
+def proof(gap: float, converged: bool, separator: str = " ") -> str:
+    """Return the words for a fit's gap. With no penalty, or one that is not convex, a correct fit may have none."""
+    return "stationary" if converged and gap == np.inf else f"gap{separator}{gap:.2g}"

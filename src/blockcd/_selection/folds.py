@@ -20,7 +20,7 @@ from ..problem import Problem
 from ..result import Path, Solution, Solutions
 from . import loo
 from .outcomes import Fitted, Outcome
-from .paths import follow, with_null_loss
+from .paths import follow, path_of
 from .scoring import LEAST_KEPT, Scorer, directions_of, moved_rows, path_scores
 from .splits import Fold, class_count, classes_of, row_weights
 from .teams import Member, Report, Team, located
@@ -140,7 +140,7 @@ class Plan:
         with threads.limit(self.options.n_threads):
             # A copy leaves the seed unspent, so a row's refit is the one that its own fold would make.
             _, solutions = follow(problem, alphas, None, copy(self.options), self.progress)
-            path = Path(alphas, solutions, problem.coef_shape, _specification=with_null_loss(problem))
+            path = path_of(problem, alphas, solutions, self.options)
             estimate = loo.estimate(problem, path, self.options, self.summed, without)
             scored = is_finite if is_finite.mean() >= LEAST_KEPT else None  # see `without_runaways`
             with np.errstate(over="ignore"):

@@ -1,5 +1,6 @@
 """The grid of alphas of a path, and the fits along it."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -16,7 +17,7 @@ from .._util.types import Floats
 from ..penalty import Penalty
 from ..problem import Problem
 from ..quadratic import QuadraticProblem
-from ..result import Path, Solution
+from ..result import Path, Solution, Solutions
 from .progress import with_progress
 
 TALL_EPS = 1e-3  # the last alpha of a default grid over its first, as in scikit-learn
@@ -31,6 +32,12 @@ def with_null_loss(problem: Problem | QuadraticProblem) -> Specification:
         return problem._specification
     loss = problem._canonical.null_loss if problem._knows_null_loss else null_loss(problem._without_columns())
     return problem._specification._replace(null_loss=loss)
+
+
+def path_of(problem: Problem | QuadraticProblem, alphas: Floats, found: Sequence[Solution], options: Options) -> Path:
+    solutions = Solutions.of(found)
+    specification = solvers.with_likelihood(with_null_loss(problem), problem, solutions.places, options)
+    return Path(alphas, solutions, problem.coef_shape, _specification=specification)
 
 
 def null_loss(empty: Problem) -> float:

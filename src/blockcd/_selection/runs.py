@@ -16,6 +16,7 @@ from .._util import threads
 from .._util.types import Floats, Indices
 from ..problem import Problem
 from ..result import Path, Solutions
+from ..solvers import with_likelihood
 from . import jobs
 from .folds import Fits, Group, Plan
 from .outcomes import Fitted, Outcome
@@ -181,14 +182,19 @@ class Run:
         problem = self.problem
         specification = with_null_loss(problem) if self.plan.weights is None else problem._specification
         outcomes: list[Outcome] = []
-        for (_, alphas), order in zip(self.grids, self.orders, strict=True):
+        for (penalty, alphas), order in zip(self.grids, self.orders, strict=True):
             for _ in self.plan.relax:
                 own = {fold: paths[len(outcomes)] for fold, paths in fits.items()}
                 back = np.argsort(order[: len(own[None].solutions)])
                 if (np.diff(back) < 0).any():
                     own = {fold: fitted.taken(back) for fold, fitted in own.items()}
                 as_path = partial(Path, alphas[back], coef_shape=problem.coef_shape, _specification=specification)
-                outcomes.append(self.outcome(own, as_path))
+                outcome = self.outcome(own, as_path)
+                if self.plan.weights is None:
+                    path = outcome.path
+                    posed = problem if penalty is problem.penalty else problem._sibling(penalty)
+                    path._specification = with_likelihood(specification, posed, path._places, self.plan.options)
+                outcomes.append(outcome)
         return outcomes
 
     def outcome(self, fits: dict[int | None, Fitted], as_path: Callable[[Solutions], Path]) -> Outcome:

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from .._data.partitions import fetched_for, is_on_dask
+from .._data.preparation import kept_rows
 from .._util import validation as check
 from .._util.types import Array, Floats, Indices
 from ..problem import Problem
@@ -59,6 +60,7 @@ def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /,
             raise ValueError(f'cv="loo" leaves out single rows, and takes no {name}. Pass the groups as cv')
         return []
     labels = problem._canonical.datafit.splitter_labels(y)
+    cv, params = on_kept_rows(cv, params, problem._kept)
     folds = make_folds(problem, cv, labels, params)
     if weights is None:
         weights = row_weights(problem)
@@ -66,6 +68,20 @@ def split(problem: Problem, cv: Any, y: Array, weights: Floats | None = None, /,
     if classifies(problem):
         warn_of_single_classes(folds, labels, weights)
     return folds
+
+
+def on_kept_rows(cv: Any, params: dict[str, Any], kept: Array | None) -> tuple[Any, dict[str, Any]]:
+    """Return labels, groups or pairs of rows that count the caller's rows, for those that `missing` has kept."""
+    if kept is None:
+        return cv, params
+    params = {name: kept_rows(value, kept) for name, value in params.items()}
+    if isinstance(cv, str) or hasattr(cv, "split") or not np.iterable(cv):
+        return cv, params
+    if are_labels(cv):
+        return kept_rows(cv, kept), params
+    numbers = kept.cumsum() - 1
+    pairs = [[as_rows(f"fold {i} of cv", rows, len(kept)) for rows in pair] for i, pair in enumerate(cv)]
+    return [tuple(numbers[rows[kept[rows]]] for rows in pair) for pair in pairs], params
 
 
 def make_folds(problem: Problem, cv: Any, labels: Array, params: dict[str, Any]) -> list[Fold]:

@@ -134,6 +134,16 @@ def labels(name: str, value: Any, per: str, length: int | None = None) -> Array:
     return array
 
 
+def codes(name: str, value: Any, length: int) -> Array:
+    """Integers that are equal where some labels are, one for each row."""
+    if hasattr(value, "factorize") and value.shape == (length,):  # pandas hashes text far sooner than NumPy sorts it
+        found = value.factorize()[0]
+        require(name, found >= 0, "a label cannot be missing")
+        return found
+    array = labels(name, value, f"row ({length})", length)
+    return array if array.dtype.kind in "iu" else np.unique(array, return_inverse=True)[1]
+
+
 def by_output(offset: Floats, n: int, n_outputs: int) -> Floats:
     """Offsets as (outputs, rows)."""
     if offset.shape not in ((n,), (n, 1), (n, n_outputs)):

@@ -63,6 +63,7 @@ class Additive(FixedPenalty):
     # Not parameters here: centred components need an intercept, and a basis has no units to scale or bound.
     fit_intercept: bool = field(default=True, init=False)
     standardize: bool = field(default=False, init=False)
+    reference: Any = field(default=None, init=False)
     lower: Any = field(default=None, init=False)
     upper: Any = field(default=None, init=False)
 
@@ -89,6 +90,16 @@ class Additive(FixedPenalty):
         return super()._problem(
             Encoded(matrix), task, replace(penalty, groups=self.basis_.groups, group_weights=weights)
         )
+
+    def _fitted_penalty(self, task: Task, features: Features | None) -> Penalty:
+        raise ValueError("infer has no errors for an additive model: its group penalty shrinks every component")
+
+    def _table_of(self, coef: Floats) -> dict[str, Any]:
+        """The length of a numeric feature's coefficients is the standard deviation of its component."""
+        names = (self._features or Features.unnamed(self.n_features_in_)).columns
+        lengths = np.sqrt(np.bincount(self.basis_.groups, np.square(np.atleast_2d(coef)).sum(axis=0)))
+        selected = self.selected_features_
+        return {"feature": np.array(names, str)[selected], "length": lengths[selected]}
 
     @property
     def coef_names_(self) -> Any:

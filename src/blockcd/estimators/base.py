@@ -11,16 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import exceptions
 from sklearn.utils import Tags
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import result, solvers
 from .._data.features import Features, as_mapping, by_name, group_labels, weights_by_label
-from .._data.frames import Encoded, column_names, encode
+from .._data.frames import Encoded, column_names
 from .._data.lazy import with_length
 from .._data.matrix import Matrix, is_lazy
-from .._data.partitions import aligned, computed, is_lazy_frame
+from .._data.partitions import aligned, computed, fetched, is_lazy_frame
+from .._data.preparation import kept_rows, kept_rows_of, prepared
 from .._model.canonical import with_null_gradients
 from .._model.predict import LinearModel, familiar_errors
+from .._model.specification import Specification
+from .._model.summary import Summary, proof
 from .._selection import jobs
 from .._selection.training import fit_present
 from .._solver import sharing
@@ -28,8 +31,10 @@ from .._solver.options import MOST_PASSES, Options
 from .._util import threads
 from .._util import validation as check
 from .._util.docs import documented
-from .._util.types import Floats
+from .._util.types import Array, Floats
 from .._util.validation import advise
+from ..inference import TOL as INFERENCE_TOL
+from ..inference import Inference, infer, inferred
 from ..penalty import Penalty
 from ..problem import Problem
 from ..result import Result, Solution
@@ -70,6 +75,7 @@ class Task(NamedTuple):
     offset: Any
     lacks_class: bool = False  # some class has no weight, so its problem is left unweighted, for `fit_present`
     strata: Any = None
+    kept: Array | None = None  # the mask of the caller's rows that `missing` has not dropped
 
     @property
     def total_weight(self) -> float:
@@ -86,6 +92,8 @@ class Estimator(LinearModel):
     fit_intercept: bool = True
     standardize: bool = False
     categorical: Any = None
+    reference: Any = None
+    missing: str = "error"
     penalty_weights: Any = None
     lower: Any = None
     upper: Any = None
@@ -138,19 +146,22 @@ class Estimator(LinearModel):
         self._had_offset = offset is not None
         X, vectors = aligned(X, y=y, sample_weight=sample_weight, offset=offset)
         with familiar_errors(X):
-            encoded = encode(X, self.categorical)
+            encoded, kept = prepared(
+                X, self.categorical, self.reference, self.missing, y=y, sample_weight=sample_weight, offset=offset
+            )
             self._remember(X, y, encoded.features)
-            y, sample_weight, offset = vectors
+            y, sample_weight, offset = vectors = kept_rows_of(kept, *vectors)
             stays_on_workers = self._keeps_lazy and is_lazy(encoded.X) and is_lazy(y) and y.ndim == 1
             if stays_on_workers:
                 y = with_length(y)
             else:
                 y, sample_weight, offset = map(computed, vectors)
             try:
-                return encoded, self._tasks(y, sample_weight, offset), options
+                tasks = self._tasks(y, sample_weight, offset)
             except ValueError:
                 encoded.explain()
                 raise
+        return encoded, tasks if kept is None else [task._replace(kept=kept) for task in tasks], options
 
     def _remember(self, X: Any, y: Any, features: Features | None) -> None:
         """The columns as they were given, which is before their levels are spread out."""
@@ -174,10 +185,81 @@ class Estimator(LinearModel):
 
     def _problem(self, X: Encoded, task: Task, penalty: Penalty) -> Problem:
         with familiar_errors(X), threads.limit(self.n_threads):
-            return Problem(
+            problem = Problem(
                 X, task.y, task.loss, penalty, fit_intercept=self.fit_intercept, standardize=self.standardize,
                 sample_weight=None if task.lacks_class else task.sample_weight, offset=task.offset, strata=task.strata,
             )  # fmt: skip
+        problem._kept = task.kept
+        return problem
+
+    def _fitted_penalty(self, task: Task, features: Features | None) -> Penalty:
+        """Return the penalty of the fit on some rows."""
+        raise NotImplementedError
+
+    def summary(self) -> Summary:
+        """List the intercept, any base levels and the coefficients that are not zero, by name.
+
+        Returns
+        -------
+        table
+            It prints as text, and shows as a table in a notebook. `infer` has standard errors.
+        """
+        check_is_fitted(self, "coef_")
+        coef = self.coef_.toarray() if hasattr(self.coef_, "toarray") else self.coef_
+        status = "converged" if self.converged_ else "not converged"
+        title = (
+            f"{type(self).__name__}: {status}, {np.count_nonzero(coef)} of {coef.size} non-zero, "
+            f"objective {np.sum(self.objective_):.6g}, {proof(np.sum(self.dual_gap_), self.converged_)}"
+        )
+        return Summary(title, self._table_of(coef[0] if coef.shape[:-1] == (1,) else coef))
+
+    def _table_of(self, coef: Floats) -> dict[str, Any]:
+        features = self._features
+        if features is None and hasattr(self, "feature_names_in_"):  # an early release kept only these
+            features = Features(tuple(self.feature_names_in_))
+        return Specification(features=features).table(coef, self.intercept_, getattr(self, "classes_", None))
+
+    @documented(FIT, infer)
+    def infer(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: Any = None,
+        *,
+        offset: ArrayLike | None = None,
+        strata: Any = None,
+        method: str | None = None,
+        columns: Any = None,
+        cov: str = "classical",
+        clusters: Any = None,
+        random_state: Any = 0,
+    ) -> Inference:
+        """Estimate this model's coefficients on some rows, with their standard errors, as `blockcd.infer` does.
+
+        The estimator is not changed. One that chooses its penalty must have been fitted, and its choice is used.
+
+        Parameters
+        ----------
+        strata : array of shape (n,)
+            One label per row, for the Cox model.
+
+        Returns
+        -------
+        Inference
+            The estimates, their covariance, and tests.
+        """
+        X, vectors = fetched(X, y=y, sample_weight=sample_weight, offset=offset, strata=strata)
+        y, sample_weight, offset, strata = vectors
+        model = copy(self)
+        encoded, (task, *others), _ = model._begin(X, y, sample_weight, offset)
+        if others or task.lacks_class:
+            raise ValueError("infer takes one target, or classes that are fitted together and all have some weight")
+        if getattr(self, "adaptive", False):
+            raise ValueError("infer has no errors for adaptive=True, whose weights depend on y. Use the plain lasso")
+        task = task._replace(strata=kept_rows(strata, task.kept))
+        problem = model._problem(encoded, task, model._fitted_penalty(task, encoded.features))
+        options = Options(tol=INFERENCE_TOL, random_state=random_state, n_threads=self.n_threads, memory=self.memory)
+        return inferred(problem, method, columns, cov, clusters, options, getattr(model, "classes_", None))
 
     def _scores(self, X: Any, offset: ArrayLike | None) -> Any:
         self._check_offset(offset)
@@ -205,6 +287,7 @@ class Estimator(LinearModel):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "mean"
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
@@ -237,6 +320,10 @@ class FixedPenalty(Estimator):
     def _strengths(self, tasks: list[Task]) -> tuple[Sequence[float], float]:
         """For a penalty against the mean loss: each task's alpha, and the L1 ratio."""
         return [check.number("alpha", self.alpha)] * len(tasks), self.l1_ratio
+
+    def _fitted_penalty(self, task: Task, features: Features | None) -> Penalty:
+        (alpha,), l1_ratio = self._strengths([task])
+        return self._penalty(alpha, l1_ratio, features)
 
     @documented(FIT)
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: ArrayLike | None = None) -> Self:

@@ -16,6 +16,11 @@ standardize : bool
     Penalise the columns as if they had unit weighted variance. Sparse X stays sparse, and `coef_` is in your units.
 categorical : str or list of str
     More columns of a data frame to treat as categories, by name. Text columns always are.
+reference : dict or "first"
+    The base level of some factors, as `{column: level}`, or the first level of each. Its coefficient is 0.
+missing : {"error", "drop", "mean"}
+    "drop" leaves out the training rows with a missing number, and says how many. "mean" fills in each column's
+    training mean, at prediction too.
 penalty_weights : array of shape (d,) or dict
     A factor on the penalty of each column, or of some by name: 0 frees it, and inf excludes it. In a grouped model
     it scales only the L1 term.

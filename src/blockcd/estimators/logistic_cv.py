@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike
 from sklearn import get_config
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import process_routing
+from sklearn.utils.validation import check_is_fitted
 
+from .._data.features import Features
 from .._data.partitions import fetched
+from .._data.preparation import kept_rows_of
 from .._model.predict import ABSENT, LogisticClassifier
 from .._selection.folds import Plan
 from .._selection.outcomes import Outcome, shortfall
@@ -22,9 +25,10 @@ from .._util.docs import documented
 from .._util.types import Floats, Indices
 from .._util.validation import advise
 from ..cv import CVResult, beyond_the_grid
+from ..penalty import Penalty
 from ..problem import Problem
 from ..result import Result
-from .base import parameters, warn_of
+from .base import Task, parameters, warn_of
 from .classification import LogisticRegression, LogisticSwitches, l1_share, strength
 from .glossary import FIT, SEARCH
 from .inputs import as_sample_weight, encode, is_unset
@@ -113,11 +117,18 @@ class LogisticRegressionCV(LogisticSwitches, Search):
     def _scoring(self) -> Any:
         return None if is_unset(self.scoring) else self.scoring
 
+    def _fitted_penalty(self, task: Task, features: Features | None) -> Penalty:
+        check_is_fitted(self, "C_")
+        l1_ratio = np.ravel(self.l1_ratio_)[0]
+        share = l1_share(self.penalty, None) if l1_ratio is None else l1_ratio
+        return self._penalty(strength(np.ravel(self.C_)[0], task), share, features)
+
     @documented(FIT)
     def fit(self, X: Any, y: ArrayLike, sample_weight: Any = None, *, offset: Any = None, **params: Any) -> Self:
         """Keep the fit on all rows at the penalty of highest held-out score."""
         X, (y, sample_weight, offset) = fetched(X, y=y, sample_weight=sample_weight, offset=offset)
         X, tasks, options = self._begin(X, y, sample_weight, offset)
+        y, sample_weight = kept_rows_of(tasks[0].kept, y, sample_weight)
         if len(tasks) > 1 and not self.use_legacy_attributes:
             raise ValueError("one class against the rest has a C for each class, so it needs use_legacy_attributes")
         if not check.flag("refit", self.refit) and is_loo(self.cv):

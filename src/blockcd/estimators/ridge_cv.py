@@ -17,11 +17,12 @@ from .._data.matrix import is_lazy
 from .._data.matrix.sliced import is_sliced
 from .._data.matrix.stacked import Stacked
 from .._data.partitions import fetched
+from .._data.preparation import kept_rows_of
 from .._model import predict
 from .._selection.loo.ridge import summed_residuals
 from .._selection.patience import points_fitted
 from .._selection.runs import falling
-from .._selection.splits import by_labels, is_loo, with_groups
+from .._selection.splits import by_labels, is_loo, on_kept_rows, with_groups
 from .._solver.least_squares import LeastSquares
 from .._solver.options import Options
 from .._util import threads
@@ -85,6 +86,8 @@ class RidgeSearch(Search, Factorised):
         """Keep the fit on all rows at the alpha of highest held-out score."""
         X, (y, sample_weight, offset) = fetched(X, y=y, sample_weight=sample_weight, offset=offset)
         encoded, tasks, options = self._begin(X, y, sample_weight, offset)
+        kept = tasks[0].kept
+        X, y, sample_weight, offset = kept_rows_of(kept, X, y, sample_weight, offset)
         by_rows = self.cv is None or is_loo(self.cv)
         bounds: dict[str, Any] = {"min_val": 0.0, "include_boundaries": "neither" if by_rows else "left"}
         given = np.ravel(np.array(self.alphas, object))
@@ -102,7 +105,8 @@ class RidgeSearch(Search, Factorised):
                 if np.ndim(self.alpha_) == 0:
                     results = jointly(problem._sibling(self.alpha_ * problem.penalty), options)
             else:
-                self._by_folds(X, encoded, y, alphas, offset, params | {"sample_weight": sample_weight})
+                cv, params = on_kept_rows(self.cv, params, kept)
+                self._by_folds(X, encoded, y, alphas, offset, cv, params | {"sample_weight": sample_weight})
             if not results:
                 chosen = np.broadcast_to(self.alpha_, len(tasks)).tolist()
                 penalties = {alpha: self._penalty(alpha / total, 0, names) for alpha in set(chosen)}
@@ -156,7 +160,7 @@ class RidgeSearch(Search, Factorised):
         return float(scorer(model, z.T if len(z) > 1 else z[0], y, **params))
 
     def _by_folds(
-        self, X: Any, encoded: Encoded, y: Any, alphas: list[float], offset: Any, params: dict[str, Any]
+        self, X: Any, encoded: Encoded, y: Any, alphas: list[float], offset: Any, cv: Any, params: dict[str, Any]
     ) -> None:
         for name in ("store_cv_results", "alpha_per_target"):
             if getattr(self, name):
@@ -165,7 +169,7 @@ class RidgeSearch(Search, Factorised):
             raise ValueError("offset needs cv=None. RegressorCV takes offsets with any folds")
         model = self._plain()
         model.set_params(**{name: value for name, value in self.get_params(False).items() if name in vars(model)})
-        cv = by_labels(self.cv, encoded.X, len(y))
+        cv = by_labels(cv, encoded.X, len(y))
         params = with_groups(params, encoded.X)
         if is_lazy(encoded.X) or is_sliced(encoded.X):
             X = self._with_numbered_rows(encoded)

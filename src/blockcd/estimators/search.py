@@ -7,12 +7,15 @@ import numpy as np
 from sklearn import get_config
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.validation import check_is_fitted
 
+from .._data.features import Features
 from .._data.frames import Encoded
 from .._selection.patience import as_patience
 from .._solver.options import Options
 from .._util import validation as check
 from ..cv import RULES
+from ..penalty import Penalty
 from ..problem import Problem
 from .base import Estimator, Task, parameters
 
@@ -29,6 +32,10 @@ class Search(Estimator):
         as_patience(self.patience)
         check.choice("rule", self.rule, RULES)
         return super()._begin(X, y, sample_weight, offset)
+
+    def _fitted_penalty(self, task: Task, features: Features | None) -> Penalty:
+        check_is_fitted(self, "alpha_")
+        return self._penalty(self.alpha_, getattr(self, "l1_ratio_", 0.0), features)
 
     def _scoring(self) -> Any:
         """The caller's scorer, if there is one."""

@@ -6,8 +6,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
+from .._data.features import Features
+from .._data.frames import encode
 from .._data.partitions import fetched
+from .._data.preparation import complete_rows, kept_rows, kept_rows_of
+from .._inference import hazards
 from .._model.product import multiplier
 from .._util import validation as check
 from .._util.docs import documented
@@ -52,7 +57,7 @@ class Survival(Regression):
         X, vectors = fetched(X, y=y, sample_weight=sample_weight, offset=offset, strata=strata)
         y, sample_weight, offset, strata = vectors
         encoded, (task,), options = self._begin(X, y, sample_weight, offset)
-        task = task._replace(strata=strata)
+        task = task._replace(strata=kept_rows(strata, task.kept))
         return self._fit(encoded, [task], options, *params)._estimate_baseline(encoded.X, task)
 
     def _bound(self, z: Floats, task: Task) -> Cox:
@@ -133,6 +138,80 @@ class Survival(Regression):
         z = np.asarray(self.predict(X, offset))
         cox = self._bound(z, self._tasks(y, sample_weight, offset)[0]._replace(strata=strata))
         return cox.pairs(cox.shares)(z)
+
+    def _on_rows(self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any) -> tuple[Any, Task, Floats]:
+        """Return the rows that `missing` keeps, as X, a task and their risk scores."""
+        check_is_fitted(self, "coef_")
+        X, vectors = fetched(X, y=y, sample_weight=sample_weight, offset=offset, strata=strata)
+        if self.missing == "drop":
+            numbers = dict(zip(("y", "sample_weight", "offset"), vectors, strict=False))
+            kept = complete_rows(encode(X, self.categorical, may_miss=True), numbers)
+            X, *vectors = kept_rows_of(kept, X, *vectors)
+        y, sample_weight, offset, strata = vectors
+        z = np.asarray(self.predict(X, offset))
+        self._codes(strata, len(z))  # checks them
+        return X, self._tasks(y, sample_weight, offset)[0]._replace(strata=strata), z
+
+    def _columns(self, X: Any, places: Indices, n: int) -> Floats:
+        """Return, as rows, the columns that some coefficients multiply."""
+        check.room("these columns", 24.0 * len(places) * (n + len(self.coef_)))
+        units = np.zeros((len(places), len(self.coef_)))
+        units[np.arange(len(places)), places] = 1
+        return np.ascontiguousarray(np.asarray(multiplier(X, self._features)(units)).T)
+
+    @documented(SURVIVAL, Regression.score)
+    def residuals(
+        self,
+        X: Any,
+        y: ArrayLike,
+        kind: str = "martingale",
+        *,
+        sample_weight: Any = None,
+        offset: ArrayLike | None = None,
+        strata: Any = None,
+    ) -> Floats:
+        """Give the residuals of the training rows, as R's `coxph` does.
+
+        Parameters
+        ----------
+        kind : {"martingale", "deviance", "schoenfeld"}
+            The first is a row's events less those expected of it, and the second makes that nearly symmetric. The
+            third is an event's columns less their means over those at risk.
+
+        Returns
+        -------
+        array of shape (n,) or (events, coefficients)
+            Schoenfeld residuals come in the order of stratum and then time.
+        """
+        check.choice("kind", kind, ("martingale", "deviance", "schoenfeld"))
+        X, task, z = self._on_rows(X, y, sample_weight, offset, strata)
+        cox = self._bound(z, task)
+        if kind == "schoenfeld":
+            return hazards.schoenfeld_residuals(cox, z, self._columns(X, np.arange(len(self.coef_)), len(z)))
+        return hazards.martingale_residuals(cox, z) if kind == "martingale" else hazards.deviance_residuals(cox, z)
+
+    @documented(SURVIVAL, Regression.score)
+    def test_proportional_hazards(
+        self, X: Any, y: ArrayLike, *, sample_weight: Any = None, offset: ArrayLike | None = None, strata: Any = None
+    ) -> hazards.HazardsTest:
+        """Test on the training rows whether the coefficients are constant over time, as R's `cox.zph` does.
+
+        Only those that are not zero are tested, and the levels of a factor are tested together.
+
+        Returns
+        -------
+        table
+            It has `names`, `statistics`, `df` and `p_values`, and `to_frame`. The last row tests all together.
+        """
+        X, task, z = self._on_rows(X, y, sample_weight, offset, strata)
+        used = np.flatnonzero(self.coef_)
+        if not len(used):
+            raise ValueError("every coefficient of this fit is 0, so there is nothing to test")
+        features = self._features or Features.unnamed(len(self.coef_))
+        sources = features.sources[used]
+        terms = {features.columns[j]: np.flatnonzero(sources == j) for j in np.unique(sources).tolist()}
+        columns = self._columns(X, used, len(z))
+        return hazards.proportional_hazards(self._bound(z, task), z, task.total_weight, columns, terms)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -103,10 +103,29 @@ def may_repeat(problem: Canonical, factors: Floats, l1: Floats) -> bool:
     return bool(np.count_nonzero(pulls[1:] - pulls[:-1] <= NEARLY_ALIKE * pulls[-1]))
 
 
-def probed(problem: Canonical) -> Floats:
+def originals_of(problem: Canonical, columns: Indices) -> Indices:
+    """For each of some rising columns, return the first of them that it repeats in any units, or else itself."""
+    if len(columns) < 2:
+        return columns
+    squares = problem.variance[columns] if problem.fit_intercept else problem.squares[columns]
+    units = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
+    if problem.null_gradient is not None:
+        pulls = np.sort(np.abs(problem.null_gradient[0, columns]) * units)
+        if (pulls[1:] - pulls[:-1] > NEARLY_ALIKE * pulls[-1]).all():
+            return columns
+    products = probed(problem, columns)[:, columns] * units
+    products *= np.where(products[0] < 0, -1.0, 1.0)
+    order = products[0].argsort()
+    is_new = np.append(True, (np.abs(np.diff(products[:, order])) > ALIKE).any(axis=0))
+    originals = np.empty_like(columns)
+    originals[order] = np.minimum.reduceat(columns[order], np.flatnonzero(is_new))[is_new.cumsum() - 1]
+    return originals
+
+
+def probed(problem: Canonical, needed: Indices | None = None) -> Floats:
     """Return the products of the centred columns with random vectors, each about its root mean square."""
     shares = problem.datafit.shares
     probes = np.random.default_rng(0).standard_normal((PROBES, len(shares))) * np.sqrt(shares)
     if problem.fit_intercept:
         probes -= probes.sum(axis=1, keepdims=True) * shares
-    return problem.matrix.rmatvec(probes)
+    return problem.matrix.rmatvec(probes, needed)

@@ -6,12 +6,13 @@
     ThroughOperator  on_columns.py        some columns of X, and a product with the Hessian in the scores
     OfModel          of_model.py          a quadratic model, which may centre its columns or be stored itself
     Streamed         newton/streamed.py   reads of an X that cannot be held
+    Information      _inference/design.py any matrix and any loss, for standard errors and proofs
 
 An implementation writes `product` and `matrix`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -20,6 +21,8 @@ from ..._kernels import Columns, Lines, Model
 from ..._util.types import TINY, Floats, Indices
 from .cholesky import Cholesky
 from .null_space import FLAT, null_space
+
+Grams = Callable[[Floats], Iterable[Floats]]
 
 
 class Hessian(ABC):
@@ -89,7 +92,7 @@ class Stored(Hessian):
         return np.ascontiguousarray(entries * (self.outputs[:, None] == self.outputs))
 
 
-def over_outputs(curvatures: Floats, outputs: Indices, places: Indices, grams: Callable[[Floats], Floats]) -> Floats:
+def over_outputs(curvatures: Floats, outputs: Indices, places: Indices, grams: Grams) -> Floats:
     """Assemble a Hessian from one weighted Gram matrix for each pair of outputs.
 
     `curvatures` is each row's Hessian in its scores, as (outputs, outputs, rows). `grams` gives a Gram matrix for each

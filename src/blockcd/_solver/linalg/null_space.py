@@ -10,13 +10,14 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from ..._util.types import Floats
+from ..._util.types import Array, Floats
 
 # A direction is flat if the data, with columns of unit length, shrinks it to this share of its length. That is a few
 # thousand roundings, which covers sums over many rows and leaves columns that agree to eleven digits distinct.
 FLAT = 1e-12
 PROPOSED = 100 * FLAT  # a pivot so small proposes a direction. Centring may have cost a Gram matrix two more digits
 REFINED = FLAT / 100  # a direction that is shrunk to this needs no refinement
+PANEL = 64  # columns of a Cholesky factor that are updated together
 
 
 def null_space(gram: Floats, columns: Any = None) -> Floats:
@@ -63,3 +64,22 @@ def orthonormal(basis: Floats) -> Floats:
     result = np.zeros(basis.shape)
     result[used] = np.linalg.qr(basis[used])[0]
     return result
+
+
+def independent(gram: Floats, sizes: Floats) -> Array:
+    """Return the mask of the columns that do not depend on earlier ones, by a Cholesky factor that skips the others.
+
+    `sizes` are the diagonal of `gram` from before anything cancelled in it.
+    """
+    scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
+    factor = np.asfortranarray(gram * scale * scale[:, None])
+    is_kept = np.zeros(len(gram), bool)
+    for start in range(0, len(gram), PANEL):
+        panel = factor[start:, start : start + PANEL]
+        panel -= factor[start:, :start] @ factor[start : start + PANEL, :start].T
+        for k in range(panel.shape[1]):
+            column = panel[k:, k]
+            column -= panel[k:, :k] @ panel[k, :k]
+            is_kept[start + k] = column[0] > PROPOSED
+            column *= column[0] ** -0.5 if is_kept[start + k] else 0
+    return is_kept

@@ -1,0 +1,1 @@
+"""Standard errors, tests and proofs about the coefficients of a fit."""
