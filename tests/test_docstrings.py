@@ -20,7 +20,10 @@ CLASSES = [name for name in NAMES if inspect.isclass(resolve(name))]
 METHODS = [f"{name}.{method}" for name in CLASSES for method in public_methods(resolve(name))]
 # An extended summary and "See Also" are optional, and a summary starts on the first line, with any word.
 STYLE = {"ES01", "SA01", "GL01", "SS02", "SS05"}
-MADE_BY_THE_LIBRARY = "Result", "Path", "CVResult", "Genotypes", "Constants", "Bound", "Report", "Perturbed"
+MADE_BY_THE_LIBRARY = (
+    *("Result", "Path", "CVResult", "Inference", "Certification", "Genotypes"),
+    *("Constants", "Bound", "Report", "Perturbed"),
+)
 
 
 @pytest.mark.parametrize("name", NAMES + METHODS)

@@ -27,6 +27,8 @@ def example(name):
     model = getattr(bc, name)()
     known = model.get_params()
     wanted = dict(alpha=0.02, tol=1e-10) if known.get("alpha") else dict(tol=1e-10)
+    if name in ("Regressor", "Classifier", "CoxRegressor"):
+        wanted["penalty"] = bc.Penalty(l1=0.5, l2=0.5)
     model.set_params(**wanted, **({"alphas": 8} if known.get("alphas") == 100 else {}))
     if "Cox" in name:
         return model, COHORT[["time", "event"]]

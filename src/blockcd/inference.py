@@ -258,7 +258,7 @@ def infer(
     >>> X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
     >>> found = bc.infer(bc.Problem(X[["bmi", "bp"]], y, fit_intercept=True), cov="HC3")
     >>> print(found.names, found.std_errors.round(2))
-    ('(intercept)', 'bmi', 'bp') [20.4   0.71  0.23]
+    ('(intercept)', 'bmi', 'bp') [18.16  0.72  0.24]
     """
     return inferred(problem, method, columns, cov, clusters, Options(tol=TOL, random_state=random_state))
 

@@ -90,3 +90,16 @@ def test_a_penalty_that_selects_nothing_or_everything():
     assert np.isfinite(bc.infer(problem.replace(penalty=bc.Penalty(100)), columns=0).std_errors).all()
     with pytest.raises(ValueError, match="stronger penalty"):
         bc.infer(problem.replace(penalty=bc.Penalty(1e-6)), columns=0)
+
+
+@pytest.mark.parametrize("method", ["debiased", "double-selection"])
+def test_a_level_is_compared_with_its_base_alone(method):
+    """The base is rare, and differs from the other levels, which are alike. No lasso would keep those."""
+    rng = np.random.default_rng(0)
+    zone = np.repeat(list("abcdef"), [3, 3, 200, 200, 200, 200])
+    X = pd.DataFrame(rng.standard_normal((len(zone), 5))).add_prefix("x").assign(zone=zone)
+    y = rng.normal(X.x0 - (zone == "a"))
+    problem = bc.Problem(X, y, fit_intercept=True)
+    expected = bc.infer(problem, columns="zone[b]")
+    found = bc.infer(problem.replace(penalty=bc.Penalty(l1=0.05)), method=method, columns="zone[b]")
+    assert_allclose([found.coef, found.std_errors], [expected.coef, expected.std_errors], atol=0.1)

@@ -64,6 +64,19 @@ class Selection:
         threshold = CONFOUNDING * self.threshold
         return Nodewise(self.problem, curvatures, self.allowed, threshold, count, self.options.next_seed())
 
+    def controls(self, nodewise: Nodewise, j: int) -> Indices:
+        """Return the columns that the estimate for column j must allow for.
+
+        A level is compared with its base. Any other level that was left out would be pooled with that, and what
+        confounds the base confounds the comparison.
+        """
+        factors = self.design.problem.factors
+        if factors is None or factors[j] < 0:
+            return nodewise.of(j)
+        is_level = factors == factors[j]
+        compared = [j, *np.flatnonzero(is_level & ~self.allowed).tolist()]
+        return np.concatenate([np.flatnonzero(is_level & self.allowed), *map(nodewise.of, compared)])
+
     def lasso(self) -> Floats:
         (solution,) = solvers.solutions(self.problem, np.ones(1), self.options)
         if solution.status == "no_minimiser":
@@ -162,7 +175,7 @@ def approximate_inverse(
     nodewise = selection.nodewise(len(slopes))
     for i in slopes.tolist():
         j = int(reported[i]) - 1
-        inverse = selection.inverse(expansion, np.concatenate([[j], selection.columns, nodewise.of(j)]))
+        inverse = selection.inverse(expansion, np.concatenate([[j], selection.columns, selection.controls(nodewise, j)]))
         aliased[i] = reported[i] not in inverse.coords or not inverse.is_estimable(readings[[i]])[0]
         if not aliased[i]:
             (directions[i],) = inverse.directions(readings[[i]])
@@ -175,7 +188,8 @@ def approximate_inverse(
 
 def double_selection(selection: Selection, reported: Indices, errors: Errors) -> Estimates:
     targets = reported - 1
-    confounders = map(selection.nodewise(len(targets)).of, targets.tolist())
+    nodewise = selection.nodewise(len(targets))
+    confounders = [selection.controls(nodewise, j) for j in targets.tolist()]
     columns = np.unique(np.concatenate([targets, selection.columns, *confounders]))
     refit = selection.on_columns(columns)._canonical
     places = 1 + columns.searchsorted(targets)

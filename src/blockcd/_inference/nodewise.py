@@ -47,6 +47,7 @@ class Nodewise:
         self.level = min(threshold / sqrt(n), LARGEST_LEVEL)
         self.most_columns = n // 2
         self.options = Options(tol=TOL, random_state=seed)
+        self.selected: dict[int, Indices] = {}
 
         canonical = self.weighted._canonical
         canonical.shared.users = count
@@ -57,7 +58,13 @@ class Nodewise:
             canonical.shared.columns = held_columns(canonical)
 
     def of(self, j: int) -> Indices:
-        """Return the columns that the lasso of column j selects. The noise starts at what the best one alone leaves."""
+        """Return the columns that the lasso of column j selects."""
+        if j not in self.selected:
+            self.selected[j] = self.fitted(j)
+        return self.selected[j]
+
+    def fitted(self, j: int) -> Indices:
+        """The noise starts at what the best column alone leaves."""
         matrix = self.weighted._canonical.matrix
         column = matrix.matvec(np.array([j]), np.ones((1, 1)))[0] + matrix.centre[j]
         weights = self.penalty_weights.copy()

@@ -112,7 +112,7 @@ def solved(design: Design, options: Options) -> tuple[Expansion, bool]:
             "the likelihood has no maximum, as when the columns separate the classes, so there are no standard errors. "
             "Use fewer columns, or an L1 penalty"
         )
-    if message := solvers.unconverged([solution], options):
+    if solution.status != "no_minimiser" and (message := solvers.unconverged([solution], options)):
         check.advise(message, ConvergenceWarning)
     fit = solution.expand(problem.coef_shape)
     return Expansion.at(design, reduction.problem.datafit, design.point(fit.coef, fit.intercept)), reduction.runs_away
