@@ -7,6 +7,7 @@ from ._stored import keep_old_paths as _keep_old_paths
 from .certification import Certification, certify
 from .cv import CVResult, cross_validate
 from .functions import sigmoid, soft_threshold
+from .fused import Fused
 from .inference import Inference, infer
 from .losses import Cox, EpsilonInsensitive, Huber, Loss, NegativeBinomial, Quantile, Tweedie
 from .path import solve_path
@@ -46,6 +47,7 @@ __all__ = [
     "ElasticNet",
     "ElasticNetCV",
     "EpsilonInsensitive",
+    "Fused",
     "GammaRegressor",
     "Genotypes",
     "GroupLasso",

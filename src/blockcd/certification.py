@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _solver
-from ._inference.design import Design
+from ._solver.linalg.design import Design
 from ._inference.proof import OBJECTIVE_ROUNDING, Proof
 from ._model.canonical import Canonical
 from ._model.summary import Summary
@@ -17,7 +17,7 @@ from ._util import threads
 from ._util import validation as check
 from ._util.docs import documented
 from ._util.types import EPS, Array, Floats
-from .problem import Problem
+from .problem import Problem, require_plain
 from .result import Stored, Tabular
 
 __all__ = ["Certification", "certify"]
@@ -127,6 +127,7 @@ def certify(problem: Problem, coef: ArrayLike, intercept: ArrayLike | None = Non
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a blockcd.Problem, which has rows, not {check.type_name(problem)}")
+    require_plain(problem, "certify")
     with threads.limit(None):
         canonical = problem._gathered()._under(None)._canonical
         require_provable(canonical)

@@ -298,12 +298,13 @@ def nearly_empty(problem: Problem, fit: Result) -> bool:
     R, null_loss = canonical.regulariser, canonical.null_loss
     moved = canonical.layout.coordinates(fit.coef) != R.clip(0.0)
     penalised = (R.thresholds() > 0) | (R.l2 > 0)
-    return not moved[penalised].any() or abs(null_loss - fit.objective) <= NEARLY_EMPTY * abs(null_loss)
+    has_nothing_left = not moved[penalised].any() and not canonical.structure
+    return has_nothing_left or abs(null_loss - fit.objective) <= NEARLY_EMPTY * abs(null_loss)
 
 
 def advise_if_idle(alphas: list[float], penalty: Penalty) -> None:
     """Warn of alphas that multiply a penalty of zero. An alpha of 1 is the default, and 0 asks for no penalty."""
-    if penalty.l1 or penalty.l2 or penalty.group:
+    if not penalty._is_zero:
         return
     if idle := [alpha for alpha in alphas if alpha not in (0, 1)]:
         advise(

@@ -12,7 +12,7 @@ from ._data.frames import is_frame
 from ._data.partitions import fetched_for
 from ._data.preparation import kept_rows
 from ._inference import lasso
-from ._inference.design import Design
+from ._solver.linalg.design import Design
 from ._inference.sandwich import Errors, without_negative_variances
 from ._inference.terms import Terms, places_of
 from ._inference.wald import Estimates, wald
@@ -24,7 +24,7 @@ from ._util import validation as check
 from ._util.docs import documented
 from ._util.types import Array, Floats, Indices
 from .penalty import Penalty
-from .problem import Problem
+from .problem import Problem, require_plain
 from .result import Stored, Tabular
 
 __all__ = ["Inference", "infer"]
@@ -295,6 +295,7 @@ def inferred(
 
 def checked_method(problem: Problem, method: str | None, columns: Any) -> str:
     """Return the method, or raise with the reason why the problem has no standard errors by it."""
+    require_plain(problem, "infer")
     datafit, penalty = problem._canonical.datafit, problem.penalty
     R = problem._canonical.regulariser
     if datafit.family is None:

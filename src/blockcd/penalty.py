@@ -5,17 +5,22 @@ from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from ._data.features import Features, by_name, group_labels, weights_by_label
+from ._data.matrix.sparse import well_formed
+from ._data.overlap import by_position, may_overlap, weights_of_labels
 from ._regulariser import Concave, Layout, Regulariser, SortedL1, SparseGroup
+from ._regulariser.linear import LinearTerm
 from ._util import validation as check
 from ._util.docs import documented
 from ._util.types import Array, Floats
 
 __all__ = ["MCP", "SCAD", "SLOPE", "Penalty"]
 
+FORMAT = 2  # format 1 had no l2_matrix
 DEFAULTS = {"weights": 1.0, "lower": -np.inf, "upper": np.inf}  # of a column that a mapping leaves out
 LARGEST_BOUND = 1e140  # one that forces a larger coefficient would overflow its square
 
@@ -43,7 +48,8 @@ class Penalty:
     groups : array of shape (d,) or dict
         One label per column, numbers or strings in any order; or `{column: label}` or `{label: columns}`. By
         default each column is a group, and so are the levels of a categorical one. With several outputs a group
-        spans them all. They are also the blocks of the named methods.
+        spans them all. They are also the blocks of the named methods. Lists of columns hold names or positions,
+        and may overlap: a coefficient is then a sum of latent ones, one for each of its groups.
     weights : array of shape (d,) or dict
         One per column, or some by name. 0 frees a column of its L1 and L2 terms, and inf excludes it.
     group_weights : array or dict
@@ -53,6 +59,8 @@ class Penalty:
         The least value of each coefficient, in the caller's units. Under a group term, only 0 or -inf.
     upper : float, array of shape (d,) or dict
         The greatest value, likewise.
+    l2_matrix : array or sparse matrix of shape (d, d)
+        A symmetric, positive semidefinite M. The L2 term is then `l2` w'Mw / 2, whatever the `weights`.
 
     Examples
     --------
@@ -70,6 +78,7 @@ class Penalty:
     group_weights: Any = None
     lower: Any = None
     upper: Any = None
+    l2_matrix: Any = None
 
     _regulariser: ClassVar[type[Regulariser]] = SparseGroup
 
@@ -85,6 +94,8 @@ class Penalty:
                 value = _in_label_order(value, checked["groups"])
             if value is not None:  # a mapping by name waits for the columns
                 checked[name] = dict(value) if isinstance(value, Mapping) else _entries(name, value)
+        if self.l2_matrix is not None:
+            checked["l2_matrix"] = as_csr("l2_matrix", self.l2_matrix)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if isinstance(self.lower, np.ndarray) and isinstance(self.upper, np.ndarray):
@@ -98,14 +109,40 @@ class Penalty:
 
     __rmul__ = __mul__
 
+    @property
+    def _sparsity(self) -> float:
+        """The strength of the terms that make coefficients or their differences zero."""
+        return self.l1 + self.group
+
+    @property
+    def _is_zero(self) -> bool:
+        return not (self._sparsity or self.l2)
+
+    @property
+    def _fusion(self) -> float:
+        """The strength that a formula's `fuse` terms get."""
+        return self.l1 or self.group or self.l2
+
+    @property
+    def _ties_coefficients(self) -> bool:
+        """Whether, once it is resolved, it may be more than a sum over disjoint blocks."""
+        return self.l2_matrix is not None or isinstance(self.groups, dict)
+
+    def _linear_term(self, d: int, features: Features | None) -> LinearTerm | None:
+        """Return its term in D w, for one output."""
+        return None
+
     def _resolved(self, features: Features | None) -> "Penalty":
         """With one value for each coefficient, where it had them by name or for each column of a frame."""
         given = self.groups, self.weights, self.group_weights, self.lower, self.upper
-        if not ((features and features.levels) or dict in map(type, given)):
+        if not ((features and features.is_spread) or dict in map(type, given)):
             return self
         changes = {name: by_name(name, getattr(self, name), features, default) for name, default in DEFAULTS.items()}
         by_label = isinstance(self.group_weights, dict)
-        if self.group or self.groups is not None or self.group_weights is not None:
+        if may_overlap(self.groups):
+            changes["groups"] = by_position(self.groups, features)
+            changes["group_weights"] = weights_of_labels(self.group_weights, self.groups)
+        elif self.group or self.groups is not None or self.group_weights is not None:
             changes["groups"] = labels = group_labels(self.groups, features, by_label)
             if by_label and labels is None:
                 raise ValueError("group_weights is given by label, so it needs groups, or the names of a data frame")
@@ -119,19 +156,16 @@ class Penalty:
             _check_length(name, getattr(self, name), n_features, "column")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": 1, "arguments": dict(vars(self))}
+        return {"format": FORMAT, "arguments": dict(vars(self))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check.stored_format("Penalty", state)
+        check.stored_format("Penalty", state, FORMAT)
         type(self).__init__(self, **state["arguments"])
 
     def __repr__(self) -> str:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        shown = [
-            f"{name}=<{len(value)} values>" if np.ndim(value) or isinstance(value, dict) else f"{name}={value:g}"
-            for name, value in values.items()
-            if isinstance(value, np.ndarray) or value
-        ]
+        is_given = {name: not isinstance(value, float | None) or value for name, value in values.items()}
+        shown = [f"{name}={_described(value)}" for name, value in values.items() if is_given[name]]
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -238,6 +272,7 @@ class SLOPE(Penalty):
     group_weights: ClassVar = None  # type: ignore[misc]
     lower: ClassVar = None  # type: ignore[misc]
     upper: ClassVar = None  # type: ignore[misc]
+    l2_matrix: ClassVar = None  # type: ignore[misc]
 
     def __init__(self, strengths: ArrayLike, l2: float = 0.0) -> None:
         values = check.finite("strengths", strengths)
@@ -287,6 +322,27 @@ class SLOPE(Penalty):
         _check_length("strengths", self.strengths, n_features, "column")
         if n_outputs > 1:
             raise ValueError(f"penalty: SLOPE needs a loss with one output, but y gives {n_outputs}")
+
+
+def _described(value: Any) -> str:
+    if sp.issparse(value):
+        return f"<{value.shape[0]} x {value.shape[1]}>"
+    return f"<{len(value)} values>" if isinstance(value, dict) or np.ndim(value) else f"{value:g}"
+
+
+def as_csr(name: str, matrix: Any) -> Any:
+    """Return a finite float64 copy of a dense or sparse matrix."""
+    if not sp.issparse(matrix):
+        matrix = check.finite(name, matrix)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but its shape is {matrix.shape}")
+    if sp.issparse(matrix) and 0 not in matrix.shape:
+        matrix = well_formed(name, matrix)
+    matrix = sp.csr_array(matrix, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"{name} must be finite, but it has NaN or inf")
+    return matrix
 
 
 def _without_bases(given: dict[str, Any], features: Features) -> dict[str, Any]:

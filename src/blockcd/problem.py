@@ -19,7 +19,7 @@ from ._datafit import Datafit, general_form
 from ._model import remote
 from ._model.canonical import Canonical, Shared
 from ._model.specification import Specification
-from ._regulariser import Layout, Regulariser
+from ._structure import Regularised, Structured, as_constraints, is_structured
 from ._util import threads
 from ._util import validation as check
 from ._util.docs import documented
@@ -33,8 +33,8 @@ LARGEST_UNIT = 1e20  # X beyond it, or below its reciprocal, changes units so th
 BALANCED = 500 * EPS  # slopes that sum to this share of their size are at the best intercept, but for rounding
 OFFSET_ALLOWANCE = 100  # times the null loss without offsets: the most that they may add to the yardstick of "nearly 0"
 VECTORS = "y", "sample_weight", "offset", "strata"
-ARGUMENTS = "X", *VECTORS, "loss", "fit_intercept", "standardize", "categorical", "reference", "missing"
-FORMAT = 3  # format 1 had names in place of features, and format 2 no reference or missing
+ARGUMENTS = "X", *VECTORS, "loss", "fit_intercept", "standardize", "categorical", "reference", "missing", "constraints"
+FORMAT = 3  # format 1 had names in place of features, and format 2 no reference, missing or constraints
 
 
 @documented()
@@ -60,7 +60,7 @@ class Problem:
         a column of counts for each class), "poisson", "gamma", "cox", "huber", "hinge" or "squared_hinge" (y is
         -1 or 1).
     penalty : Penalty
-        Or an `MCP`, `SCAD` or `SLOPE`.
+        Or a `Fused`, `MCP`, `SCAD` or `SLOPE`.
     fit_intercept : bool
         Whether to fit b, which is never penalised.
     sample_weight : array of shape (n,)
@@ -80,6 +80,9 @@ class Problem:
     missing : {"error", "drop", "mean"}
         "drop" leaves out the rows with a missing number in X, y, the weights or the offsets, and says how many. "mean"
         fills in a column's weighted mean, at prediction too. Missing text is always a level of its own.
+    constraints : scipy.optimize.LinearConstraint or list of them
+        On the coefficients, in the caller's units. They need a smooth loss. With several outputs, one on d
+        coefficients holds for each, and one on K d holds for the flattened `coef`.
 
     Attributes
     ----------
@@ -118,6 +121,7 @@ class Problem:
         categorical: Any = None,
         reference: Any = None,
         missing: str = "error",
+        constraints: Any = None,
     ) -> None:
         X, (y, sample_weight, offset, strata) = aligned(
             X, y=y, sample_weight=sample_weight, offset=offset, strata=strata
@@ -133,14 +137,15 @@ class Problem:
         self.categorical = categorical
         self.reference = reference
         self.missing = missing
+        self.constraints = as_constraints(constraints)
         self.loss = loss
         self.penalty = penalty._resolved(encoded.features)
         self.fit_intercept = check.flag("fit_intercept", fit_intercept)
         self.standardize = check.flag("standardize", standardize)
-        is_tall_on_dask = strata is None and remote.is_tall(encoded.X, y, datafit)
+        is_tall_on_dask = strata is None and not self._is_structured and remote.is_tall(encoded.X, y, datafit)
         if is_tall_on_dask and self._pose_remote(encoded.X, datafit, y, offset, sample_weight):
             return
-        is_ridge = not (penalty.l1 or penalty.group)
+        is_ridge = not penalty._sparsity
         favours_dual = is_ridge and penalty.l2 > 0 and not datafit.smooth
         matrix = as_matrix(encoded.X, by_rows=favours_dual, keep_csr=is_ridge)
         if matrix.refusal:
@@ -197,7 +202,7 @@ class Problem:
         if n_outputs * d > remote.MOST_COORDINATES:
             return None
         null_intercept, null_loss, _ = null_point(sampled, self.fit_intercept)
-        regulariser, layout = self._regularise(sampled, mean, variance)
+        regulariser, layout, _, _ = self._regularise(sampled, mean, variance)
         return remote.CanonicalRemote(
             rows=rows,
             binding=binding,
@@ -224,7 +229,7 @@ class Problem:
     def _without_columns(self) -> "Problem":
         """Return the problem on one column of zeros, which lies where y does."""
         zeros = self.y[:, None].map_blocks(np.zeros_like, float) if self._on_workers else np.zeros((self.shape[0], 1))
-        return self.replace(X=zeros, penalty=Penalty(l1=1))
+        return self.replace(X=zeros, penalty=Penalty(l1=1), constraints=None)
 
     def _gathered(self) -> "Problem":
         """Return the problem with its vectors in this process, as all but the fast fits and paths need them."""
@@ -270,7 +275,7 @@ class Problem:
             mean = like.mean
             variance = like.variance
             gradient = like.null_gradient if datafit is like.datafit else None
-        regulariser, layout = self._regularise(datafit, mean, variance)
+        regulariser, layout, structure, overlap = self._regularise(datafit, mean, variance)
         has_output_axis = n_outputs > 1 or (self.y.ndim == 2 and datafit.quadratic)
         return Canonical(
             matrix=matrix,
@@ -287,6 +292,8 @@ class Problem:
             total_weight=self._total_weight(datafit),
             shared=Shared() if like is None else like.shared,
             factors=self._factors(),
+            structure=structure,
+            overlap=overlap,
         )
 
     def _total_weight(self, datafit: Datafit) -> float:
@@ -303,7 +310,7 @@ class Problem:
         sources = features.sources
         return np.where(np.isin(sources, list(features.levels)), sources, -1)
 
-    def _regularise(self, datafit: Datafit, mean: Floats, variance: Floats) -> tuple[Regulariser, Layout]:
+    def _regularise(self, datafit: Datafit, mean: Floats, variance: Floats) -> Regularised:
         """Lay the penalty out over the coordinates. Columns are rescaled if asked, or if their units are extreme."""
         size = float(max(np.sqrt(variance.max()), np.abs(mean).max()))
         has_extreme_units = size > 0 and not 1 / LARGEST_UNIT < size < LARGEST_UNIT
@@ -313,7 +320,7 @@ class Problem:
         check.magnitude("X", size)
         if self.standardize:
             scale = np.where(variance > 0, np.sqrt(variance), 1)
-        elif has_extreme_units and penalty._regulariser.homogeneous:
+        elif has_extreme_units and penalty._regulariser.homogeneous and not self._is_structured:
             unit = 2.0 ** round(np.log2(size))
             scale = np.full(d, unit)
             l1 = penalty.l1 / unit
@@ -321,10 +328,21 @@ class Problem:
             group = penalty.group / unit
             check.not_huge("l1, l2 or group beside X", max(l1, l2, group))
             penalty = replace(penalty, l1=l1, l2=l2, group=group)
-        regulariser, layout = expand(penalty, d, datafit.n_outputs, scale)
-        if not (datafit.smooth or (regulariser.convex and regulariser.separable)):
+        if self._is_structured:
+            found = Structured(penalty, self.constraints, self._features, d, datafit.n_outputs, scale).regularised()
+        else:
+            found = Regularised(*expand(penalty, d, datafit.n_outputs, scale))
+        if not (datafit.smooth or (found.regulariser.convex and found.regulariser.separable)):
             raise ValueError(f"penalty: {type(penalty).__name__} needs a smooth loss, which {datafit.name} is not")
-        return regulariser, layout
+        if not datafit.smooth and (found.overlap or found).structure:
+            raise ValueError(
+                f"fused and monotone terms, constraints and l2_matrix need a smooth loss, which {datafit.name} is not"
+            )
+        return found
+
+    @property
+    def _is_structured(self) -> bool:
+        return is_structured(self.penalty, self.constraints, self._features)
 
     def _sibling(self, penalty: Penalty, y: ArrayLike | None = None, offset: ArrayLike | None = None) -> "Problem":
         """Return the problem under another penalty, and perhaps another y and offset, without reading X again."""
@@ -412,7 +430,7 @@ class Problem:
     def __repr__(self) -> str:
         n, d = self.shape
         options = [name for name in ("fit_intercept", "standardize") if getattr(self, name)]
-        options += [name for name in ("sample_weight", "offset", "strata") if getattr(self, name) is not None]
+        options += [name for name in (*VECTORS[1:], "constraints") if getattr(self, name) is not None]
         storage = "on Dask" if self._on_workers else self._canonical.matrix.storage
         parts = f"{n} x {d} {storage}", self._canonical.datafit.name, repr(self.penalty), *options
         return f"Problem({', '.join(parts)})"
@@ -433,6 +451,13 @@ def null_point(datafit: Datafit, fit_intercept: bool) -> tuple[Floats, float, Fl
     if datafit.exponential_tail and offset is not None:
         loss = min(loss, OFFSET_ALLOWANCE * (1 + datafit.evaluate(0 * scores)[0]))
     return intercept, loss, datafit.shares * u[0]
+
+
+def require_plain(problem: Any, what: str) -> None:
+    """Raise unless the penalty is a sum over disjoint blocks, with no constraints but bounds."""
+    canonical = problem._canonical
+    if canonical.structure or canonical.overlap:
+        raise ValueError(f"{what} takes no fused or monotone terms, constraints, l2_matrix or groups that overlap")
 
 
 def as_penalty(penalty: Any) -> Penalty:

@@ -12,7 +12,7 @@ from ._kernels import Lines
 from ._model.canonical import CanonicalQuadratic
 from ._model.specification import Specification
 from ._solver.linalg.hessian import Stored
-from ._solver.linalg.lanczos import top_eigenvalue
+from ._util import semidefinite
 from ._util import validation as check
 from ._util.docs import documented
 from .penalty import Penalty, expand
@@ -20,7 +20,6 @@ from .problem import as_penalty
 
 __all__ = ["QuadraticProblem"]
 
-LARGEST_CHECKED = 2000  # a larger H is checked for negative curvature only where the solver goes
 
 
 @documented()
@@ -63,10 +62,12 @@ class QuadraticProblem:
             raise ValueError(f"H must be square, but its shape is {H.shape}")
         # Entries that were computed in float32 are symmetric and semidefinite only to its precision.
         precision = 1e-5 if H.dtype == np.float32 else 1e-10
-        H = convex(symmetric(H.astype(np.float64, copy=False), precision), precision)
+        H = semidefinite.checked("H", H.astype(np.float64, copy=False), precision)
         self.c, self.penalty = check.vector("c", c, H.shape[0], "row of H"), as_penalty(penalty)._resolved(None)
+        if self.penalty._ties_coefficients:
+            raise ValueError("penalty: a QuadraticProblem takes no fused term, l2_matrix or lists of columns as groups")
         check.magnitude("c", float(np.abs(self.c).max()))
-        lines = lines_of(H) if sp.issparse(H) else Lines(H if H.strides[1] == 8 else H.T)
+        lines = lines_of(as_csc("H", H)) if sp.issparse(H) else Lines(H if H.strides[1] == 8 else H.T)
         self.shape, self.coef_shape = H.shape, self.c.shape
         regulariser, layout = expand(penalty, len(self.c))
         self._canonical = CanonicalQuadratic(
@@ -107,56 +108,3 @@ class QuadraticProblem:
     def __repr__(self) -> str:
         storage = "sparse" if sp.issparse(self.H) else "dense"
         return f"QuadraticProblem({len(self.c)} x {len(self.c)} {storage}, {self.penalty!r})"
-
-
-def entries(H: Any) -> Any:
-    """(rows, columns, values) in pieces, so that checks of a dense H need little memory."""
-    if sp.issparse(H):
-        H = H.tocoo()
-        yield H.row, H.col, H.data
-        return
-    height = 2**20 // len(H) + 1
-    for top in range(0, len(H), height):
-        part = H[top : top + height]
-        yield np.arange(top, top + len(part))[:, None], np.arange(len(H)), part
-
-
-def require_entries(H: Any, test: Any, rule: str) -> None:
-    for rows, columns, values in entries(H):
-        fine = test(rows, columns, values)
-        if not fine.all():
-            i, j = (np.broadcast_to(index, fine.shape).flat[fine.argmin()] for index in (rows, columns))
-            raise ValueError(f"H[{i}, {j}] {rule}")
-
-
-def symmetric(H: Any, precision: float) -> Any:
-    require_entries(H, lambda i, j, value: np.isfinite(value), "is not finite: NaN and inf are not allowed")
-    roots = np.sqrt(np.abs(H.diagonal()))
-    check.magnitude("H", float(roots.max() ** 2))
-    if (H != H.T).sum() == 0:
-        return H
-    rule = "differs from its mirror image: H must be symmetric"
-    require_entries(H - H.T, lambda i, j, value: np.abs(value) <= precision * roots[i] * roots[j], rule)
-    return as_csc("H", (H + H.T) / 2) if sp.issparse(H) else (H + H.T) / 2
-
-
-def convex(H: Any, precision: float) -> Any:
-    rule = "shows negative curvature: H must be positive semidefinite"
-    diagonal = H.diagonal()
-    if diagonal.min() < 0:
-        raise ValueError(f"H[{diagonal.argmin()}, {diagonal.argmin()}] {rule}")
-    roots = np.sqrt(diagonal)
-    require_entries(H, lambda i, j, value: np.abs(value) <= (1 + precision) * roots[i] * roots[j], rule)
-    roots[roots == 0] = 1
-    if len(roots) > LARGEST_CHECKED:
-        fine = top_eigenvalue(lambda v: -(H @ (v / roots)) / roots, len(roots), 30)[0] <= precision * len(roots)
-    else:
-        scaled = (H.toarray() if sp.issparse(H) else H) / roots / roots[:, None]
-        try:
-            np.linalg.cholesky(scaled + precision * np.sqrt(len(roots)) * np.eye(len(roots)))
-            fine = True
-        except np.linalg.LinAlgError:
-            fine = False
-    if not fine:
-        raise ValueError(f"H {rule}")
-    return H

@@ -484,6 +484,8 @@ class Path(Stored, Tabular, Sequence[Result]):
         check.choice("criterion", criterion, CRITERIA)
         specification = self._specification
         likelihood, freedom = specification.likelihood, specification.freedom
+        if likelihood and not freedom:
+            raise ValueError("under fused terms or constraints, the parameters are not counted. Use cross_validate")
         if not (likelihood and freedom):
             raise ValueError(
                 "this path has no likelihood: it has no rows, or they stayed on Dask, or an earlier release stored it"

@@ -230,7 +230,7 @@ def candidate_grid(problem: Problem, alphas: Any, eps: float | None, options: An
 
 def candidates_of(problem: Problem) -> Indices:
     canonical, penalty, d = problem._canonical, problem.penalty, problem.shape[1]
-    R, whole_groups = canonical.regulariser, penalty.group and penalty.groups is not None and not penalty.l1
+    R, whole_groups = canonical.regulariser, penalty.group and isinstance(penalty.groups, np.ndarray) and not penalty.l1
     chosen = np.zeros(d, bool)
     chosen[canonical.layout.locate(np.flatnonzero((R.thresholds() > 0) & (R.lower < R.upper)))[0]] = True
     chosen[canonical.constant] = False

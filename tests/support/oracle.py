@@ -54,6 +54,8 @@ class Case:
     options: dict = field(default_factory=dict)
     delta: float = 1.0  # of the Huber loss; and the unit of epsilon
 
+    kind = bc.Penalty
+
     def problem(self, storage=np.asfortranarray):
         objects = {"tasks": "squared", "own": PseudoHuberWithConjugate(), "own_bare": PseudoHuber()}
         objects |= {"tweedie": bc.Tweedie(POWER), "negative_binomial": bc.NegativeBinomial(THETA)}
@@ -61,7 +63,7 @@ class Case:
         objects |= {"quantile": bc.Quantile(QUANTILE), "huber": "huber" if self.delta == 1 else bc.Huber(self.delta)}
         objects |= {name: bc.EpsilonInsensitive(self.epsilon, "_" in name) for name in ("epsilon", "squared_epsilon")}
         loss = objects.get(self.loss, self.loss)
-        return bc.Problem(storage(self.X), self.y, loss, bc.Penalty(**self.penalty), **self.options)
+        return bc.Problem(storage(self.X), self.y, loss, self.kind(**self.penalty), **self.options)
 
     @property
     def n_outputs(self):
@@ -138,6 +140,9 @@ class Case:
             value += group * weight * norm(V[members], "fro") if weight < np.inf else 0
         return value
 
+    def further_rules(self, W):
+        return []
+
     def scores(self, W, intercept):
         if self.loss in SURVIVAL:
             return (self.X - self.X[0]) @ W + self.offset
@@ -211,6 +216,7 @@ class Case:
         lower, upper = self.bounds()
         rules = [W[j] >= lower[j] for j in np.flatnonzero(lower > -1e6)]  # far bounds upset cvxpy
         rules += [W[j] <= upper[j] for j in np.flatnonzero(upper < 1e6)]
+        rules += self.further_rules(W)
         intercept = self.options.get("fit_intercept", False) and self.loss not in SURVIVAL
         objective = self.shares @ losses[self.loss.removesuffix("_bare")]() + self.penalty_value(W, cp)
         if not find_spec("clarabel"):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._regulariser.linear import LinearTerm
 from .._util import validation as check
 from .._util.types import Array, Floats, Indices
 from .variants import NO_NAME, Means, find_twins, variants_of
@@ -105,6 +106,20 @@ class Features:
         return ranks
 
     @property
+    def is_spread(self) -> bool:
+        """Whether a column may have several coefficients, or a penalty of its own."""
+        return bool(self.levels)
+
+    @property
+    def differences(self) -> LinearTerm | None:
+        """The differences of neighbouring levels that a formula penalises, at a strength of 1, or constrains."""
+        return None
+
+    @property
+    def fuses(self) -> bool:
+        return self.differences is not None and bool(self.differences.is_penalty.any())
+
+    @property
     def recodes(self) -> bool:
         """Whether other rows of the same columns may need other coefficients."""
         return bool(self.levels or self.alleles)
@@ -112,7 +127,7 @@ class Features:
     def spread(self, argument: str, value: Any, default: Any) -> Any:
         """One value per coefficient, from one per column or from a mapping by name. A level's own name goes first."""
         if (mapping := as_mapping(value)) is None:
-            by_column = self.levels and np.ndim(value) == 1 and len(value) == len(self.columns)
+            by_column = self.is_spread and np.ndim(value) == 1 and len(value) == len(self.columns)
             return np.asarray(value)[self.sources] if by_column else value
         for unknown in mapping.keys() - {*self.columns, *self.names}:
             raise ValueError(f"{argument} names the column {unknown!r}, which X does not have")
@@ -241,7 +256,7 @@ def by_name(argument: str, value: Any, features: Features | None, default: Any) 
 
 def group_labels(groups: Any, features: Features | None, named_labels: bool = False) -> Any:
     """One label per coefficient, also from {column: label} or {label: columns}. A column left out is its own group."""
-    if groups is None and features is not None and (named_labels or features.levels):
+    if groups is None and features is not None and (named_labels or features.is_spread):
         return np.array(features.columns)[features.sources] if named_labels else features.sources
     if (mapping := as_mapping(groups)) is None:
         return by_name("groups", groups, features, None)

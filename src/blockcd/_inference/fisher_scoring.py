@@ -9,7 +9,7 @@ import numpy as np
 from .._datafit import Datafit
 from .._util.types import Floats, Indices
 from .absorbed import Absorbed
-from .design import Design, Expansion
+from .._solver.linalg.design import Design, Expansion
 from .inverse import Inverse
 
 CLOSE = 1e-8  # a step that moves no score further leaves the information right to as many digits

@@ -26,7 +26,7 @@ from .._util.types import Array, Floats, Indices
 from ..penalty import Penalty
 from ..problem import Problem
 from ..result import ConvergenceWarning
-from .design import Design, Expansion
+from .._solver.linalg.design import Design, Expansion
 from .inverse import Inverse
 from .nodewise import Nodewise
 from .sandwich import Errors, Influences, outer_products

@@ -16,7 +16,7 @@ from .._data.matrix.dense import bands_of
 from .._kernels import inner_products
 from .._util import validation as check
 from .._util.types import Array, Floats, Indices
-from .design import Design, Expansion
+from .._solver.linalg.design import Design, Expansion
 
 KINDS = "classical", "HC0", "HC1", "HC3"
 FEW_DIRECTIONS = 8  # their scores cost less than a Gram matrix

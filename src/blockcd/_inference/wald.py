@@ -16,7 +16,7 @@ from .._util import validation as check
 from .._util.types import Array, Floats, Indices
 from ..result import ConvergenceWarning
 from .absorbed import Absorbed
-from .design import Design, Expansion
+from .._solver.linalg.design import Design, Expansion
 from .fisher_scoring import at_maximum
 from .inverse import Inverse
 from .sandwich import Errors, Influences

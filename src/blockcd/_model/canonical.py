@@ -15,6 +15,7 @@ from .._kernels.vectors import subtract_squares
 from .._regulariser import Layout, Regulariser
 from .._regulariser.base import varying
 from .._util.types import Floats, Indices
+from .structure import Overlap, Structure
 
 GRAM_ROUNDING = 1e-14  # sums over many rows carry a few roundings each, and centring may have cancelled two digits
 DOWNDATED_ROWS = 256  # at a time, so that their copy stays in cache
@@ -61,6 +62,11 @@ class Canonical:
     shared: Shared = field(default_factory=Shared)
     factors: Indices | None = None  # for each column that is a level, the number of its factor; and -1 for the others
     is_identified: bool = False  # whether its free coordinates are known to have no flat direction
+    structure: Structure | None = None  # it is added to the regulariser
+    overlap: Overlap | None = None  # with it, `regulariser` says only which columns are free
+
+    def penalty(self, w: Floats, alpha: float) -> float:
+        return self.regulariser.value(w, alpha) + (self.structure.value(w, alpha) if self.structure else 0.0)
 
     def over_rows(self, task: Callable[..., Any], *arguments: Any) -> Any:
         """Return `task(datafit, matrix, *arguments)`. Where rows lie in blocks, the results of these are added."""
@@ -73,7 +79,7 @@ class Canonical:
     def is_ridge(self) -> bool:
         """Whether the penalty is a pure L2 term on every column that is not excluded."""
         R = self.regulariser
-        weights = None if R.grouped else R.ridge_weights()
+        weights = None if R.grouped or self.structure else R.ridge_weights()
         return weights is not None and bool(varying(weights).all()) and R.admits_zero()
 
     @property
@@ -171,3 +177,4 @@ class CanonicalQuadratic:
     regulariser: Regulariser
     layout: Layout
     coef_shape: tuple[int, ...]
+    structure = overlap = None

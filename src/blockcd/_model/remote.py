@@ -267,6 +267,7 @@ class CanonicalRemote:
     null_loss: float  # and the loss there on the sample
     factors: Indices | None = None
     is_identified: bool = False
+    structure = overlap = None
 
     def over_rows(self, task: Callable[..., Any], *arguments: Any) -> Any:
         return self.rows.read(self.binding.run, task, *arguments)

@@ -1,17 +1,20 @@
 """The grid of alphas of a path, and the fits along it."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from .. import _solver, solvers
+from .._model.canonical import Canonical
 from .._model.specification import Specification
-from .._solver.grid import NULL_TOL, largest_alpha, largest_kinked_alpha, ridge_range
+from .._solver.grid import NULL_TOL, largest_alpha, largest_kinked_alpha, ridge_range, with_strengths
 from .._solver.hand_over import smooth_part
+from .._solver.latent import Latent
 from .._solver.options import Options
 from .._solver.reduction import Reduction
+from .._solver.structured.top import largest_structured_alpha
 from .._util import validation as check
 from .._util.types import Floats
 from ..penalty import Penalty
@@ -92,7 +95,7 @@ def attach(error: Any, problem: Problem | QuadraticProblem, alphas: Floats, solu
 
 
 def check_strength(penalty: Penalty, alphas: Floats) -> None:
-    check.not_huge("alphas times the penalty", float(alphas.max()) * max(penalty.l1, penalty.l2, penalty.group))
+    check.not_huge("alphas times the penalty", float(alphas.max()) * max(penalty._sparsity, penalty.l2))
 
 
 def check_eps(eps: float | None) -> None:
@@ -113,12 +116,16 @@ def grid(
 ) -> tuple[Floats, _solver.Start]:
     """Return a geometric grid, and a start that keeps the work of finding it, for a path of so many `points`."""
     check.room("this number of alphas", BYTES_PER_POINT * check.integer("alphas", count, 1))
-    if not (problem.penalty.l1 or problem.penalty.l2 or problem.penalty.group):
+    if problem.penalty._is_zero:
         raise ValueError("penalty is zero, so a path has nothing to scale: give it l1, l2 or group")
     problem = problem._under(options.memory)
     is_wide = problem.shape[1] > problem.shape[0]
     depth = eps or (WIDE_EPS if is_wide else TALL_EPS)
-    reduction = Reduction.of(problem._canonical, options)
+    canonical: Any = problem._canonical
+    reduction = Reduction.of(Latent(canonical).problem if canonical.overlap else canonical, options)
+    if reduction.problem.structure:
+        top, depth = structured_range(reduction.problem, depth, eps is None and mostly_ridge(problem.penalty), options)
+        return top * np.geomspace(1, depth, count), _solver.Start(reduction)
     smooth = smooth_part(reduction.problem, points or count, options)
     if isinstance(problem, Problem) and not problem._canonical.datafit.smooth:
         top, start = largest_kinked_alpha(reduction.problem, options)
@@ -133,6 +140,18 @@ def grid(
     return top * np.geomspace(1, depth, count), _solver.Start(reduction, smooth, start)
 
 
+def structured_range(problem: Canonical, depth: float, follows_ridge: bool, options: Options) -> tuple[float, float]:
+    """Return the first alpha of a problem that has a structure, and the last over the first."""
+    assert problem.structure
+    R = problem.regulariser
+    is_sparse = R.thresholds().any() or problem.structure.term.is_penalty.any()
+    if is_sparse and not follows_ridge:
+        return largest_structured_alpha(problem, options), depth
+    diagonal = with_strengths(R, R.l1, R.l2 + problem.structure.M.diagonal())
+    heavy, light = ridge_range(replace(problem, regulariser=diagonal))
+    top = largest_structured_alpha(problem, options) if is_sparse else heavy
+    return top, min(TALL_EPS, light / top) if follows_ridge else depth
+
+
 def mostly_ridge(penalty: Penalty) -> bool:
-    sparse = penalty.l1 + penalty.group
-    return sparse < LITTLE_L1 * (sparse + penalty.l2)
+    return penalty._sparsity < LITTLE_L1 * (penalty._sparsity + penalty.l2)

@@ -17,7 +17,7 @@ from .._util import threads
 from .._util import validation as check
 from .._util.types import Floats, Indices
 from ..penalty import Penalty
-from ..problem import Problem
+from ..problem import Problem, require_plain
 from ..result import Path, Solution, densify
 
 MOST_SCORES = 2**21  # the scores of a path that are held at a time, which take 16 MB
@@ -202,6 +202,7 @@ def relaxed(
         return [solutions] * len(shares)
     if not isinstance(problem, Problem):
         raise TypeError(f"relax needs a blockcd.Problem, which has columns to refit, not a {check.type_name(problem)}")
+    require_plain(problem, "relax")
     problem = problem._gathered()._under(options.memory)
     unpenalised = refits(problem, solutions, options)
     paths: list[Sequence[Solution]] = []

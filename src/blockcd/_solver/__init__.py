@@ -13,6 +13,7 @@ from ..result import Solution
 from .certificate import Point
 from .grid import largest_alpha
 from .hand_over import routed, smooth_part
+from .latent import Latent
 from .options import Options
 from .reduction import Reduction
 from .reduction.penalties import unpenalised
@@ -35,6 +36,10 @@ def solutions(
     problem: Any, alphas: Floats, x0: Floats | None, options: Options, start: Start | None = None
 ) -> Iterator[Solution]:
     """Yield the solution at each of some falling alphas."""
+    if problem.overlap:
+        latent = Latent(problem)
+        yield from map(latent.restored, solutions(latent.problem, alphas, latent.start(x0), latent.options(options), start))
+        return
     start = start or Start(Reduction.of(problem, options))
     follow = revising if problem.regulariser.convex else descending
     if alphas[-1] > 0 or is_plain_least_squares(start.reduction):
@@ -50,7 +55,8 @@ def solutions(
 
 def is_plain_least_squares(reduction: Reduction) -> bool:
     problem = reduction.original
-    return reduction.problem is problem and (isinstance(problem, CanonicalQuadratic) or problem.datafit.quadratic)
+    is_quadratic = isinstance(problem, CanonicalQuadratic) or problem.datafit.quadratic
+    return reduction.problem is problem and is_quadratic and not problem.structure
 
 
 def revising(start: Start, alphas: Floats, x0: Floats | None, options: Options) -> Iterator[Solution]:

@@ -23,8 +23,14 @@ def likelihood_of(problem: Canonical) -> Likelihood:
     return Likelihood(datafit.family, total, datafit.n_observations, constant)
 
 
-def freedom_of(problem: Canonical, places: Indices) -> Freedom:
-    """`places` are those of the coefficients of all the fits that it is to serve. X outside memory is not read."""
+def freedom_of(problem: Canonical, places: Indices) -> Freedom | None:
+    """`places` are those of the coefficients of all the fits that it is to serve. X outside memory is not read.
+
+    Under a term in D w, the support does not say how many coefficients are free.
+    """
+    structure = (problem.overlap or problem).structure
+    if structure and len(structure.term):
+        return None
     datafit, R = problem.datafit, problem.regulariser
     n_outputs = problem.layout.n_outputs
     is_used = np.zeros(problem.layout.n_features, bool)
@@ -44,7 +50,7 @@ def freedom_of(problem: Canonical, places: Indices) -> Freedom:
         originals=originals[is_repeat],
         has_intercept=problem.fit_intercept,
         ignores_shifts=ignores_shifts,
-        counts_shrinkage=bool(R.penalty.l1 or R.penalty.group or not R.penalty.l2),
+        counts_shrinkage=bool(R.penalty._sparsity or not (R.penalty.l2 or structure)),
     )
 
 

@@ -18,6 +18,7 @@ from .piecewise.simplex import SimplexSolver
 from .ridge.direct import DirectSolver, RowSpaceSolver
 from .ridge.dual.solver import DualSolver
 from .ridge.quasi_newton.solver import QuasiNewtonSolver
+from .structured.solver import StructuredSolver
 from .working_set.on_gram import OnGram
 from .working_set.on_quadratic import OnQuadratic
 from .working_set.on_rows import OnRows
@@ -39,6 +40,7 @@ OTHERS: dict[str, Any] = {
     "multipliers": MultiplierSolver,
     "simplex": SimplexSolver,
     "quasi-newton": QuasiNewtonSolver,
+    "structured": StructuredSolver,
 }
 PRIMAL: dict[str, type[Smooth]] = {kind.name: kind for kind in (OnRows, OnGram, OnQuadratic, OutOfCore, OnWorkers)}
 

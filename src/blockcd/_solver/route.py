@@ -6,6 +6,7 @@ both is taken. If its solver stalls, the later routes that it names as fall-back
 apply and pay too. Products of rows or of columns square the condition number, so most end in sweeps of X itself.
 
     solver          works on                  is chosen for
+    structured      runs of coefficients      a fused term, constraints, or a matrix in the L2 term
     direct          a factorisation of X      least squares with a pure L2 penalty or none, where that is affordable
     row-space       the span of the rows      any other smooth loss: a weak L2 penalty on wide X, or none on small X
     dual            the rows of X             a pure L2 penalty: on wide X, or with a loss that is not smooth
@@ -190,6 +191,8 @@ def quasi_newton_space(problem: Canonical, options: Options) -> str:
 def routes_for(problem: Any, alpha: float) -> tuple[Route, ...]:
     if not isinstance(problem, Canonical):
         return ROUTES_WITHOUT_X
+    if problem.structure:
+        return STRUCTURED_ROUTES
     if not problem.datafit.smooth:
         return KINKED_ROUTES
     if problem.is_ridge:
@@ -688,6 +691,9 @@ KINKED_ROUTES = (
     Route("simplex", applies=simplex_applies, pays=simplex_pays, fallbacks=("multipliers",), switch="simplex"),
     Route("multipliers"),
 )
+
+# A smooth loss with a term in D w, or a matrix in its L2 term
+STRUCTURED_ROUTES = (Route("structured"),)
 
 # A problem that gives its Hessian, or whose rows stay on Dask's workers
 ROUTES_WITHOUT_X = (

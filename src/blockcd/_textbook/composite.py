@@ -12,7 +12,7 @@ from .._data.matrix.base import matvec
 from .._kernels import Columns, Model, aligned
 from .._kernels.scores import Scores
 from .._solver.certificate import Certificate
-from .._solver.linalg.lanczos import top_eigenvalue
+from .._util.lanczos import top_eigenvalue
 from .._solver.monitor import Report
 from .._solver.options import Options
 from .._solver.working_set.on_quadratic import OnQuadratic
@@ -21,7 +21,7 @@ from .._util import threads
 from .._util import validation as check
 from .._util.types import Floats, Indices
 from ..penalty import expand
-from ..problem import Problem
+from ..problem import Problem, require_plain
 from ..quadratic import QuadraticProblem
 from ..result import densify
 
@@ -219,6 +219,7 @@ class OfData(Composite):
 
 def composite(problem: Problem | QuadraticProblem, memory: float | None = None) -> Composite:
     problem = problem._gathered()
+    require_plain(problem, "a named method, like its theory,")
     if not (problem._canonical.regulariser.convex and problem._canonical.regulariser.separable):
         name = type(problem.penalty).__name__
         raise ValueError(f"the named methods and their theory need a convex sum over blocks, which {name} is not")

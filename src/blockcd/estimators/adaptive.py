@@ -26,6 +26,8 @@ def adapted(problem: Problem, weights: Floats | None, options: Options) -> Penal
     penalty, options = problem.penalty, replace(options, tol=max(TOL, options.tol), x0=None, verbose=0)
     if isinstance(penalty, SLOPE):
         raise ValueError("adaptive=True needs a penalty that takes weights, which SLOPE does not")
+    if isinstance(penalty.groups, dict):
+        raise ValueError("adaptive=True needs groups that do not overlap, given as a label for each column")
     given = row_weights(problem) if weights is None else weights
     count = min(FOLDS, int(np.count_nonzero(given * problem._canonical.datafit.shares)))
     folds = split(problem, dealt(problem, count, weights), problem.y, given)

@@ -18,6 +18,7 @@ from .._data.features import Features, as_mapping, by_name, group_labels, weight
 from .._data.frames import Encoded, column_names
 from .._data.lazy import with_length
 from .._data.matrix import Matrix, is_lazy
+from .._data.overlap import may_overlap
 from .._data.partitions import aligned, computed, fetched, is_lazy_frame
 from .._data.preparation import kept_rows, kept_rows_of, prepared
 from .._model.canonical import with_null_gradients
@@ -402,8 +403,10 @@ class Grouped(Estimator):
 
     def _penalty(self, alpha: float, l1_ratio: float, features: Features | None) -> Penalty:
         share = ratio("l1_ratio", l1_ratio)
-        labels = group_labels(self.groups, features, as_mapping(self.group_weights) is not None)
-        weights = weights_by_label(self.group_weights, labels)
+        labels, weights = self.groups, self.group_weights
+        if not may_overlap(labels):
+            labels = group_labels(labels, features, as_mapping(weights) is not None)
+            weights = weights_by_label(weights, labels)
         return Penalty(
             l1=alpha * share,
             group=alpha * (1 - share),

@@ -17,7 +17,7 @@ from ..._solver.least_squares import LeastSquares
 from ..._solver.options import Options
 from ..._util import validation as check
 from ..._util.types import Array, Floats, Indices
-from ...problem import Problem
+from ...problem import Problem, require_plain
 from ...result import Path
 from .active import ActivePath, require_room
 from .refits import refit
@@ -44,6 +44,7 @@ class Estimate(NamedTuple):
 
 
 def require_possible(problem: Problem, relaxed: bool, adaptive: bool) -> None:
+    require_plain(problem, 'cv="loo"')
     datafit = problem._canonical.datafit
     R = problem._canonical.regulariser
     if not (datafit.smooth and datafit.separable):

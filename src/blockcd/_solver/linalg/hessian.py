@@ -6,7 +6,7 @@
     ThroughOperator  on_columns.py        some columns of X, and a product with the Hessian in the scores
     OfModel          of_model.py          a quadratic model, which may centre its columns or be stored itself
     Streamed         newton/streamed.py   reads of an X that cannot be held
-    Information      _inference/design.py any matrix and any loss, for standard errors and proofs
+    Information      design.py            any matrix and any loss, for standard errors, proofs and structured problems
 
 An implementation writes `product` and `matrix`.
 """

@@ -225,6 +225,8 @@ class Reduction:
 
 def recession_of_free_coordinates(problem: Any) -> Recession | None:
     free = problem.regulariser.unpenalised()
+    if problem.structure:
+        free = np.setdiff1d(free, problem.structure.coords)
     if not len(free) or (finds_least_norm(problem) and not problem.datafit.exponential_tail):
         return None
     return find_recession(problem, free)
@@ -233,4 +235,5 @@ def recession_of_free_coordinates(problem: Any) -> Recession | None:
 def finds_least_norm(problem: Any) -> bool:
     """Return whether the solvers deal with flat directions themselves: with no penalty at all, they factorise X."""
     R = problem.regulariser
-    return len(R.unpenalised()) == R.size and isinstance(problem, Canonical) and problem.datafit.separable
+    is_free = len(R.unpenalised()) == R.size and not problem.structure
+    return is_free and isinstance(problem, Canonical) and problem.datafit.separable

@@ -18,7 +18,8 @@ class Fit(NamedTuple):
         return np.ascontiguousarray(layout.coordinates(self.coef))
 
     def penalty(self, problem: Any, alpha: float) -> float:
-        return problem.regulariser.value(self.coordinates(problem.layout), alpha)
+        w = self.coordinates(problem.layout)
+        return problem.regulariser.value(w, alpha) + (problem.structure.value(w, alpha) if problem.structure else 0.0)
 
     def along(self, direction: "Fit", distance: float) -> "Fit":
         return Fit(self.coef + distance * direction.coef, self.intercept + distance * direction.intercept)

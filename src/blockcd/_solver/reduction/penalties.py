@@ -8,10 +8,11 @@ from ..._util.types import Indices, constant
 
 
 def unpenalised(problem: Any) -> Any:
-    """Return the problem at an alpha of 0, where only its bounds are left."""
+    """Return the problem at an alpha of 0, where only its bounds and constraints are left."""
     R = problem.regulariser
     none = constant(0.0, (R.size,))
-    return replace(problem, regulariser=SparseGroup(none, none, R.lower, R.upper))
+    problem = replace(problem, regulariser=SparseGroup(none, none, R.lower, R.upper))
+    return replace(problem, structure=problem.structure.constraints()) if problem.structure else problem
 
 
 def without_penalty(R: Regulariser, coords: Indices) -> Regulariser:

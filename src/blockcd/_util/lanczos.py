@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ..._util import threads
-from ..._util.types import Floats
+from . import threads
+from .types import Floats
 
 
 def top_eigenvalue(product: Callable[[Floats], Floats], size: int, steps: int = 300) -> tuple[float, float]:

@@ -1,0 +1,3 @@
+from .._util.types import Floats
+
+def prox(v: Floats, below: Floats, above: Floats) -> tuple[Floats, Floats]: ...

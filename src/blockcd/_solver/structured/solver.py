@@ -1,0 +1,207 @@
+"""Proximal Newton steps on a problem with a structure, and their duality gap.
+
+The term in D w has its own dual variable v, which adds a third Fenchel gap to the two of `certificate.py`:
+
+    f(z) + f*(u) - u.z,    term(D w) + term*(v) - v.D w,    R(w) + R*(-g) + g.w    for g = X'u + D'v + M w.
+
+The solution of a model gives both u, which is the model's own derivative, and v. These make g vanish in the free
+coordinates, whatever Hessian the model had. So a Hessian serves for as long as the steps shrink quickly.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._model.canonical import Canonical
+from ..._util.types import EPS, Floats
+from ...result import Solution
+from ..certificate import Certificate, StoppingCriterion, gap_by_lower_bound
+from ..linalg.design import Expansion
+from ..monitor import Monitor, Report
+from ..newton.loop import BACKTRACKS, LONG_STRIDE, NewtonOnScores, Step
+from ..newton.model_solver import Goal
+from ..newton.subproblem import Trial
+from ..shortcuts import POLISH_BELOW
+from ..stall import StallDetector
+from .curvature import Curvature, Variables
+from .model import ModelSolver, Penalties
+
+ROUGH = Goal(1e-3)  # a step that gains less than this share of the objective is followed by a certificate
+SLOW = 1e-2  # a step that gains more than this share of what the last did calls for a new Hessian
+ALLOWED_BEND = 0.9  # of the model's curvature along a step: a loss that bends less lowers the objective
+LOSS_ROUNDING = 16 * EPS
+POLISHED = 1e-15  # of the objective: the gain at which a fit whose coefficients will be read ends
+SETTLED = 1e-10  # of the terms that cancel in it: a gradient or a violation so small is rounding
+
+
+class Position(NamedTuple):
+    scores: Floats
+    loss: float
+    u: Floats
+    h: Floats
+    stride: float = 0.0
+
+
+class StructuredSolver(NewtonOnScores):
+    at: Position  # type: ignore[assignment]
+    work = 0.0
+
+    def __init__(self, problem: Canonical, alphas: Floats, x0: Floats | None, monitor: Monitor) -> None:
+        super().__init__(problem, may_escape=False)
+        assert problem.structure
+        self.problem = problem
+        self.alphas = alphas
+        self.monitor = monitor
+        self.variables = variables = Variables(problem)
+        n_intercepts = variables.size - variables.n_coords
+        self.penalties = Penalties(problem.regulariser, problem.structure, problem.layout.n_outputs, n_intercepts)
+        self.model = ModelSolver(self.penalties)
+        self.curvature: Curvature | None = None
+        self.x = self.start(x0)
+        self.at = self.position(self.scores(self.x))
+        self.dual: Floats | None = None  # the derivatives of the last model at its solution
+        self.gain = np.inf  # of the last step
+
+    def start(self, x0: Floats | None) -> Floats:
+        problem = self.problem
+        x = np.zeros(self.variables.size)
+        if x0 is not None:
+            x[: self.variables.n_coords] = problem.layout.coordinates(x0)
+        x = self.penalties.R.clip(x)
+        if problem.needs_intercept_step:
+            x[self.variables.n_coords :] = self.datafit.best_intercept(self.scores(x))
+        return x
+
+    def scores(self, x: Floats) -> Floats:
+        (z,) = self.variables.scores(x[None])
+        return z if self.datafit.offset is None else z + self.datafit.offset
+
+    def position(self, z: Floats, stride: float = 0.0) -> Position:
+        with np.errstate(all="ignore"):
+            return Position(z, *self.datafit.evaluate(z), stride)
+
+    def point(self) -> Trial:
+        return self.x.copy(), None
+
+    def penalty(self, alpha: float) -> float:
+        return self.problem.penalty(self.x[: self.variables.n_coords].copy(), alpha)
+
+    def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
+        monitor = self.monitor
+        for alpha in self.alphas.tolist():
+            yield self.solve(alpha, monitor), monitor
+            monitor = monitor.next_point()
+
+    def solve(self, alpha: float, monitor: Monitor) -> Solution:
+        def look() -> tuple[Report, float]:
+            return self.variables.report(self.x), self.at.loss + self.penalty(alpha)
+
+        options = monitor.options
+        polishes = options.tol <= POLISH_BELOW and not (options.is_only_scored or self.datafit.quadratic)
+        criterion = StoppingCriterion(options.tol, self.problem.null_loss, self.datafit.lower_bound, False, False, False)
+        stall = StallDetector(4, 0.9)
+        self.dual = None
+        self.gain = np.inf
+        monitor.watch(look)
+        while True:
+            self.minimise(alpha, ROUGH, monitor)
+            found = self.certify(alpha, criterion)
+            monitor.count_round(alpha, found, self.model.largest, 1)
+            is_rough = found.converged and polishes and self.gain > POLISHED * abs(found.objective)
+            has_stalled = stall.update(self.gain, False)
+            if is_rough and not has_stalled and monitor.may_go_on():
+                continue
+            if self.is_escaping(found):
+                found = found._replace(error=np.inf, no_minimiser=True)
+            if status := found.status(monitor, has_stalled):
+                return monitor.solution(self.variables.report(self.x), found, status)
+
+    def is_escaping(self, found: Certificate) -> bool:
+        """Return whether the steps stay long although nothing is left to gain, as along an exponential tail."""
+        has_faded = self.gain <= SETTLED * self.problem.null_loss
+        return has_faded and self.datafit.exponential_tail and self.at.stride > LONG_STRIDE
+
+    # Steps
+
+    def step(self, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
+        at, datafit = self.at, self.datafit
+        if self.curvature is None:
+            expansion = Expansion(self.variables.design, datafit, at.scores, at.loss, at.u, self.curvatures())
+            self.curvature = Curvature(self.variables, expansion)
+        self.trial = self.model.minimise(self.curvature, self.x, self.variables.gradient(at.u), alpha)
+        monitor.passes += 1
+        (dz,) = self.variables.scores((self.trial - self.x)[None])
+        (du,) = self.curvature.expansion.curved(dz[None])
+        self.dual = at.u + du
+        gain = float(datafit.average(du * dz).sum()) / 2
+        is_slow = gain > SLOW * self.gain or self.damping > 0
+        if is_slow and not datafit.quadratic:
+            self.curvature = None
+        self.gain = gain
+        objective = abs(at.loss + self.penalty(alpha)) or 1.0
+        error = 0.0 if datafit.quadratic else gain / objective
+        return Step(dz, dz[:, :0], gain, objective, error, error)
+
+    def search(self, alpha: float, step: Step) -> float:
+        """The test is of the loss alone, so that it holds from a start that breaks the constraints too."""
+        at = self.at
+        slope = float(self.datafit.average(at.u * step.dz).sum())
+        stride = float(np.abs(step.dz).max())
+        rounding = LOSS_ROUNDING * (abs(at.loss) + float(self.datafit.average(np.abs(at.u * at.scores)).sum()))
+        length = 1.0
+        for _ in range(BACKTRACKS):
+            end = self.position(at.scores + length * step.dz, length * stride)
+            if self.datafit.quadratic or end.loss <= at.loss + length * (slope + 2 * ALLOWED_BEND * step.gain) + rounding:
+                self.x = self.trial if length == 1 else self.penalties.R.clip(self.x + length * (self.trial - self.x))
+                self.at = end
+                return length
+            length /= 2
+            self.curvature = None
+        return 0.0
+
+    # The certificate
+
+    def certify(self, alpha: float, criterion: StoppingCriterion) -> Certificate:
+        stride = self.at.stride
+        self.at = self.position(self.scores(self.x), stride)  # the steps have added up their roundings
+        penalty = self.penalty(alpha)
+        if self.dual is None or not self.is_feasible():
+            return Certificate(self.at.loss + penalty, np.inf, np.inf, loss=self.at.loss)
+        found = criterion.of_gap(self.at.loss, penalty, self.gap(alpha))
+        is_proven = self.datafit.has_conjugate or self.datafit.lower_bound > -np.inf
+        return found if is_proven else found._replace(gap=np.inf)
+
+    def is_feasible(self) -> bool:
+        term = self.penalties.term
+        sizes = abs(term.D) @ np.maximum(np.abs(self.x), EPS * self.model.size(self.x) / np.sqrt(self.model.diagonal))
+        return bool((term.violations(term.D @ self.x) <= SETTLED * sizes).all())
+
+    def gap(self, alpha: float) -> float:
+        datafit, at, x = self.datafit, self.at, self.x
+        R, M, term = self.penalties.R, self.penalties.M, self.model.term
+        u = self.dual if datafit.has_conjugate and self.dual is not None else at.u
+        multipliers = self.model.multipliers
+        bent = alpha * (M @ x)
+        gradient = self.variables.gradient(u) + multipliers @ term.D + bent
+
+        # In a coordinate that has no penalty of its own, no factor on the dual point can make up for a gradient.
+        sizes = np.sqrt(self.model.diagonal) * (self.model.size(x) + np.sqrt(abs(at.loss)))
+        noise = SETTLED * sizes + LOSS_ROUNDING * (np.abs(multipliers) @ abs(term.D))
+        is_settled = (np.abs(gradient) <= noise) & (alpha * R.thresholds() <= noise)
+        rounding = float(np.abs(gradient * x) @ is_settled)
+        gradient[is_settled] = 0
+
+        t = term.D @ x
+        gaps = []
+        for of_regulariser, scale in R.fenchel_gaps(x, gradient, alpha, datafit.dual_scale(u)):
+            of_structure = term.fenchel_gap(t, scale * multipliers) + (1 - scale) ** 2 * float(x @ bent) / 2
+            gaps.append(of_regulariser + of_structure + self.gap_of_loss(u, scale))
+        return min(gaps) + rounding
+
+    def gap_of_loss(self, u: Floats, scale: float) -> float:
+        datafit, at = self.datafit, self.at
+        if datafit.has_conjugate:
+            return datafit.fenchel_gap(at.scores, scale * u)
+        height = min(at.loss - datafit.lower_bound, abs(at.loss) + abs(self.problem.null_loss))
+        return gap_by_lower_bound(height, datafit.scaling_curvature(at.scores), scale)
