@@ -24,7 +24,7 @@ class Structure:
     feasible: Floats
 
     def value(self, w: Floats, alpha: float) -> float:
-        return alpha * (self.term.value(self.term.D @ w) + float(w @ (self.M @ w)) / 2)
+        return alpha * (self.term.value(w) + float(w @ (self.M @ w)) / 2)
 
     @cached_property
     def coords(self) -> Indices:
@@ -52,15 +52,16 @@ class Overlap(NamedTuple):
 def feasible_point(term: LinearTerm, R: Regulariser) -> Floats | None:
     """Return a point within the bounds that meets the constraints, or None if there is none."""
     nearest = R.clip(np.zeros(R.size))
-    if not term.violations(term.D @ nearest).any():
+    if not term.violations(nearest).any():
         return nearest
     from scipy.optimize import Bounds, LinearConstraint, milp  # it is slow to import
 
     # The linear programme has absolute tolerances, so its rows and its point must be of about unit size.
     lengths = abs(term.D).max(axis=1).toarray().ravel()
     lengths[lengths == 0] = 1
-    unit = (term.violations(term.D @ nearest) / lengths).max()
-    lower, upper = term.limits / (unit * lengths)
+    unit = (term.violations(nearest) / lengths).max()
+    kinks = term.kinks / (unit * lengths)
+    lower, upper = np.where(np.isinf(term.below), kinks, -np.inf), np.where(np.isinf(term.above), kinks, np.inf)
     rows = LinearConstraint(sp.diags_array(1 / lengths) @ term.D, lower, upper)
     found = milp(np.zeros(R.size), constraints=rows, bounds=Bounds(R.lower / unit, R.upper / unit))
     return None if found.x is None else R.clip(unit * found.x)

@@ -12,43 +12,42 @@ from .._util.types import Array, Floats, Indices
 
 @dataclass(frozen=True)
 class LinearTerm:
-    """The sum over the rows t of D w of below * max(lower - t, 0) + above * max(t - upper, 0).
+    """The sum over the rows t of D w - kinks of below * max(-t, 0) + above * max(t, 0).
 
-    An infinite strength is a constraint. `lower` and `upper` are finite, and D is CSR or an array.
-    The multiplier of a row is its slope, which lies from -below to above.
+    An infinite strength is a constraint. The multiplier of a row is its slope, which lies from -below to above.
+    D is CSR or an array.
     """
 
     D: Any
     below: Floats
     above: Floats
-    lower: Floats
-    upper: Floats
+    kinks: Floats
 
     @classmethod
     def at_zero(cls, D: Any, below: Floats | float, above: Floats | float) -> "LinearTerm":
-        """Return a term whose rows have their kinks at 0."""
         zeros = np.zeros(D.shape[0])
-        return cls(D, below + zeros, above + zeros, zeros, zeros)
+        return cls(D, below + zeros, above + zeros, zeros)
 
     @classmethod
     def between(cls, A: Any, lower: Floats, upper: Floats) -> "LinearTerm":
-        """Return the constraints lower <= A w <= upper, where either may be infinite."""
-        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
-        either = np.where(has_lower, lower, np.where(has_upper, upper, 0))
-        below, above = np.where(has_lower, np.inf, 0), np.where(has_upper, np.inf, 0)
-        return cls(A, below, above, either, np.where(has_upper, upper, either))
+        """Return the constraints lower <= A w <= upper. An equality is one row, and so is each other finite side."""
+        floors = np.flatnonzero(lower > -np.inf)
+        ceilings = np.flatnonzero((upper < np.inf) & (lower < upper))
+        below = np.repeat([np.inf, 0], [len(floors), len(ceilings)])
+        above = np.append(np.where(lower == upper, np.inf, 0)[floors], np.full(len(ceilings), np.inf))
+        return cls(A[np.append(floors, ceilings)], below, above, np.append(lower[floors], upper[ceilings]))
 
     @classmethod
     def joined(cls, terms: Sequence["LinearTerm"]) -> "LinearTerm":
-        matrices, *vectors = zip(*((t.D, t.below, t.above, t.lower, t.upper) for t in terms), strict=True)
+        matrices, *vectors = zip(*((one.D, one.below, one.above, one.kinks) for one in terms), strict=True)
         D = sp.vstack(matrices, format="csr") if sp.issparse(matrices[0]) else np.vstack(matrices)
         return cls(D, *map(np.concatenate, vectors))
 
     def __len__(self) -> int:
-        return len(self.below)
+        return len(self.kinks)
 
     def take(self, rows: Indices) -> "LinearTerm":
-        return LinearTerm(self.D[rows], self.below[rows], self.above[rows], self.lower[rows], self.upper[rows])
+        return LinearTerm(self.D[rows], self.below[rows], self.above[rows], self.kinks[rows])
 
     def without_idle_rows(self) -> "LinearTerm":
         return self.take(np.flatnonzero((self.below > 0) | (self.above > 0)))
@@ -67,24 +66,26 @@ class LinearTerm:
     def is_penalty(self) -> Array:
         return ((self.below > 0) & (self.below < np.inf)) | ((self.above > 0) & (self.above < np.inf))
 
-    @property
-    def limits(self) -> tuple[Floats, Floats]:
-        """The least and the greatest value that each row may take."""
-        return np.where(self.below < np.inf, -np.inf, self.lower), np.where(self.above < np.inf, np.inf, self.upper)
+    def residuals(self, w: Floats) -> Floats:
+        return self.D @ w - self.kinks
 
-    def value(self, t: Floats) -> float:
-        """Return that of the penalties at t = D w. Constraints count as met."""
-        distances = t - np.clip(t, self.lower, self.upper)
-        slopes = np.where(distances < 0, -self.below, self.above)
-        return float(np.where(np.isfinite(slopes), slopes, 0) @ distances)
+    def slopes(self, t: Floats) -> Floats:
+        """Return those of the rows at some residuals. They are infinite where a constraint is broken."""
+        return np.where(t < 0, -self.below, self.above)
 
-    def violations(self, t: Floats) -> Floats:
-        return np.abs(t - np.clip(t, *self.limits))
+    def clip(self, multipliers: Floats) -> Floats:
+        return np.minimum(np.maximum(multipliers, -self.below), self.above)
 
-    def fenchel_gap(self, t: Floats, multipliers: Floats) -> float:
-        """Return value(t) + conjugate(multipliers) - multipliers . t, row by row so that little cancels."""
-        nearest = np.clip(t, self.lower, self.upper)
-        slopes = np.where(t < nearest, -self.below, self.above)
-        outside = (np.where(np.isfinite(slopes), slopes, 0) - multipliers) * (t - nearest)
-        inside = multipliers * (np.where(multipliers < 0, self.lower, self.upper) - nearest)
-        return float(np.abs(outside).sum() + inside.sum())
+    def violations(self, w: Floats) -> Floats:
+        t = self.residuals(w)
+        return np.abs(t) * np.isinf(self.slopes(t))
+
+    def value(self, w: Floats) -> float:
+        """Return that of the penalties. Constraints count as met."""
+        return self.fenchel_gap(w, 0.0)
+
+    def fenchel_gap(self, w: Floats, multipliers: Floats | float) -> float:
+        """Return value(w) + conjugate(multipliers) - multipliers . D w, row by row so that little cancels."""
+        t = self.residuals(w)
+        slopes = self.slopes(t)
+        return float(np.abs((np.where(np.isinf(slopes), 0, slopes) - multipliers) * t).sum())

@@ -4,8 +4,11 @@
     curvature.py    the Hessian of the loss, in all coordinates or in a few combinations of them
     model.py        a quadratic model under the whole penalty, solved on ever finer partitions of the coordinates
     chains.py       the exact prox of chains, which says where a partition must be refined
-    lagrangian.py   the method of multipliers, which solves the model on one partition
-    systems.py      its linear systems
-    kinks.py        makes exact what it has left within rounding of a kink
+    program.py      the model on one partition
+    active_set.py   solves a program exactly, from a start that is nearly right
+    interior.py     finds such a start
+    systems.py      the linear systems of both
+    kinks.py        makes exact what they have left within rounding of a kink
+    shifts.py       the shifts that change nothing, and the fit of least norm
     top.py          the first alpha of a path
 """

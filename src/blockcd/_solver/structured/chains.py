@@ -29,7 +29,7 @@ class Chains:
         self.order = np.arange(R.size).reshape(-1, n_outputs).T.ravel()
         ranks = self.order.argsort()
         D = term.D
-        rows = np.flatnonzero((np.diff(D.indptr) == 2) & (term.lower == 0) & (term.upper == 0))
+        rows = np.flatnonzero((np.diff(D.indptr) == 2) & (term.kinks == 0))
         firsts = D.indptr[rows]
         left, right = D.indices[firsts], D.indices[firsts + 1]
         is_link = (ranks[right] == ranks[left] + 1) & (D.data[firsts] == -D.data[firsts + 1])

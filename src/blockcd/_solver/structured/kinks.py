@@ -5,19 +5,14 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..._util.types import Floats
-from .lagrangian import Program
-
-NEAR = 1e-11  # in the units of `Program.size`: a hundred times what the method of multipliers leaves
+from .program import NEAR, Program
 
 
 def on_kinks(program: Program, x: Floats) -> Floats:
     """That is possible for groups, for rows of one entry, and for differences. Other rows hold to rounding."""
     term, groups = program.term, program.groups
-    near = NEAR * program.size(x)
-    t = term.D @ x
-    kinks = np.where(t - term.lower < term.upper - t, term.lower, term.upper)
-    reached = np.flatnonzero(np.abs(t - kinks) * np.sqrt(program.row_units) <= near)
-    D, kinks = sp.csr_array(term.D[reached]), kinks[reached]
+    reached = np.flatnonzero(np.abs(term.residuals(x)) <= program.tolerances(x))
+    D, kinks = sp.csr_array(term.D[reached]), term.kinks[reached]
     firsts, counts = D.indptr[:-1], np.diff(D.indptr)
 
     pairs = firsts[(counts == 2) & (kinks == 0)]
@@ -31,6 +26,6 @@ def on_kinks(program: Program, x: Floats) -> Floats:
 
     singles = firsts[counts == 1]
     values[clusters[D.indices[singles]]] = kinks[counts == 1] / D.data[singles] + 0.0
-    is_zero = groups.norms(x[groups.members] * np.sqrt(program.group_units)) <= near
+    is_zero = groups.norms(x[groups.members]) * np.sqrt(program.group_curvatures) <= NEAR * program.size(x)
     values[clusters[groups.members[is_zero[groups.labels]]]] = 0
     return values[clusters]

@@ -5,6 +5,7 @@ run of a chain is one variable and other coordinates are left out. The exact pro
 which coordinates must enter. This is the cut pursuit of Landrieu and Obozinski (2017).
 """
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,13 +18,18 @@ from ..._regulariser.linear import LinearTerm
 from ..._util.types import Array, Floats
 from .chains import Chains, Prox
 from .curvature import Curvature, Operator
-from .kinks import NEAR, on_kinks
-from .lagrangian import EXACT, Groups, Lagrangian, Program
+from .active_set import ActiveSet, sides_of
+from .interior import InteriorPoint
+from .kinks import on_kinks
+from .program import EXACT, NEAR, Estimate, Groups, Program, size_of
 
 SMALL = 120  # so few variables need no partition, and are quicker with dense matrices
 FEWEST_ADDED = 30  # cuts and coordinates that a round may add. Beyond that, it doubles the partition
 TIED = 1 - 1e-9  # those within this factor of the last that is added are added too, as repeated columns are
+PRUNED_ROUNDS = 20  # in which the partition may also lose what the solution does not use
 MOST_GRADIENT_STEPS = 3
+MOST_GUESSES = 10  # of the active-set method, before the interior-point method takes over
+ACCURACIES = 1e-9, 1e-12, 1e-15, 1e-18  # at each, the interior-point method hands back its guess
 
 
 @dataclass
@@ -91,12 +97,15 @@ class ModelSolver:
             return x
         x = origin
         partition = self.coarsest | self.partition_of(x)
-        while True:
+        for count in itertools.count():
             x = self.on_partition(partition, x)
             added = None if self.is_whole else self.wanted(partition, x)
             if added is None:
-                return x
+                break
+            if count < PRUNED_ROUNDS and len(self.chains.rows) == len(self.term):  # each round then gains
+                partition = self.coarsest | self.partition_of(x)
             partition |= added
+        return x
 
     def smooth_gradient(self, x: Floats) -> Floats:
         moved = 0 if x is self.origin else self.curvature.product(x - self.origin)
@@ -111,7 +120,7 @@ class ModelSolver:
         return found
 
     def size(self, x: Floats) -> float:
-        return float(np.sqrt(self.diagonal @ (x * x) + self.gradient @ (self.gradient / self.diagonal)))
+        return size_of(x, self.gradient, self.diagonal)
 
     def by_gradient_steps(self) -> Floats | None:
         """Return the minimiser if the prox alone finds it, as it does where the columns are orthonormal."""
@@ -136,7 +145,8 @@ class ModelSolver:
         urgencies = np.sort(urgencies[urgencies > NEAR * self.size(x)])
         if not len(urgencies):
             return None
-        count = max(np.count_nonzero(partition.is_used[order] & partition.is_cut), FEWEST_ADDED)
+        present = self.partition_of(x)
+        count = max(np.count_nonzero(present.is_used[order] & present.is_cut), FEWEST_ADDED)
         least = TIED * urgencies[-count:][0]
         return Partition(self.whole_groups(entering >= least), jumps >= least)
 
@@ -151,13 +161,10 @@ class ModelSolver:
         self.largest = max(self.largest, basis.shape[1])
 
         program, rows = self.restricted(basis, members, np.flatnonzero(np.diff(runs, prepend=-1)), x)
-        multipliers = np.zeros(len(program.term))
-        multipliers[: len(rows)] = np.clip(self.multipliers, -self.term.below, self.term.above)[rows]
-        lagrangian = Lagrangian(program, multipliers)
-        lagrangian.minimise()
-        self.multipliers = np.clip(self.multipliers, -self.term.below, self.term.above)
-        self.multipliers[rows] = lagrangian.multipliers.rows[: len(rows)]
-        return self.R.clip(basis @ on_kinks(program, lagrangian.x))
+        found = solved(program, first_estimate(program, self.multipliers[rows]))
+        self.multipliers[rows] = found.rows[: len(rows)]
+        self.multipliers = self.term.clip(self.multipliers)
+        return self.R.clip(basis @ on_kinks(program, found.x))
 
     def restricted(self, basis: Any, members: Array, firsts: Array, x: Floats) -> tuple[Program, Array]:
         """Return the model in the runs, and which rows of D it has. Its further rows are the L1 terms and the bounds.
@@ -171,7 +178,7 @@ class ModelSolver:
         D.eliminate_zeros()
         M = alpha * (basis.T @ (self.quadratic @ basis))
         identity = sp.eye_array(len(firsts), format="csr")
-        rows = np.flatnonzero(np.diff(D.indptr))
+        rows = np.flatnonzero((np.diff(D.indptr) > 0) & (self.term.below + self.term.above > 0))
         if len(firsts) <= SMALL and not isinstance(H, Operator):
             H = H.toarray() if sp.issparse(H) else H
             D, M, identity = D[rows].toarray(), M.toarray(), identity.toarray()
@@ -180,9 +187,8 @@ class ModelSolver:
 
         l1 = alpha * np.add.reduceat(R.l1[members], firsts)
         term = self.term
-        kept = LinearTerm(D, term.below[rows], term.above[rows], term.lower[rows], term.upper[rows])
-        singles = LinearTerm.at_zero(identity, l1, l1), LinearTerm.between(identity, R.lower[leaders], R.upper[leaders])
-        term = LinearTerm.joined([kept, *(one.without_idle_rows() for one in singles)])
+        kept = LinearTerm(D, term.below[rows], term.above[rows], term.kinks[rows])
+        term = LinearTerm.joined([kept, singles(identity, l1, R.lower[leaders], R.upper[leaders])])
         gradient = basis.T @ self.smooth_gradient(x)
         return Program(H, M, gradient, x[leaders], term, self.groups(leaders), basis.T @ self.diagonal), rows
 
@@ -194,3 +200,36 @@ class ModelSolver:
         members = np.flatnonzero(self.alpha * R.group[blocks] > 0)
         distinct, labels = np.unique(blocks[members], return_inverse=True)
         return Groups(members, labels, self.alpha * R.group[distinct])
+
+
+def singles(identity: Any, l1: Floats, lower: Floats, upper: Floats) -> LinearTerm:
+    """Return L1 terms and bounds as rows. A bound of 0 shares the row of the L1 term, since it has the same kink."""
+    at_zero = LinearTerm.at_zero(identity, np.where(lower == 0, np.inf, l1), np.where(upper == 0, np.inf, l1))
+    others = LinearTerm.between(identity, np.where(lower == 0, -np.inf, lower), np.where(upper == 0, np.inf, upper))
+    return LinearTerm.joined([at_zero.without_idle_rows(), others])
+
+
+def first_estimate(program: Program, known: Floats) -> Estimate:
+    """The first rows have `known` multipliers. Those of the L1 terms, the bounds and the groups balance the rest."""
+    term, groups = program.term, program.groups
+    rows = np.zeros(len(term))
+    rows[: len(known)] = known
+    pulls = -(program.gradient + term.clip(rows) @ term.D)
+    rows[len(known) :] = (term.D @ pulls)[len(known) :]
+    if not len(groups.members):
+        return Estimate(program.start, rows, np.zeros(0))
+    return Estimate(program.start, rows, -(program.gradient + term.clip(rows) @ term.D)[groups.members])
+
+
+@np.errstate(all="ignore")  # each method sees for itself when it has broken down
+def solved(program: Program, start: Estimate) -> Estimate:
+    attempt = ActiveSet(program, start, sides_of(program, start.x, start.rows))
+    if attempt.minimise(MOST_GUESSES):
+        return attempt.at
+    interior = InteriorPoint(program)
+    for accuracy in ACCURACIES:
+        interior.minimise(accuracy)
+        attempt = ActiveSet(program, interior.at, interior.sides())
+        if attempt.minimise(MOST_GUESSES):
+            return attempt.at
+    return interior.at

@@ -26,6 +26,7 @@ from ..shortcuts import POLISH_BELOW
 from ..stall import StallDetector
 from .curvature import Curvature, Variables
 from .model import ModelSolver, Penalties
+from .shifts import Shifts
 
 ROUGH = Goal(1e-3)  # a step that gains less than this share of the objective is followed by a certificate
 SLOW = 1e-2  # a step that gains more than this share of what the last did calls for a new Hessian
@@ -58,6 +59,7 @@ class StructuredSolver(NewtonOnScores):
         self.penalties = Penalties(problem.regulariser, problem.structure, problem.layout.n_outputs, n_intercepts)
         self.model = ModelSolver(self.penalties)
         self.curvature: Curvature | None = None
+        self.shifts: Shifts | None = None
         self.x = self.start(x0)
         self.at = self.position(self.scores(self.x))
         self.dual: Floats | None = None  # the derivatives of the last model at its solution
@@ -129,7 +131,9 @@ class StructuredSolver(NewtonOnScores):
         if self.curvature is None:
             expansion = Expansion(self.variables.design, datafit, at.scores, at.loss, at.u, self.curvatures())
             self.curvature = Curvature(self.variables, expansion)
+        self.shifts = self.shifts or Shifts(self.penalties, self.curvature)
         self.trial = self.model.minimise(self.curvature, self.x, self.variables.gradient(at.u), alpha)
+        self.trial = self.shifts.least_norm(self.trial)
         monitor.passes += 1
         (dz,) = self.variables.scores((self.trial - self.x)[None])
         (du,) = self.curvature.expansion.curved(dz[None])
@@ -175,7 +179,7 @@ class StructuredSolver(NewtonOnScores):
     def is_feasible(self) -> bool:
         term = self.penalties.term
         sizes = abs(term.D) @ np.maximum(np.abs(self.x), EPS * self.model.size(self.x) / np.sqrt(self.model.diagonal))
-        return bool((term.violations(term.D @ self.x) <= SETTLED * sizes).all())
+        return bool((term.violations(self.x) <= SETTLED * sizes).all())
 
     def gap(self, alpha: float) -> float:
         datafit, at, x = self.datafit, self.at, self.x
@@ -192,10 +196,9 @@ class StructuredSolver(NewtonOnScores):
         rounding = float(np.abs(gradient * x) @ is_settled)
         gradient[is_settled] = 0
 
-        t = term.D @ x
         gaps = []
         for of_regulariser, scale in R.fenchel_gaps(x, gradient, alpha, datafit.dual_scale(u)):
-            of_structure = term.fenchel_gap(t, scale * multipliers) + (1 - scale) ** 2 * float(x @ bent) / 2
+            of_structure = term.fenchel_gap(x, scale * multipliers) + (1 - scale) ** 2 * float(x @ bent) / 2
             gaps.append(of_regulariser + of_structure + self.gap_of_loss(u, scale))
         return min(gaps) + rounding
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..._model.canonical import Canonical
 from ..._model.structure import Structure, feasible_point
 from ..._regulariser import SparseGroup
-from ..._util.types import Floats
+from ..._util.types import EPS, Floats
 from ..grid import ANY_TOP, NO_SIGNAL, NULL_TOL, holding
 from ..monitor import Monitor
 from ..options import Options
@@ -65,7 +65,9 @@ def steepest_fall(problem: Canonical, null: StructuredSolver) -> float:
     gradient = null.variables.gradient(null.at.u)
     curvature = Diagonal(null.model.curvature)
     model = ModelSolver(Penalties(problem.regulariser, problem.structure, problem.layout.n_outputs, len(origin) - n_coords))
-    least = problem.penalty(origin[:n_coords].copy(), 1.0)
+    term = problem.structure.term
+    rounding = replace(term, D=abs(term.D), kinks=0 * term.kinks).value(EPS * np.abs(origin[:n_coords]))
+    least = problem.regulariser.value(origin[:n_coords].copy(), 1.0) - rounding
 
     def fall(step: Floats) -> float:
         rise = problem.penalty((origin + step)[:n_coords], 1.0) - least
