@@ -56,6 +56,16 @@ def test_stored_likelihoods_errors_and_proofs_mean_the_same():
 
 
 @pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the arrays")
+def test_stored_formulas_and_structures_mean_the_same():
+    columns, pairs = pickle.loads((FOLDER / "formulas-4.pickle").read_bytes())
+    for problem, result in pairs:
+        fresh = bc.solve(problem)
+        np.testing.assert_allclose(result.objective, fresh.objective, rtol=1e-9)
+        X = pd.DataFrame(columns) if problem.feature_names else problem.X
+        np.testing.assert_allclose(result.predict(X), fresh.predict(X), atol=1e-7)
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the arrays")
 def test_older_results_have_no_criteria():
     _, ((_, result, path), _) = pickle.loads((FOLDER / "core-3.pickle").read_bytes())
     assert np.isnan([result.log_likelihood, result.df, result.aic, result.bic, path[0].aic]).all()

@@ -16,6 +16,7 @@ from .plink import Genotypes, read_plink
 from .problem import Problem
 from .quadratic import QuadraticProblem
 from .result import ConvergenceWarning, Path, Result
+from .saving import load, save
 from .solvers import solve
 from .stability import StabilityResult, stability_selection
 from .stack import hstack
@@ -94,7 +95,9 @@ __all__ = [
     "hstack",
     "infer",
     "lasso_path",
+    "load",
     "read_plink",
+    "save",
     "sigmoid",
     "soft_threshold",
     "solve",

@@ -48,7 +48,7 @@ class Structured:
         every = np.arange(d)
         if not isinstance(penalty.groups, dict):
             return self.on_columns(penalty, every)
-        replace(penalty, groups=None, group_weights=None)._check(d, self.n_outputs)
+        penalty._check(d, self.n_outputs)
         is_base = np.isin(every, self.features.base_places() if self.features else ())
         members = Memberships.of(penalty.groups, penalty.group_weights, is_base)
         disjoint = on_members(penalty, members.firsts())
@@ -60,7 +60,9 @@ class Structured:
                 rule = "a column in several groups can have only a bound of 0, or none"
                 check.require(name, ~is_shared | (bound == 0) | np.isinf(bound), rule, bound)
         latent = self.on_columns(on_members(penalty, members), members.columns)
-        return Regularised(*expand(disjoint, d, self.n_outputs, self.scale), None, Overlap(members.columns, *latent[:3]))
+        return Regularised(
+            *expand(disjoint, d, self.n_outputs, self.scale), None, Overlap(members.columns, *latent[:3])
+        )
 
     def on_columns(self, penalty: Penalty, columns: Indices) -> Regularised:
         """The penalty has a coefficient for each of some columns, which may repeat."""
@@ -107,7 +109,7 @@ class Structured:
         M = penalty.l2_matrix
         if M is not None:
             if M.shape != (d, d):
-                raise ValueError(f"l2_matrix must have a row and a column per coefficient ({d}), not the shape {M.shape}")
+                raise ValueError(f"l2_matrix must have the shape {(d, d)}, but its shape is {M.shape}")
             M = semidefinite.checked("l2_matrix", M, PRECISION)
         elif repeats:
             weights = np.broadcast_to(1.0 if penalty.weights is None else penalty.weights, d)
@@ -115,8 +117,9 @@ class Structured:
         return penalty.l2 * M if M is not None and penalty.l2 else None
 
     def penalised_terms(self) -> list[LinearTerm]:
-        differences = self.features and self.features.differences
-        terms = self.penalty._linear_term(self.d, self.features), differences and differences.times(self.penalty._fusion)
+        terms = [self.penalty._linear_term(self.d, self.features)]
+        if self.features and self.features.differences:
+            terms.append(self.features.differences.times(self.penalty._fusion))
         return [self.repeated(term) for term in terms if term]
 
     def constraint_terms(self) -> list[LinearTerm]:
@@ -126,7 +129,9 @@ class Structured:
             term = LinearTerm.between(one.A, one.lb, one.ub)
             if one.A.shape[1] not in (self.d, self.n_outputs * self.d):
                 wanted = f"{self.d}" + f", or {self.n_outputs * self.d} for all outputs" * (self.n_outputs > 1)
-                raise ValueError(f"constraints: A must have one column per coefficient ({wanted}), not {one.A.shape[1]}")
+                raise ValueError(
+                    f"constraints: A must have one column per coefficient ({wanted}), not {one.A.shape[1]}"
+                )
             terms.append(self.repeated(term) if one.A.shape[1] == self.d else term)
         return terms
 

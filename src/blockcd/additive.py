@@ -1,14 +1,13 @@
 """The spline basis that turns a group penalty into a sparse additive model (Ravikumar et al. 2009)."""
 
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline, make_interp_spline
 
 from ._data.features import Features
 from ._data.frames import column_names, encode, encode_like
@@ -17,7 +16,9 @@ from ._data.matrix.budget import Budget
 from ._data.matrix.dense import report_column
 from ._data.matrix.mapped import Mapped
 from ._data.partitions import fetched
+from ._data.splines import Curves
 from ._data.text import level_of
+from ._model.product import recoded
 from ._util import validation as check
 from ._util.docs import documented
 from ._util.types import Floats, Indices
@@ -25,51 +26,7 @@ from .problem import normalised
 
 __all__ = ["SplineBasis"]
 
-CLOSEST_KNOTS = 1e-7  # as a share of the range; a cubic through closer ones would magnify rounding noise
 TILE_ENTRIES, TALLEST_TILE = 2**19, 2**15  # of a part of the basis that is evaluated at a time
-RANK_TOLERANCE = 1e-8
-
-
-@dataclass(frozen=True)
-class Curves:
-    """The basis functions of one feature: a vector-valued B-spline on its range, which is mapped to [0, 1]."""
-
-    low: float
-    high: float
-    knots: Floats
-    coefs: Floats
-    degree: int
-
-    @classmethod
-    def through(cls, values: Floats, shares: Floats, df: int) -> "Curves":
-        """Centred, orthonormal functions for sorted, distinct values with positive shares that sum to 1."""
-        low, high = float(values[0]), float(values[-1])
-        if low == high:  # one zero column, so that every feature has a group
-            return cls(low, high, np.array([0.0, 1.0]), np.zeros((1, 1)), 0)
-        unit = (values - low) / (high - low)
-        knots = unit[np.linspace(0, len(unit) - 1, min(df + 1, len(unit))).round().astype(np.intp)]
-        knots = knots[np.diff(knots, prepend=-1) > CLOSEST_KNOTS]
-        knots[-1] = 1
-        if len(values) > df + 1 and len(knots) > 2:
-            spline = make_interp_spline(knots, np.eye(len(knots)), k=3, bc_type="natural")
-        else:  # the data say nothing about what lies between the knots, and straight lines cannot overshoot
-            spline = make_interp_spline(knots, np.eye(len(knots)), k=1)
-
-        # These functions sum to 1, so one is redundant. So do B-splines, so moving their coefficients centres them.
-        columns = spline(unit)[:, 1:]
-        mean = shares @ columns
-        _, sizes, axes = np.linalg.svd(np.sqrt(shares)[:, None] * (columns - mean), full_matrices=False)
-        kept = sizes > RANK_TOLERANCE * sizes[0]
-        return cls(low, high, spline.t, (spline.c[:, 1:] - mean) @ (axes[kept].T / sizes[kept]), spline.k)
-
-    def __call__(self, x: Floats, linear: bool) -> Floats:
-        spline = BSpline.construct_fast(self.knots, self.coefs, self.degree)
-        width, nearest = self.high - self.low or 1, np.clip(x, self.low, self.high)
-        unit = (nearest - self.low) / width
-        values = spline(unit)
-        if linear and self.degree and (outside := x != nearest).any():
-            values[outside] += ((x - nearest)[outside] / width)[:, None] * spline(unit[outside], nu=1)
-        return values
 
 
 @documented()
@@ -338,12 +295,6 @@ class SplineBasis:
 
     def __repr__(self) -> str:
         return f"SplineBasis({len(self.ranges)} features, {len(self.groups)} functions, {self.extrapolation} outside)"
-
-
-def recoded(X: Any, places: Indices, factors: Floats, shifts: Floats) -> Any:
-    """Return the columns that `Features.match` asks for. One that X lacks is of zeros."""
-    X = X[:, np.maximum(places, 0)] * (factors * (places >= 0))
-    return X.tocsc() if sp.issparse(X) else X + shifts
 
 
 def on_chunk(basis: SplineBasis, lefts: Indices, chunk: Any, block_id: Any = None) -> Floats:

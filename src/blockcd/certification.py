@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _solver
-from ._solver.linalg.design import Design
 from ._inference.proof import OBJECTIVE_ROUNDING, Proof
 from ._model.canonical import Canonical
 from ._model.summary import Summary
+from ._solver.linalg.design import Design
 from ._solver.options import Options
 from ._solver.reduction import Reduction
 from ._util import threads

@@ -143,6 +143,11 @@ class CVResult(Stored, Tabular):
         """
         return self.path[self._index(rule)].predict(X, offset=offset, kind=kind)
 
+    @documented(Result.design)
+    def design(self, X: Any) -> Any:
+        """Give the columns that the coefficients multiply."""
+        return self.path.design(X)
+
     def summary(self) -> Summary:
         """List the best alpha, and the largest within a standard error of it.
 

@@ -92,7 +92,7 @@ class Fused(Penalty):
         return True
 
     def _linear_term(self, d: int, features: Features | None) -> LinearTerm | None:
-        if self.D is None and features and features.fuses:
+        if self.D is None and features and features.differences and features.differences.is_penalty.any():
             return None
         D = self.trend(d, 0) if self.D is None else self.D
         if D.shape[1] != d:

@@ -12,11 +12,11 @@ from ._data.frames import is_frame
 from ._data.partitions import fetched_for
 from ._data.preparation import kept_rows
 from ._inference import lasso
-from ._solver.linalg.design import Design
 from ._inference.sandwich import Errors, without_negative_variances
-from ._inference.terms import Terms, places_of
+from ._inference.terms import MOST_INVERTED, Terms, places_of
 from ._inference.wald import Estimates, wald
 from ._model.summary import Summary
+from ._solver.linalg.design import Design
 from ._solver.linalg.null_space import independent
 from ._solver.options import Options
 from ._util import threads
@@ -271,7 +271,7 @@ def inferred(
         raise TypeError(f"problem must be a blockcd.Problem, which has rows, not {check.type_name(problem)}")
     labels = cluster_labels(problem, clusters)
     with threads.limit(options.n_threads):
-        problem = problem._gathered()._under(options.memory)
+        problem = with_whole_factors(problem, columns)._gathered()._under(options.memory)
         canonical = problem._canonical
         datafit = canonical.datafit
         method = checked_method(problem, method, columns)
@@ -291,6 +291,16 @@ def inferred(
             estimate = lasso.debiased if method == "debiased" else lasso.double_selection
             found = estimate(lasso.Selection(problem, terms.allowed, options), reported, errors)
     return as_inference(found, design, reported, terms, errors, method, classes)
+
+
+def with_whole_factors(problem: Problem, columns: Any) -> Problem:
+    """Return a formula's problem with a column for every level, if some are not asked about and so may be absorbed."""
+    source = problem._source
+    names = [columns] if isinstance(columns, str) else columns
+    is_by_name = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    if not (source and source.drops_bases and is_by_name and problem.shape[1] > MOST_INVERTED):
+        return problem
+    return problem._recoded(source.coded(source.has_intercept, is_penalised=True), problem._arguments())
 
 
 def checked_method(problem: Problem, method: str | None, columns: Any) -> str:

@@ -147,13 +147,16 @@ class Penalty:
             if by_label and labels is None:
                 raise ValueError("group_weights is given by label, so it needs groups, or the names of a data frame")
             changes["group_weights"] = weights_by_label(self.group_weights, labels)
-        if features and features.bases:
+        if features and len(features.base_places()):
             changes |= _without_bases(changes, features)
+        if features and features.roles:
+            changes |= _by_role(replace(self, **changes), features)
         return replace(self, **changes)
 
     def _check(self, n_features: int, n_outputs: int) -> None:
         for name in ("groups", "weights", "lower", "upper"):
-            _check_length(name, getattr(self, name), n_features, "column")
+            if not isinstance(value := getattr(self, name), dict):
+                _check_length(name, value, n_features, "column")
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": FORMAT, "arguments": dict(vars(self))}
@@ -314,7 +317,9 @@ class SLOPE(Penalty):
         return SortedL1 if self.l1 else SparseGroup
 
     def _resolved(self, features: Features | None) -> "SLOPE":
-        if features and features.bases:
+        if features and features.roles:
+            raise ValueError("SLOPE penalises all coefficients alike, so it takes no s, fuse or free terms")
+        if features and len(features.base_places()):
             raise ValueError("SLOPE cannot hold a coefficient at 0, so it takes no reference")
         return self
 
@@ -356,6 +361,32 @@ def _without_bases(given: dict[str, Any], features: Features) -> dict[str, Any]:
         _check_length("groups", np.asarray(given["groups"]), d, "column")
         _, member = np.unique(given["groups"], return_inverse=True)
         changes["group_weights"] = np.sqrt(np.maximum(np.bincount(member, ~is_base), 1))
+    return changes
+
+
+def _by_role(penalty: Penalty, features: Features) -> dict[str, Any]:
+    """Return the changes that free some terms of a formula, and that make each of its splines a group."""
+    assert features.roles
+    is_free, is_spline = features.roles
+    d = len(is_free)
+    penalty._check(d, 1)
+    weights = np.broadcast_to(1.0 if penalty.weights is None else penalty.weights, d)
+    is_lifted = (is_free | (is_spline & (penalty._sparsity > 0))) & (weights < np.inf)
+    changes: dict[str, Any] = {"weights": np.where(is_lifted, 0, weights)}
+    if isinstance(penalty.groups, dict):
+        free = {label: 0.0 for label, own in penalty.groups.items() if is_free[own].all()}
+        changes["group_weights"] = free | penalty.group_weights
+    elif penalty.group:
+        _, member, sizes = np.unique(penalty.groups, return_inverse=True, return_counts=True)
+        _check_length("group_weights", penalty.group_weights, len(sizes), "group")
+        given = np.sqrt(sizes) if penalty.group_weights is None else penalty.group_weights
+        changes["group_weights"] = np.where((np.bincount(member, ~is_free) > 0) | (given == np.inf), given, 0)
+    elif penalty._sparsity and is_spline.any():
+        labels = np.where(is_spline, features.starts[features.sources], np.arange(d))
+        firsts, sizes = np.unique(labels, return_counts=True)
+        changes["group"] = penalty.l1 or penalty._sparsity
+        changes["groups"] = labels
+        changes["group_weights"] = np.where(is_spline[firsts], weights[firsts] * np.sqrt(sizes), 0)
     return changes
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._data.features import Features, shown
+from ._data.formula.variables import Spline
 from ._util import validation as check
 from ._util.docs import documented
 from ._util.types import Indices
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = ["component", "convergence", "cv", "path", "stability", "survival"]
 
+LEVEL_CHARACTERS = 50  # that fit side by side under an axis
 LEGEND_ROWS = 16
 
 SHARED = """All of them.
@@ -193,13 +195,13 @@ def convergence(
 
 @documented(SHARED)
 def component(model: Any, feature: int | str, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the function of one feature of an additive model, over its training range.
+    """Draw the function of one feature of an additive model, or of one term of a formula, over its training range.
 
     Parameters
     ----------
-    model : estimator or tuple
-        A fitted sparse additive estimator, or a pair of a `SplineBasis` and coefficients. Each output gets a
-        line.
+    model : estimator, Result or tuple
+        A fitted sparse additive estimator; a fit of a formula; or a pair of a `SplineBasis` and coefficients. Each
+        output gets a line. A term that is not a single spline is drawn as its coefficients.
     feature : int or str
         Its position or name.
 
@@ -213,9 +215,12 @@ def component(model: Any, feature: int | str, *, ax: "Axes | None" = None) -> "A
     """
     from .additive import SplineBasis
 
+    features = model._specification.features if isinstance(model, Result) else getattr(model, "_features", None)
+    if features and features.formula:
+        return _term(model, features, feature, ax)
     pair = isinstance(model, tuple) and len(model) == 2
     basis: Any = model[0] if pair else getattr(model, "basis_", None)
-    wanted = "a fitted sparse additive estimator, or a pair (SplineBasis, coef)"
+    wanted = "a fitted sparse additive estimator, a fit of a formula, or a pair (SplineBasis, coef)"
     _expect("model", model, isinstance(basis, SplineBasis), wanted)
     j = basis.index(feature)
     levels = None if basis.levels(j) is None else basis._features.shown_levels(j)
@@ -270,6 +275,26 @@ def survival(
     if len(lines) <= LEGEND_ROWS:
         ax.legend(lines, list(map(str, labels)), fontsize="small", loc="upper right")
     ax.set(xlabel="time", ylabel="chance of survival", xlim=(0, None), ylim=(0, 1.02))
+    return ax
+
+
+def _term(model: Any, features: Features, feature: int | str, ax: "Axes | None") -> "Axes":
+    j = features.formula.index(feature)
+    coef = np.atleast_2d(model.coef if isinstance(model, Result) else model.coef_)[:, features.sources == j]
+    term = features.formula.terms[j]
+    first, *others = term.variables
+    ax = _axes(ax)
+    ax.axhline(0, color="0.8", linewidth=0.7)
+    if isinstance(first, Spline) and not others:
+        x = np.linspace(first.curves.low, first.curves.high, 500)
+        lines = ax.plot(x, first.curves(x, linear=False) @ coef.T)
+    else:
+        names, heights = term.levels_with(coef)
+        lines = ax.plot(heights.T, "o")
+        ax.set_xticks(range(len(names)), names, rotation=90 * (sum(map(len, names)) > LEVEL_CHARACTERS))
+    if len(lines) > 1:
+        ax.legend(lines, map(str, getattr(model, "classes_", range(len(lines)))), fontsize="small")
+    ax.set(xlabel=term.label, ylabel="component")
     return ax
 
 

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._data.features import Features
+from ._data.formula.source import Source
+from ._data.formula.table import Table, as_frame, with_columns
 from ._data.frames import Encoded, is_frame
 from ._data.matrix import Matrix, as_matrix, is_lazy, unmapped
 from ._data.matrix.budget import Budget
@@ -105,6 +107,7 @@ class Problem:
 
     _on_workers = False  # whether the data are tall and on Dask, so that y and the other vectors stay there too
     _kept: Array | None = None  # the mask of the caller's rows that `missing` has not dropped
+    _source: Source | None = None  # the formula and the frame, if X came from these
 
     def __init__(
         self,
@@ -157,6 +160,64 @@ class Problem:
         except ValueError:
             encoded.explain()
             raise
+
+    @classmethod
+    @documented()
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        loss: str | Datafit | Loss = "squared",
+        penalty: Penalty = Penalty(),  # noqa: B008 (it is immutable)
+        **options: Any,
+    ) -> "Problem":
+        """Pose a problem by a formula, such as `"claims ~ area * value + fuse(age) + offset(log(years))"`.
+
+        A formula is code, and is run: never take one from a stranger. It needs the package formulaic.
+
+        Parameters
+        ----------
+        formula : str
+            In formulaic's grammar, with these further terms: `s(x)`, `fuse(x)`, `monotone(x)`, `free(x)`, `offset(x)`,
+            `strata(x)`, and on the left `Surv(time, event)`.
+        data : data frame
+            It holds the columns of both sides.
+        loss : str or loss
+            As for `Problem`.
+        penalty : Penalty
+            With none, the columns are R's. Under one, every level has a column. Its options go by the names of terms.
+        **options
+            The other arguments of `Problem`. The formula says whether there is an intercept, and `sample_weight` may be
+            the name of a column.
+
+        Returns
+        -------
+        Problem
+            Its fits predict from a data frame that has the columns of the right side.
+        """
+        datafit = as_datafit(loss)
+        if isinstance(name := options.get("sample_weight"), str):
+            options["sample_weight"] = Table(with_columns(as_frame(data), [name])).raw_numbers(name)
+        weights, offset, strata = (options.pop(name, None) for name in VECTORS[1:])
+        settings = options.get("categorical"), options.get("reference"), options.get("missing", "error")
+        source, kept = Source.read(formula, data, *settings, sample_weight=weights, offset=offset)
+        weights, offset, strata = kept_rows_of(kept, weights, offset, strata)
+        fit_intercept = check.flag("fit_intercept", options.pop("fit_intercept", True)) and source.syntax.has_intercept
+        source = source.coded(fit_intercept or datafit.response == "risk", not as_penalty(penalty)._is_zero)
+        problem = cls(
+            source.encoded(weights),
+            source.response(datafit),
+            loss,
+            penalty,
+            fit_intercept=fit_intercept and datafit.response != "risk",
+            sample_weight=weights,
+            offset=source.offset(offset),
+            strata=source.strata(strata),
+            **options,
+        )
+        problem._source = source
+        problem._kept = kept
+        return problem
 
     def _pose(self, matrix: Matrix, datafit: Datafit, y: Any, offset: Any, sample_weight: Any, strata: Any) -> None:
         n = matrix.shape[0]
@@ -319,6 +380,7 @@ class Problem:
         scale = None
         check.magnitude("X", size)
         if self.standardize:
+            variance = self._features.pooled(variance) if self._features else variance
             scale = np.where(variance > 0, np.sqrt(variance), 1)
         elif has_extreme_units and penalty._regulariser.homogeneous and not self._is_structured:
             unit = 2.0 ** round(np.log2(size))
@@ -339,6 +401,11 @@ class Problem:
                 f"fused and monotone terms, constraints and l2_matrix need a smooth loss, which {datafit.name} is not"
             )
         return found
+
+    @property
+    def _learns(self) -> bool:
+        """Whether its columns depend on which rows it is trained on."""
+        return self._source is not None and self._source.learns
 
     @property
     def _is_structured(self) -> bool:
@@ -402,15 +469,32 @@ class Problem:
             if not (has_names or getattr(X, "features", None)):
                 unnamed["reference"] = None
             return Problem(**self._arguments() | unnamed | changes)
-        features = with_bases(self._features, changes["reference"]) if "reference" in changes else self._features
         changes = {name: kept_rows(new, self._kept) if name in VECTORS else new for name, new in changes.items()}
-        changes["X"] = Encoded(self.X, features)
-        other = Problem(**self._arguments() | changes)
+        arguments = self._arguments() | changes
+        source = self._source
+        if source:
+            source = replace(source, reference=arguments["reference"])
+            is_penalised = not as_penalty(arguments["penalty"])._is_zero
+            has_intercept = arguments["fit_intercept"] or as_datafit(arguments["loss"]).response == "risk"
+            source = source.coded(has_intercept, is_penalised)
+        if source and ("reference" in changes or not source.codes_like(self._source)):
+            return self._recoded(source, arguments)
+        features = with_bases(self._features, changes["reference"]) if "reference" in changes else self._features
+        return self._on_same_rows(Encoded(self.X, features), source, arguments)
+
+    def _recoded(self, source: Source, arguments: dict[str, Any]) -> "Problem":
+        return self._on_same_rows(source.encoded(arguments["sample_weight"]), source, arguments)
+
+    def _on_same_rows(self, X: Any, source: Source | None, arguments: dict[str, Any]) -> "Problem":
+        other = Problem(**arguments | {"X": X})
         other._kept = self._kept
+        other._source = source
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"format": FORMAT, "features": self._features, "kept": self._kept, "arguments": self._arguments()}
+        state: dict[str, Any] = {"format": FORMAT, "features": self._features, "kept": self._kept}
+        state["source"] = self._source
+        state["arguments"] = self._arguments()
         if is_sliced(self.X) and not is_lazy(self.X):  # an open file cannot be stored
             state["arguments"] = self._arguments() | {"X": self._canonical.matrix.loaded()}
         return state | {"in_memory": not self._on_workers and self._canonical.matrix.in_memory}
@@ -426,6 +510,7 @@ class Problem:
             features = X.features
         Problem.__init__(self, **state["arguments"] | {"X": Encoded(X, features)})
         self._kept = state.get("kept")
+        self._source = state.get("source")
 
     def __repr__(self) -> str:
         n, d = self.shape

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ._data.features import Features
 from ._model.criteria import CRITERIA, best_point
+from ._model.product import design
 from ._model.specification import FORGOTTEN, Specification
 from ._model.summary import Summary, proof
 from ._util import validation as check
@@ -205,9 +206,10 @@ class Result(Stored, Tabular):
             With the columns that the fit saw. Levels match by value, and one that is unseen counts as none.
         offset : array of shape (n,) or (n, K), optional
             That of these rows.
-        kind : {"response", "link", "class"}
+        kind : {"response", "link", "class", "terms"}
             The mean, probability or relative hazard; the score X w + b + offset; or the label of highest score.
-            Under any other loss the response is the score.
+            Under any other loss the response is the score. "terms" adds a last axis, with what each term of a formula
+            or each column of a frame adds to the score.
 
         Returns
         -------
@@ -215,6 +217,21 @@ class Result(Stored, Tabular):
             Classes have no last axis.
         """
         return self._specification.predict(X, [(self.coef[None], np.array([self.intercept]))], offset, kind)[0]
+
+    def design(self, X: Any) -> Any:
+        """Give the columns that the coefficients multiply.
+
+        Parameters
+        ----------
+        X : matrix or data frame
+            As for `predict`.
+
+        Returns
+        -------
+        array or SciPy CSR array of shape (n, d)
+            It is sparse if X is, or has categories. A formula's offsets are not among its columns.
+        """
+        return design(X, self._specification.features, self.coef.shape[-1])
 
     def summary(self) -> Summary:
         """List the intercept, any base levels and the coefficients that are not zero, by name.
@@ -441,6 +458,11 @@ class Path(Stored, Tabular, Sequence[Result]):
             Classes have no last axis.
         """
         return self._specification.predict(X, self._batches(), offset, kind)
+
+    @documented(Result.design)
+    def design(self, X: Any) -> Any:
+        """Give the columns that the coefficients multiply."""
+        return design(X, self._specification.features, self.coef_shape[-1])
 
     def _batches(self) -> Iterator[tuple[Floats, Floats]]:
         coefs = self.coefs

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.optimize import LinearConstraint
 
 import blockcd as bc
 
@@ -33,3 +34,11 @@ result, times = bc.solve(problem), np.column_stack([rows, np.ones(12)])
 hazards = bc.CoxRegressor().fit(X[:, :1], times).test_proportional_hazards(X[:, :1], times)
 stored = columns, problem, result, bc.infer(problem), bc.certify(problem, result.coef), hazards
 Path(__file__).with_name(f"inference-{bc.result.FORMAT}.pickle").write_bytes(pickle.dumps(stored, protocol=4))
+
+columns = {"y": y.tolist(), "x": X[:, 1].tolist(), "z": rows.tolist(), "kind": ["a", "b", "c"] * 4}
+formula = "y ~ fuse(kind) + kind:scale(x) + s(z, df=2) + monotone(x, bins=3) + offset(z)"
+problem = bc.Problem.from_formula(formula, pd.DataFrame(columns), penalty=bc.Penalty(l1=0.02, l2=0.01))
+penalty = bc.Fused(0.01, 0.1, fused=0.02, group=0.01, groups={"a": [0, 1], "b": [1, 2]}, l2_matrix=np.eye(4))
+constrained = bc.Problem(X, y, penalty=penalty, constraints=LinearConstraint(np.ones(4), 1, 1))
+stored = columns, [(one, bc.solve(one)) for one in (problem, constrained)]
+Path(__file__).with_name(f"formulas-{bc.result.FORMAT}.pickle").write_bytes(pickle.dumps(stored, protocol=4))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,6 +17,13 @@ Level = str | None  # None is the level of missing values
 
 FORMAT = 3  # format 1 had only the columns, the levels and the alleles, and format 2 no bases or fills
 SHOWN = 5  # names in a message
+
+
+class Roles(NamedTuple):
+    """Masks of the coefficients that a formula frees of the penalty, and of those of its splines."""
+
+    is_free: Array
+    is_spline: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,14 +117,28 @@ class Features:
         """Whether a column may have several coefficients, or a penalty of its own."""
         return bool(self.levels)
 
-    @property
-    def differences(self) -> LinearTerm | None:
-        """The differences of neighbouring levels that a formula penalises, at a strength of 1, or constrains."""
+    # What the features of a formula override
+
+    formula = cast(Any, None)
+    roles = cast(Roles | None, None)
+    differences = cast(LinearTerm | None, None)  # of neighbouring levels: constrained, or penalised at a strength of 1
+    treatment_bases = cast(Indices | None, None)  # the coefficients that R's coding would lack
+
+    def pooled(self, variance: Floats) -> Floats:
+        """Return the variances to standardise by. Levels whose differences count must share one."""
+        return variance
+
+    def design(self, X: Any) -> Any:
+        """Return other rows as they are to be encoded."""
+        return X
+
+    def offset(self, X: Any) -> Floats | None:
         return None
 
-    @property
-    def fuses(self) -> bool:
-        return self.differences is not None and bool(self.differences.is_penalty.any())
+    def strata(self, X: Any) -> Array | None:
+        return None
+
+    # Other rows
 
     @property
     def recodes(self) -> bool:
@@ -222,7 +243,17 @@ class Features:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format("Features", state, FORMAT)
-        Features.__init__(self, **state["arguments"])
+        type(self).__init__(self, **state["arguments"])
+
+
+def added(own: Floats | None, given: Any) -> Any:
+    """Return the sum of a formula's offset and the caller's. Either may be None."""
+    if own is None or given is None:
+        return given if own is None else own
+    given = check.finite("offset", given)
+    if given.shape[:1] != own.shape:
+        raise ValueError(f"offset must have one value or row per row of X ({len(own)}), but its shape is {given.shape}")
+    return (given.T + own).T
 
 
 def named(column: str, level: Level) -> str:

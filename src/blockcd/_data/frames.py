@@ -70,6 +70,7 @@ def encode_like(X: Any, fitted: Features | None) -> Encoded:
     """For a prediction: the same columns are categories, with whatever levels they have here."""
     if isinstance(X, Encoded):
         return X
+    X = fitted.design(X) if fitted else X
     if fitted and not isinstance(X, Matrix) and (column_names(X) or (fitted.levels and is_frame(X))):
         fitted.require_columns(column_names(X) or Features.unnamed(len(X.columns)).columns)
     if isinstance(X, Matrix):

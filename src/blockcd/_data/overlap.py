@@ -23,7 +23,7 @@ def may_overlap(groups: Any) -> bool:
 
 
 def by_position(groups: dict[Any, Any], features: Features | None) -> dict[Any, Any]:
-    """Return the coefficients of each group. The levels of a factor that are left out become one more."""
+    """Return the coefficients of each group. A column that is left out becomes one more, with all its levels."""
     if features is None:
         return groups
     known: dict[Any, Any] = {name: [j] for j, name in enumerate(features.names)}
@@ -34,7 +34,7 @@ def by_position(groups: dict[Any, Any], features: Features | None) -> dict[Any, 
     found = {label: [j for column in own for j in known.get(column, [column])] for label, own in groups.items()}
     taken = {j for own in found.values() for j in own}
     for name in features.columns:
-        if len(rest := [j for j in known[name] if j not in taken]) > 1:
+        if rest := [j for j in known[name] if j not in taken]:
             if name in found:
                 raise ValueError(f"groups has the label {name!r}, but leaves out the column of that name")
             found[name] = rest
@@ -48,7 +48,9 @@ def weights_of_labels(group_weights: Any, groups: dict[Any, Any]) -> dict[Any, f
     if (mapping := as_mapping(group_weights)) is not None:
         return dict(mapping)
     if np.ndim(group_weights) and len(group_weights) != len(groups):
-        raise ValueError(f"group_weights must have one value per group ({len(groups)}), but it has {len(group_weights)}")
+        raise ValueError(
+            f"group_weights must have one value per group ({len(groups)}), but it has {len(group_weights)}"
+        )
     return dict(zip(sorted(groups), np.broadcast_to(group_weights, len(groups)).tolist(), strict=True))
 
 
@@ -66,12 +68,12 @@ class Memberships(NamedTuple):
         for unknown in group_weights.keys() - groups.keys():
             raise ValueError(f"group_weights has the label {unknown!r}, which groups does not have")
         members = [positions(label, own, d) for label, own in groups.items()]
-        sizes = [max(np.count_nonzero(~is_base[own]), 1) for own in members]
-        weights = [group_weights.get(label, size**0.5) for label, size in zip(groups, sizes, strict=True)]
+        sizes = [max(int(np.sum(~is_base[own])), 1) for own in members]
+        given = [group_weights.get(label, size**0.5) for label, size in zip(groups, sizes, strict=True)]
         listed = np.concatenate(members)
         alone = np.setdiff1d(np.arange(d), listed)
         counts = np.array([*map(len, members), *[1] * len(alone)])
-        weights = np.append(check.numeric("group_weights", weights), np.ones(len(alone)))
+        weights = np.append(check.numeric("group_weights", given), np.ones(len(alone)))
         return cls(np.append(listed, alone), np.arange(len(counts)).repeat(counts), weights)
 
     def firsts(self) -> "Memberships":

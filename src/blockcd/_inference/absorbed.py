@@ -15,10 +15,10 @@ import scipy.sparse as sp
 from .._data.matrix.categorical import Categorical, code_type
 from .._datafit import Datafit
 from .._solver.linalg.conjugate_gradients import conjugate_gradients
+from .._solver.linalg.design import Design, Expansion
 from .._util import validation as check
 from .._util.types import Array, Floats, Indices
 from ..result import ConvergenceWarning
-from .._solver.linalg.design import Design, Expansion
 
 ACCURACY = 1e-10  # of a solve with A
 MOST_STEPS = 20_000  # a chain of levels that are linked only to their neighbours takes about a step for each

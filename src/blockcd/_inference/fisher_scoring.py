@@ -7,9 +7,9 @@ by about 1. So this gives up where there is no maximum, and the solvers, which c
 import numpy as np
 
 from .._datafit import Datafit
+from .._solver.linalg.design import Design, Expansion
 from .._util.types import Floats, Indices
 from .absorbed import Absorbed
-from .._solver.linalg.design import Design, Expansion
 from .inverse import Inverse
 
 CLOSE = 1e-8  # a step that moves no score further leaves the information right to as many digits

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._solver.linalg.cholesky import Cholesky
+from .._solver.linalg.design import Expansion, Information
 from .._solver.linalg.null_space import independent
 from .._util.types import Array, Floats, Indices
 from .absorbed import ACCURACY, Absorbed
-from .._solver.linalg.design import Expansion, Information
 
 ESTIMABLE = 1e-6  # a reading that changes by less along a flat direction, in units of its terms, is only rounded
 

@@ -20,13 +20,13 @@ import numpy as np
 
 from .. import solvers
 from .._data.frames import Encoded
+from .._solver.linalg.design import Design, Expansion
 from .._solver.options import Options
 from .._util import validation as check
 from .._util.types import Array, Floats, Indices
 from ..penalty import Penalty
 from ..problem import Problem
 from ..result import ConvergenceWarning
-from .._solver.linalg.design import Design, Expansion
 from .inverse import Inverse
 from .nodewise import Nodewise
 from .sandwich import Errors, Influences, outer_products
@@ -175,7 +175,8 @@ def approximate_inverse(
     nodewise = selection.nodewise(len(slopes))
     for i in slopes.tolist():
         j = int(reported[i]) - 1
-        inverse = selection.inverse(expansion, np.concatenate([[j], selection.columns, selection.controls(nodewise, j)]))
+        controls = selection.controls(nodewise, j)
+        inverse = selection.inverse(expansion, np.concatenate([[j], selection.columns, controls]))
         aliased[i] = reported[i] not in inverse.coords or not inverse.is_estimable(readings[[i]])[0]
         if not aliased[i]:
             (directions[i],) = inverse.directions(readings[[i]])

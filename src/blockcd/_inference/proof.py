@@ -21,10 +21,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._solver.linalg.cholesky import Cholesky
+from .._solver.linalg.design import Design, Expansion, Information
 from .._solver.reduction import Reduction
 from .._solver.shortcuts import LARGEST_FACTORISED
 from .._util.types import EPS, Array, Floats, Indices
-from .._solver.linalg.design import Design, Expansion, Information
 
 OBJECTIVE_ROUNDING = 64 * EPS
 PRODUCT_ROUNDING = 1e-14  # of an entry of a Gram matrix, beside the lengths of its columns

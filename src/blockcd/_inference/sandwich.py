@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from .._data.matrix.categorical import Categorical, code_type
 from .._data.matrix.dense import bands_of
 from .._kernels import inner_products
+from .._solver.linalg.design import Design, Expansion
 from .._util import validation as check
 from .._util.types import Array, Floats, Indices
-from .._solver.linalg.design import Design, Expansion
 
 KINDS = "classical", "HC0", "HC1", "HC3"
 FEW_DIRECTIONS = 8  # their scores cost less than a Gram matrix

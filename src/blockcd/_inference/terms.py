@@ -19,7 +19,8 @@ def places_of(columns: Any, features: Features) -> Indices:
         raise ValueError(f"columns must be a name or a position, or a list of some, not {columns!r}")
     d = len(features.names)
     known: dict[Any, Any] = {name: [j] for j, name in enumerate(features.names)}
-    known |= {features.columns[j]: range(*features.starts[j : j + 2]) for j in features.levels}
+    if features.is_spread:
+        known |= {name: range(*features.starts[j : j + 2]) for j, name in enumerate(features.columns)}
     places: list[int] = []
     for one in given:
         if isinstance(one, str) and one in known:
@@ -58,7 +59,10 @@ class Terms:
         if factors:
             self.notes.append(f"Absorbed: {listed([self.features.columns[j] for j in factors])}.")
         others = [j for j in self.features.levels if j not in factors]
-        self.choose_bases(others, np.unique(self.features.sources[asked]))
+        if self.features.treatment_bases is None:
+            self.choose_bases(others, np.unique(self.features.sources[asked]))
+        else:
+            self.allowed[self.features.treatment_bases] = False
         self.asked = asked[self.allowed[asked]]
         if columns is not None and not len(self.asked):
             raise ValueError("columns has only base levels or excluded columns, whose coefficients are 0 by definition")

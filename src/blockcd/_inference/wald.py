@@ -10,13 +10,13 @@ import numpy as np
 
 from .. import _solver, solvers
 from .._model.canonical import Canonical
+from .._solver.linalg.design import Design, Expansion
 from .._solver.options import Options
 from .._solver.reduction import Reduction
 from .._util import validation as check
 from .._util.types import Array, Floats, Indices
 from ..result import ConvergenceWarning
 from .absorbed import Absorbed
-from .._solver.linalg.design import Design, Expansion
 from .fisher_scoring import at_maximum
 from .inverse import Inverse
 from .sandwich import Errors, Influences

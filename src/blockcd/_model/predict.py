@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._data.features import Features
+from .._data.features import Features, added
 from .._data.frames import Encoded, column_names, is_frame
 from .._data.lazy import by_rows, looked_up
 from .._data.matrix import Matrix, is_lazy
@@ -81,19 +81,22 @@ class LinearModel(BaseEstimator):
             return X
         if not hasattr(self, "coef_"):
             check_is_fitted(self, "coef_")
-        if named := is_frame(X):
+        has_formula = bool(self._features and self._features.formula)  # which finds its own columns
+        if (named := is_frame(X)) and not has_formula:
             self._check_columns(X)
         with familiar_errors(X):
             multiply = multiplier(X, self._features)
-        if not named:
+        if not (named or has_formula):
             self._check_columns(X)
         coef = self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_
         scores = multiply(np.atleast_2d(coef))
         scores = (scores if coef.ndim == 2 else scores[:, 0]) + self.intercept_
         offset = self._offset if offset is None else offset
+        if offset is not None:
+            _, (offset,) = fetched(X, offset=offset)
+        offset = added(self._features.offset(X) if self._features else None, offset)
         if offset is None:
             return scores
-        _, (offset,) = fetched(X, offset=offset)
         shifts = check.by_output(check.finite("offset", offset), scores.shape[0], len(np.atleast_2d(coef)))
         return scores + shifts.T.reshape(scores.shape)
 

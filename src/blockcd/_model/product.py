@@ -11,7 +11,7 @@ from .._data.features import Features
 from .._data.frames import encode_like
 from .._data.matrix import as_matrix, is_lazy
 from .._data.matrix.sparse import Sparse, well_formed
-from .._util.types import Floats
+from .._util.types import Floats, Indices
 
 
 def multiplier(X: Any, fitted: Features | None) -> Callable[[Floats], Any]:
@@ -27,10 +27,7 @@ def multiplier(X: Any, fitted: Features | None) -> Callable[[Floats], Any]:
     else:
         matrix = Sparse(well_formed("X", X)) if sp.issparse(X) else as_matrix(X)  # any sparse form will do
         d, predict = matrix.shape[1], matrix.predict  # type: ignore[assignment]
-    recoded = given and given is not fitted and (given.recodes or (fitted and fitted.recodes))
-    if given and recoded and not fitted and given.levels:
-        raise ValueError(f"column {given.columns[min(given.levels)]!r} of X holds categories, but the fit saw none")
-    match = fitted.match(given) if given and fitted and recoded else None
+    match = matching(given, fitted)
 
     def multiply(coefs: Floats) -> Any:
         shifts = None
@@ -43,10 +40,40 @@ def multiplier(X: Any, fitted: Features | None) -> Callable[[Floats], Any]:
         if coefs.shape[1] != d and not is_lazy(X):
             raise ValueError(f"X must have the {coefs.shape[1]} columns that the fit saw, but it has {d}")
         try:
-            scores = predict(coefs)
+            scores = predict(np.ascontiguousarray(coefs))  # the layout would change the rounding
         except ValueError:
             encoded.explain()
             raise
         return scores if shifts is None else scores + shifts
 
     return multiply
+
+
+def design(X: Any, fitted: Features | None, d: int) -> Any:
+    """Return the columns that the d coefficients of a fit multiply. They are CSR if X has categories or is sparse."""
+    X, given = encoded = encode_like(X, fitted)
+    encoded.explain()
+    matrix = as_matrix(X, keep_csr=True)
+    values = matrix.band(slice(None)) if matrix.has_rows else matrix.toarray()
+    if not np.isfinite(values.data if sp.issparse(values) else values).all():
+        raise ValueError("every value of X must be finite, not NaN or inf")
+    if match := matching(given, fitted):
+        values = recoded(values, *match)
+    if values.shape[1] != d:
+        raise ValueError(f"X must have the {d} columns that the fit saw, but it has {values.shape[1]}")
+    return sp.csr_array(values, dtype=np.float64, copy=True) if sp.issparse(values) else np.array(values, np.float64)
+
+
+def matching(given: Features | None, fitted: Features | None) -> tuple[Indices, Floats, Floats] | None:
+    """Return what `Features.match` does, if other rows may have other levels or variants than the fit saw."""
+    if not given or given is fitted or not (given.recodes or (fitted and fitted.recodes)):
+        return None
+    if not fitted and given.levels:
+        raise ValueError(f"column {given.columns[min(given.levels)]!r} of X holds categories, but the fit saw none")
+    return fitted.match(given) if fitted else None
+
+
+def recoded(X: Any, places: Indices, factors: Floats, shifts: Floats) -> Any:
+    """Return the columns that `Features.match` asks for. One that X lacks is of zeros."""
+    X = X[:, np.maximum(places, 0)] * (factors * (places >= 0))
+    return X.tocsc() if sp.issparse(X) and not shifts.any() else X + shifts

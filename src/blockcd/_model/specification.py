@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from .._data.features import Features
+from .._data.features import Features, added
 from .._data.lazy import by_rows
 from .._data.partitions import fetched
 from .._util import validation as check
@@ -56,6 +56,9 @@ class Specification(NamedTuple):
         if coef.ndim == 2:
             columns["output"] = outputs if outputs_named is None else np.array(outputs_named, str)[outputs]
         columns |= {"feature": np.array([names[j] for j in places], str), "coef": table[outputs, places]}
+        if self.features and self.features.formula:
+            terms = np.array(self.features.columns)[self.features.sources]
+            columns["term"] = np.append(names[0], terms)[places]
         return columns | self.origins(places - 1)
 
     def origins(self, coefficients: Indices) -> dict[str, Any]:
@@ -76,7 +79,7 @@ class Specification(NamedTuple):
 
     def inverse_link(self, kind: str, several: bool) -> Callable[[Any], Any]:
         """From scores, whose last axis is that of the outputs if there are `several`."""
-        if check.choice("kind", kind, ("response", "link", "class")) != "link" and self.response is None:
+        if check.choice("kind", kind, ("response", "link", "class", "terms")) != "link" and self.response is None:
             if kind == "class":
                 raise ValueError(f"this fit {FORGOTTEN}, so it cannot give a class. Fit it again")
             check.advise(
@@ -97,8 +100,11 @@ class Specification(NamedTuple):
     def predict(self, X: Any, batches: Iterable[tuple[Floats, Floats]], offset: Any, kind: str) -> Any:
         """Each batch is the coefficients and the intercepts of some fits. The result has a first axis of all fits."""
         multiply, found = multiplier(X, self.features), []
+        if kind == "terms":
+            return np.array([self.by_term(multiply, coef) for coefs, _ in batches for coef in coefs])
         if offset is not None:
             _, (offset,) = fetched(X, offset=offset)
+        offset = added(self.features.offset(X) if self.features else None, offset)
         for coefs, intercepts in batches:
             inverse, K = self.inverse_link(kind, several := coefs.ndim == 3), intercepts[0].size
             scores = multiply(coefs.reshape(intercepts.size, -1)) + intercepts.ravel()
@@ -110,6 +116,12 @@ class Specification(NamedTuple):
                 inverse(np.stack([scores[:, i : i + K] for i in range(0, intercepts.size, K)]) if several else scores.T)
             )
         return np.concatenate(found) if found[1:] else found[0]
+
+    def by_term(self, multiply: Callable[[Floats], Any], coef: Floats) -> Floats:
+        """Return the parts of the scores of one fit, with the terms on a last axis."""
+        sources = (self.features or Features.unnamed(coef.shape[-1])).sources
+        parts = [np.asarray(multiply(np.atleast_2d(coef * (sources == j)))) for j in range(sources[-1] + 1)]
+        return np.stack(parts, axis=-1).reshape(-1, *coef.shape[:-1], len(parts))
 
 
 def exponential(z: Any, is_hazard: bool) -> Any:

@@ -6,11 +6,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
+from .._data.frames import Encoded
 from .._solver.options import Options
 from .._util import threads
 from .._util import validation as check
@@ -49,12 +50,27 @@ class Plan:
     downdates: bool = False  # see `sharing.downdates`
     shares_x: bool = False  # see `sharing.advances_together`
     name: str = "cv"  # whose folds these are, in an error
+    designs: dict[int | None, Encoded] = field(default_factory=dict)  # what a formula has learned in each fold
+
+    def as_learned(self, problem: Problem, fold: int | None) -> Problem:
+        """Return the problem on all rows, with the columns that its formula learns from a fold's training rows."""
+        if fold is None or not problem._learns:
+            return problem
+        if fold not in self.designs:
+            assert problem._source
+            weights = row_weights(problem) * np.bincount(self.folds[fold].train, minlength=problem.shape[0])
+            with check.located(f"fold {fold} of {self.name}"):
+                self.designs[fold] = problem._source.encoded(weights)
+        return problem.replace(X=self.designs[fold])
 
     def fit(self, problem: Problem, grids: list[Grid], group: Group, report: Report | None) -> Fits:
         """Fit and score each whole path in some folds. `report` hears of each part of a fold that is done."""
         teams = self.teams_of_folds(problem, grids, group)
         of_one_path = report and (lambda folds: report(folds / len(grids)))
-        return self.advance(problem, teams, group, None, self.keep_coefs, of_one_path)
+        fits = self.advance(problem, teams, group, None, self.keep_coefs, of_one_path)
+        for fold in group:
+            self.designs.pop(fold, None)
+        return fits
 
     def advance(
         self,
@@ -78,6 +94,7 @@ class Plan:
     ) -> Fitted:
         if fold is None:
             return Fitted(solutions, None)
+        problem = self.as_learned(problem, fold)
         with check.located(f"fold {fold} of {self.name}"):
             rows = self.scorer.scored_rows(problem, self.folds[fold], solutions)
             scores = self.scorer(problem, Path(alphas, solutions, problem.coef_shape), rows)
@@ -88,6 +105,9 @@ class Plan:
     def teams_of_folds(self, problem: Problem, grids: list[Grid], group: Group) -> Iterator[Team]:
         rows = [None if fold is None else self.folds[fold].train for fold in group]
         places = [None if fold is None else f"fold {fold} of {self.name}" for fold in group]
+        if problem._learns:  # its folds do not share X, so each is a group
+            (fold,) = group
+            problem = self.as_learned(problem, fold)
         return self.teams(problem, grids, rows, places)
 
     def teams(

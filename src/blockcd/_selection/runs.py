@@ -95,7 +95,10 @@ class Run:
         _, alphas = self.grids[0]
         trained = sum(len(fold.train) for fold in plan.folds) / (len(plan.folds) * self.problem.shape[0])
         shares_x = trained >= LEAST_SHARED and sharing.advances_together(canonical, alphas, options)
-        self.plan = replace(plan, downdates=sharing.downdates(canonical, alphas, options), shares_x=shares_x)
+        if self.problem._learns:
+            self.plan = replace(plan, designs={})
+        else:
+            self.plan = replace(plan, downdates=sharing.downdates(canonical, alphas, options), shares_x=shares_x)
         self.is_large = sharing.folds_gain_from_threads(canonical, alphas, options)
         self.in_turn = not canonical.matrix.in_memory
         self.groups = self.divided(jobs.count_workers(plan.n_jobs, options.n_threads, self.is_large, self.in_turn))

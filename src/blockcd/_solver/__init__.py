@@ -38,7 +38,8 @@ def solutions(
     """Yield the solution at each of some falling alphas."""
     if problem.overlap:
         latent = Latent(problem)
-        yield from map(latent.restored, solutions(latent.problem, alphas, latent.start(x0), latent.options(options), start))
+        found = solutions(latent.problem, alphas, latent.start(x0), latent.options(options), start)
+        yield from map(latent.restored, found)
         return
     start = start or Start(Reduction.of(problem, options))
     follow = revising if problem.regulariser.convex else descending

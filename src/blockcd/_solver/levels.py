@@ -16,13 +16,16 @@ LEVEL = 1e-12  # a slope or a rise of the penalty, as a share of it, that is onl
 
 
 class Levels:
-    """The levels that have rows, of the factors in which no such level is bounded, excluded or under an L2 term."""
+    """The levels that have rows, of the factors in which no such level has more than an L1 term."""
 
     def __init__(self, problem: Any, R: Regulariser, centre: Floats) -> None:
         """The scores are (X - centre) w + b."""
         factors, self.R, self.n_outputs = problem.factors, R, problem.layout.n_outputs
         has_rows = (factors >= 0) & (problem.variance > 0)
         is_held = np.isfinite(R.lower) | np.isfinite(R.upper) | (R.l2 > 0)
+        is_held |= R.thresholds() > R.l1
+        if problem.structure:
+            is_held[problem.structure.coords] = True
         is_held = is_held.reshape(-1, self.n_outputs).any(axis=1) & has_rows
         self.columns = np.flatnonzero(has_rows & ~np.isin(factors, factors[is_held]))
         self.firsts = np.flatnonzero(np.diff(factors[self.columns], prepend=-1))
@@ -35,7 +38,7 @@ class Levels:
     def of(cls, problem: Any, R: Regulariser, centre: Floats) -> "Levels | None":
         if problem.factors is None or not problem.fit_intercept:
             return None
-        if not (R.convex and R.separable and not R.grouped and R.l1.any()):
+        if not (R.convex and R.separable and problem.layout.order is None and R.l1.any()):
             return None
         levels = cls(problem, R, centre)
         return levels if len(levels.columns) else None

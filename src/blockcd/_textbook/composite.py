@@ -12,13 +12,13 @@ from .._data.matrix.base import matvec
 from .._kernels import Columns, Model, aligned
 from .._kernels.scores import Scores
 from .._solver.certificate import Certificate
-from .._util.lanczos import top_eigenvalue
 from .._solver.monitor import Report
 from .._solver.options import Options
 from .._solver.working_set.on_quadratic import OnQuadratic
 from .._solver.working_set.on_rows import OnRows
 from .._util import threads
 from .._util import validation as check
+from .._util.lanczos import top_eigenvalue
 from .._util.types import Floats, Indices
 from ..penalty import expand
 from ..problem import Problem, require_plain

@@ -153,6 +153,12 @@ class Additive(FixedPenalty):
         linear.coef_, linear.intercept_ = self.coef_, self.intercept_ + self.coef_ @ shift
         return np.asarray(linear._scores(matrix, offset))
 
+    @documented(Result.design)
+    def design(self, X: Any) -> Any:
+        """Give the columns that `coef_` multiplies, which are those of `basis_`, and are dense."""
+        check_is_fitted(self, "coef_")
+        return self.basis_.transform(encode_like(X, self._features))
+
     def component(self, feature: int | str, x: ArrayLike) -> Floats:
         """Evaluate the function of one feature.
 

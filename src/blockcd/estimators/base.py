@@ -15,7 +15,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import result, solvers
 from .._data.features import Features, as_mapping, by_name, group_labels, weights_by_label
-from .._data.frames import Encoded, column_names
+from .._data.formula.source import Source
+from .._data.frames import Encoded, column_names, is_frame
 from .._data.lazy import with_length
 from .._data.matrix import Matrix, is_lazy
 from .._data.overlap import may_overlap
@@ -23,6 +24,7 @@ from .._data.partitions import aligned, computed, fetched, is_lazy_frame
 from .._data.preparation import kept_rows, kept_rows_of, prepared
 from .._model.canonical import with_null_gradients
 from .._model.predict import LinearModel, familiar_errors
+from .._model.product import design
 from .._model.specification import Specification
 from .._model.summary import Summary, proof
 from .._selection import jobs
@@ -77,10 +79,16 @@ class Task(NamedTuple):
     lacks_class: bool = False  # some class has no weight, so its problem is left unweighted, for `fit_present`
     strata: Any = None
     kept: Array | None = None  # the mask of the caller's rows that `missing` has not dropped
+    source: Source | None = None  # the formula and the frame, if X came from these
 
     @property
     def total_weight(self) -> float:
         return len(self.y) if self.sample_weight is None else float(self.sample_weight.sum())
+
+    def with_strata(self, strata: Any) -> "Task":
+        """Take the caller's labels, or else those of the formula."""
+        strata = kept_rows(strata, self.kept)
+        return self._replace(strata=self.source.strata(strata) if self.source else strata)
 
     def weighs_like(self, other: "Task") -> bool:
         mine, theirs = (None if task.lacks_class else task.sample_weight for task in (self, other))
@@ -147,22 +155,28 @@ class Estimator(LinearModel):
         self._had_offset = offset is not None
         X, vectors = aligned(X, y=y, sample_weight=sample_weight, offset=offset)
         with familiar_errors(X):
-            encoded, kept = prepared(
-                X, self.categorical, self.reference, self.missing, y=y, sample_weight=sample_weight, offset=offset
-            )
+            encoded, kept, source = self._prepared(X, y, *vectors[1:])
             self._remember(X, y, encoded.features)
-            y, sample_weight, offset = vectors = kept_rows_of(kept, *vectors)
+            y, sample_weight, offset = kept_rows_of(kept, *vectors)
+            offset = source.offset(offset) if source else offset
             stays_on_workers = self._keeps_lazy and is_lazy(encoded.X) and is_lazy(y) and y.ndim == 1
             if stays_on_workers:
                 y = with_length(y)
             else:
-                y, sample_weight, offset = map(computed, vectors)
+                y, sample_weight, offset = map(computed, (y, sample_weight, offset))
             try:
                 tasks = self._tasks(y, sample_weight, offset)
             except ValueError:
                 encoded.explain()
                 raise
-        return encoded, tasks if kept is None else [task._replace(kept=kept) for task in tasks], options
+        if kept is not None or source:
+            tasks = [task._replace(kept=kept, source=source) for task in tasks]
+        return encoded, tasks, options
+
+    def _prepared(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Encoded, Array | None, Source | None]:
+        """Return X as a fit takes it, the mask of the rows that `missing` keeps, and any formula behind it."""
+        settings = self.categorical, self.reference, self.missing
+        return *prepared(X, *settings, y=y, sample_weight=sample_weight, offset=offset), None
 
     def _remember(self, X: Any, y: Any, features: Features | None) -> None:
         """The columns as they were given, which is before their levels are spread out."""
@@ -173,8 +187,8 @@ class Estimator(LinearModel):
             self.n_features_in_ = len(X.columns)
         else:  # it searches for every kind of frame
             validate_data(self, X, y, skip_check_array=True)
-        if features and column_names(X):
-            self.feature_names_in_ = np.array(features.columns, object)
+        if features and (names := column_names(X)):
+            self.feature_names_in_ = np.array(names, object)
         self._features = features
 
     @property
@@ -185,17 +199,28 @@ class Estimator(LinearModel):
         return np.array(self._features.names, object)
 
     def _problem(self, X: Encoded, task: Task, penalty: Penalty) -> Problem:
+        fit_intercept = self.fit_intercept and (task.source is None or task.source.syntax.has_intercept)
         with familiar_errors(X), threads.limit(self.n_threads):
             problem = Problem(
-                X, task.y, task.loss, penalty, fit_intercept=self.fit_intercept, standardize=self.standardize,
+                X, task.y, task.loss, penalty, fit_intercept=fit_intercept, standardize=self.standardize,
                 sample_weight=None if task.lacks_class else task.sample_weight, offset=task.offset, strata=task.strata,
+                reference=task.source and task.source.reference,
             )  # fmt: skip
         problem._kept = task.kept
+        problem._source = task.source
         return problem
 
     def _fitted_penalty(self, task: Task, features: Features | None) -> Penalty:
         """Return the penalty of the fit on some rows."""
         raise NotImplementedError
+
+    @documented(Result.design)
+    def design(self, X: Any) -> Any:
+        """Give the columns that `coef_` multiplies."""
+        check_is_fitted(self, "coef_")
+        if is_frame(X) and not (self._features and self._features.formula):
+            self._check_columns(X)
+        return design(X, self._features, self.coef_.shape[-1])
 
     def summary(self) -> Summary:
         """List the intercept, any base levels and the coefficients that are not zero, by name.
@@ -257,7 +282,7 @@ class Estimator(LinearModel):
             raise ValueError("infer takes one target, or classes that are fitted together and all have some weight")
         if getattr(self, "adaptive", False):
             raise ValueError("infer has no errors for adaptive=True, whose weights depend on y. Use the plain lasso")
-        task = task._replace(strata=kept_rows(strata, task.kept))
+        task = task.with_strata(strata)
         problem = model._problem(encoded, task, model._fitted_penalty(task, encoded.features))
         options = Options(tol=INFERENCE_TOL, random_state=random_state, n_threads=self.n_threads, memory=self.memory)
         return inferred(problem, method, columns, cov, clusters, options, getattr(model, "classes_", None))

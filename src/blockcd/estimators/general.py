@@ -13,7 +13,9 @@ from sklearn.utils.metaestimators import available_if
 
 from .. import solvers
 from .._data.features import Features
+from .._data.formula.source import Source
 from .._data.frames import Encoded
+from .._data.preparation import kept_rows
 from .._model import predict as _predict
 from .._selection.folds import Plan
 from .._selection.outcomes import Outcome, shortfall
@@ -26,7 +28,7 @@ from .._solver.options import Options
 from .._util import threads
 from .._util import validation as check
 from .._util.docs import documented
-from .._util.types import Floats, Indices
+from .._util.types import Array, Floats, Indices
 from .._util.validation import advise
 from ..cv import advise_if_idle, at_share, best_share, beyond_the_grid, shared_grid
 from ..losses import as_datafit
@@ -51,8 +53,8 @@ GIVEN = """Those that are given alpha.
 Parameters
 ----------
 penalty : Penalty
-    What `alpha` multiplies: a `Penalty`, `MCP`, `SCAD` or `SLOPE`. None is no penalty, and an `alpha` then gets
-    a warning. `penalty_weights`, `lower` and `upper` replace its own.
+    What `alpha` multiplies: a `Penalty`, `Fused`, `MCP`, `SCAD` or `SLOPE`. None is no penalty, and an `alpha`
+    then gets a warning. `penalty_weights`, `lower` and `upper` replace its own.
 """
 TUNED = """The twins that choose alpha.
 
@@ -71,9 +73,26 @@ relax_ : float
 @parameters
 class AnyPenalty(Estimator):
     _: KW_ONLY
+    formula: str | None = None
     adaptive: bool = False
 
     _default = Penalty()
+    _has_baseline = False  # a baseline hazard, which stands in for an intercept
+
+    def _prepared(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Encoded, Array | None, Source | None]:
+        if self.formula is None:
+            return super()._prepared(X, y, sample_weight, offset)
+        settings = self.categorical, self.reference, self.missing
+        source, kept = Source.read(self.formula, X, *settings, y=y, sample_weight=sample_weight, offset=offset)
+        if source.syntax.responses:
+            raise ValueError(f"formula must be only the right side, since fit takes y, but it is {self.formula!r}")
+        if source.syntax.strata and not self._has_baseline:
+            raise ValueError("the formula has a strata term, which is for the Cox model")
+        penalty = self._default if self.penalty is None else as_penalty(self.penalty)
+        is_penalised = (self.adaptive or not penalty._is_zero) and getattr(self, "alpha", 1) != 0
+        has_intercept = check.flag("fit_intercept", self.fit_intercept) and source.syntax.has_intercept
+        source = source.coded(has_intercept or self._has_baseline, is_penalised)
+        return source.encoded(kept_rows(sample_weight, kept)), kept, source
 
     def _penalty(self, alpha: float, l1_ratio: float, features: Features | None) -> Penalty:
         """`penalty_weights`, `lower` and `upper`, which may go by name, replace the penalty's own."""

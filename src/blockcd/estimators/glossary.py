@@ -38,6 +38,8 @@ group_weights : array or dict
     default is the square root of its number of columns.
 class_weight : dict or "balanced"
     Multiplies the weights of each class's rows. "balanced" gives every class the same total weight.
+formula : str
+    The right side of a formula, as `Problem.from_formula` takes it. X is then a data frame with its columns.
 adaptive : bool
     Divide each column's weight by the size of its coefficient in a first, cross-validated fit. The default penalty
     is then the lasso.

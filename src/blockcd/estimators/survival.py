@@ -9,9 +9,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.features import Features
+from .._data.formula.source import Source
 from .._data.frames import encode
 from .._data.partitions import fetched
-from .._data.preparation import complete_rows, kept_rows, kept_rows_of
+from .._data.preparation import complete_rows, kept_rows_of
 from .._inference import hazards
 from .._model.product import multiplier
 from .._util import validation as check
@@ -48,6 +49,7 @@ class Survival(Regression):
     fit_intercept: ClassVar[bool] = False  # type: ignore[misc]
 
     _keeps_lazy = False
+    _has_baseline = True
 
     def _tasks(self, y: Any, sample_weight: Any, offset: Any) -> list[Task]:
         y = np.atleast_1d((loss := Cox(self.ties)).observe(y))
@@ -57,7 +59,7 @@ class Survival(Regression):
         X, vectors = fetched(X, y=y, sample_weight=sample_weight, offset=offset, strata=strata)
         y, sample_weight, offset, strata = vectors
         encoded, (task,), options = self._begin(X, y, sample_weight, offset)
-        task = task._replace(strata=kept_rows(strata, task.kept))
+        task = task.with_strata(strata)
         return self._fit(encoded, [task], options, *params)._estimate_baseline(encoded.X, task)
 
     def _bound(self, z: Floats, task: Task) -> Cox:
@@ -84,6 +86,10 @@ class Survival(Regression):
             for own, steps in zip(np.split(times, edges), np.split(logs, edges), strict=True)
         ]
         return self
+
+    def _strata(self, X: Any, strata: Any) -> Any:
+        """Return the caller's labels, or else those of the formula."""
+        return self._features.strata(X) if strata is None and self._features else strata
 
     def _codes(self, strata: Any, n: int) -> Indices:
         if (strata is None) != (self.strata_ is None):
@@ -116,7 +122,7 @@ class Survival(Regression):
         _, (strata,) = fetched(X, strata=strata)
         z = np.asarray(scores)
         times = self.unique_times_ if times is None else check.finite("times", times).ravel()
-        used, codes = np.unique(self._codes(strata, len(z)), return_inverse=True)
+        used, codes = np.unique(self._codes(self._strata(X, strata), len(z)), return_inverse=True)
         logs = np.array([steps[own.searchsorted(times, "right")] for own, steps in (self._baselines[k] for k in used)])
         with np.errstate(over="ignore"):
             return np.exp(logs[codes] + z[:, None])
@@ -136,7 +142,7 @@ class Survival(Regression):
         X, vectors = fetched(X, y=y, sample_weight=sample_weight, offset=offset, strata=strata)
         y, sample_weight, offset, strata = vectors
         z = np.asarray(self.predict(X, offset))
-        cox = self._bound(z, self._tasks(y, sample_weight, offset)[0]._replace(strata=strata))
+        cox = self._bound(z, self._tasks(y, sample_weight, offset)[0]._replace(strata=self._strata(X, strata)))
         return cox.pairs(cox.shares)(z)
 
     def _on_rows(self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any) -> tuple[Any, Task, Floats]:
@@ -145,10 +151,14 @@ class Survival(Regression):
         X, vectors = fetched(X, y=y, sample_weight=sample_weight, offset=offset, strata=strata)
         if self.missing == "drop":
             numbers = dict(zip(("y", "sample_weight", "offset"), vectors, strict=False))
-            kept = complete_rows(encode(X, self.categorical, may_miss=True), numbers)
+            if self.formula is None:
+                kept = complete_rows(encode(X, self.categorical, may_miss=True), numbers)
+            else:
+                _, kept = Source.read(self.formula, X, self.categorical, None, "drop", **numbers)
             X, *vectors = kept_rows_of(kept, X, *vectors)
         y, sample_weight, offset, strata = vectors
         z = np.asarray(self.predict(X, offset))
+        strata = self._strata(X, strata)
         self._codes(strata, len(z))  # checks them
         return X, self._tasks(y, sample_weight, offset)[0]._replace(strata=strata), z
 

@@ -26,7 +26,7 @@ class Twinned:
         """Make scikit-learn's estimator of the same name, holding this fit.
 
         It needs nothing of blockcd, so it can be exported to ONNX or served elsewhere. It takes numbers only: where
-        X had categories, its columns are the indicators that `coef_names_` lists. It takes no offset. It has those
+        X had categories, give it `design(X)`, whose columns `coef_names_` lists. It takes no offset. It has those
         parameters that scikit-learn has too, so fitting it again may solve another problem.
 
         Returns

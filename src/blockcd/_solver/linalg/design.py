@@ -13,10 +13,10 @@ import numpy as np
 from ..._data.matrix.moments import products_about_centre
 from ..._datafit import Datafit
 from ..._model.canonical import Canonical
-from .hessian import Hessian, over_outputs
 from ..._util import threads
 from ..._util import validation as check
 from ..._util.types import Floats, Indices
+from .hessian import Hessian, over_outputs
 
 STRIP = 2**24  # scores that are held at a time
 

@@ -1,4 +1,4 @@
-"""The smooth part of a structured problem. Its *variables* are the regulariser's coordinates, and then any intercepts."""
+"""The smooth part of a structured problem. Its *variables* are the coordinates, and then any intercepts."""
 
 from collections.abc import Callable
 from functools import cached_property

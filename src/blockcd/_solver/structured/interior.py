@@ -100,7 +100,7 @@ class InteriorPoint:
         self.n_steps = 0
 
     def by_row(self, values: Floats) -> Floats:
-        return np.bincount(self.rows, values, len(self.program.term))
+        return np.bincount(self.rows, values, len(self.program.term)).astype(float)
 
     def cones(self) -> Cones:
         groups = self.program.groups

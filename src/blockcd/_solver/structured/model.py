@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..._model.structure import Structure
-from ..._regulariser import Regulariser
+from ..._model.canonical import Canonical
 from ..._regulariser.linear import LinearTerm
 from ..._util.types import Array, Floats
+from .active_set import ActiveSet, sides_of
 from .chains import Chains, Prox
 from .curvature import Curvature, Operator
-from .active_set import ActiveSet, sides_of
 from .interior import InteriorPoint
 from .kinks import on_kinks
 from .program import EXACT, NEAR, Estimate, Groups, Program, size_of
@@ -44,9 +43,12 @@ class Partition:
 
 
 class Penalties:
-    """The regulariser and the structure of a problem, over its variables. The L2 terms are all in M."""
+    """The regulariser and the structure of a problem, over its variables."""
 
-    def __init__(self, R: Regulariser, structure: Structure, n_outputs: int, n_intercepts: int) -> None:
+    def __init__(self, problem: Canonical) -> None:
+        R, structure, n_outputs = problem.regulariser, problem.structure, problem.layout.n_outputs
+        assert structure
+        n_intercepts = n_outputs * problem.needs_intercept_step
         self.R = R = R.with_free_block(n_intercepts) if n_intercepts else R
         self.term = replace(structure.term, D=padded(structure.term.D, len(structure.term), R.size))
         self.M = padded(structure.M, R.size, R.size)
@@ -146,7 +148,7 @@ class ModelSolver:
         if not len(urgencies):
             return None
         present = self.partition_of(x)
-        count = max(np.count_nonzero(present.is_used[order] & present.is_cut), FEWEST_ADDED)
+        count = max(int(np.sum(present.is_used[order] & present.is_cut)), FEWEST_ADDED)
         least = TIED * urgencies[-count:][0]
         return Partition(self.whole_groups(entering >= least), jumps >= least)
 

@@ -23,7 +23,7 @@ class Groups(NamedTuple):
     radii: Floats
 
     def sums(self, values: Floats) -> Floats:
-        return np.bincount(self.labels, values, len(self.radii))
+        return np.bincount(self.labels, values, len(self.radii)).astype(float, copy=False)
 
     def norms(self, values: Floats) -> Floats:
         return np.sqrt(self.sums(values * values))
@@ -68,6 +68,14 @@ class Program:
         """The number of entries in each row."""
         D = self.term.D
         return np.diff(D.indptr) if sp.issparse(D) else np.count_nonzero(D, axis=1)
+
+    @cached_property
+    def is_echelon(self) -> bool:
+        """Whether no two rows of more than two entries start in one column, so that they are independent."""
+        D = self.term.D
+        firsts = D.sorted_indices().indices[D.indptr[:-1]] if sp.issparse(D) else (D != 0).argmax(axis=1)
+        firsts = firsts[self.row_lengths > 2]
+        return len(np.unique(firsts)) == len(firsts)
 
     def size(self, x: Floats) -> float:
         return size_of(x, self.gradient, self.diagonal)

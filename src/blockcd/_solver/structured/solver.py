@@ -17,6 +17,7 @@ from ..._model.canonical import Canonical
 from ..._util.types import EPS, Floats
 from ...result import Solution
 from ..certificate import Certificate, StoppingCriterion, gap_by_lower_bound
+from ..levels import Levels
 from ..linalg.design import Expansion
 from ..monitor import Monitor, Report
 from ..newton.loop import BACKTRACKS, LONG_STRIDE, NewtonOnScores, Step
@@ -33,6 +34,8 @@ SLOW = 1e-2  # a step that gains more than this share of what the last did calls
 ALLOWED_BEND = 0.9  # of the model's curvature along a step: a loss that bends less lowers the objective
 LOSS_ROUNDING = 16 * EPS
 POLISHED = 1e-15  # of the objective: the gain at which a fit whose coefficients will be read ends
+FADED = 1e-9  # of the null loss: the gain of a long step along an exponential tail
+SLIGHT = 1e-3  # of such a step: the moves of the coordinates that only follow it
 SETTLED = 1e-10  # of the terms that cancel in it: a gradient or a violation so small is rounding
 
 
@@ -50,16 +53,15 @@ class StructuredSolver(NewtonOnScores):
 
     def __init__(self, problem: Canonical, alphas: Floats, x0: Floats | None, monitor: Monitor) -> None:
         super().__init__(problem, may_escape=False)
-        assert problem.structure
         self.problem = problem
         self.alphas = alphas
         self.monitor = monitor
-        self.variables = variables = Variables(problem)
-        n_intercepts = variables.size - variables.n_coords
-        self.penalties = Penalties(problem.regulariser, problem.structure, problem.layout.n_outputs, n_intercepts)
+        self.variables = Variables(problem)
+        self.penalties = Penalties(problem)
         self.model = ModelSolver(self.penalties)
         self.curvature: Curvature | None = None
         self.shifts: Shifts | None = None
+        self.levels = Levels.of(problem, problem.regulariser, problem.matrix.centre)
         self.x = self.start(x0)
         self.at = self.position(self.scores(self.x))
         self.dual: Floats | None = None  # the derivatives of the last model at its solution
@@ -81,7 +83,8 @@ class StructuredSolver(NewtonOnScores):
 
     def position(self, z: Floats, stride: float = 0.0) -> Position:
         with np.errstate(all="ignore"):
-            return Position(z, *self.datafit.evaluate(z), stride)
+            loss, u, h = self.datafit.evaluate(z)
+        return Position(z, loss, u, h, stride)
 
     def point(self) -> Trial:
         return self.x.copy(), None
@@ -101,7 +104,14 @@ class StructuredSolver(NewtonOnScores):
 
         options = monitor.options
         polishes = options.tol <= POLISH_BELOW and not (options.is_only_scored or self.datafit.quadratic)
-        criterion = StoppingCriterion(options.tol, self.problem.null_loss, self.datafit.lower_bound, False, False, False)
+        criterion = StoppingCriterion(
+            options.tol,
+            self.problem.null_loss,
+            self.datafit.lower_bound,
+            unconstrained=False,
+            unpenalised=False,
+            least_squares=self.datafit.quadratic,
+        )
         stall = StallDetector(4, 0.9)
         self.dual = None
         self.gain = np.inf
@@ -110,19 +120,21 @@ class StructuredSolver(NewtonOnScores):
             self.minimise(alpha, ROUGH, monitor)
             found = self.certify(alpha, criterion)
             monitor.count_round(alpha, found, self.model.largest, 1)
-            is_rough = found.converged and polishes and self.gain > POLISHED * abs(found.objective)
             has_stalled = stall.update(self.gain, False)
-            if is_rough and not has_stalled and monitor.may_go_on():
-                continue
-            if self.is_escaping(found):
+            is_far = self.datafit.exponential_tail and self.at.stride > LONG_STRIDE
+            is_rough = is_far or (polishes and self.gain > POLISHED * abs(found.objective))
+            if is_far and self.is_escaping():
                 found = found._replace(error=np.inf, no_minimiser=True)
+            elif found.converged and is_rough and not has_stalled and monitor.may_go_on():
+                continue
             if status := found.status(monitor, has_stalled):
                 return monitor.solution(self.variables.report(self.x), found, status)
 
-    def is_escaping(self, found: Certificate) -> bool:
-        """Return whether the steps stay long although nothing is left to gain, as along an exponential tail."""
-        has_faded = self.gain <= SETTLED * self.problem.null_loss
-        return has_faded and self.datafit.exponential_tail and self.at.stride > LONG_STRIDE
+    def is_escaping(self) -> bool:
+        """Return whether a long step has gained next to nothing, in a direction that no penalty holds."""
+        moved = self.moved[: self.variables.n_coords]
+        direction = np.where(np.abs(moved) > SLIGHT * np.abs(moved).max(), moved, 0)
+        return self.gain <= FADED * self.problem.null_loss and self.problem.penalty(direction, 1.0) == 0
 
     # Steps
 
@@ -133,9 +145,10 @@ class StructuredSolver(NewtonOnScores):
             self.curvature = Curvature(self.variables, expansion)
         self.shifts = self.shifts or Shifts(self.penalties, self.curvature)
         self.trial = self.model.minimise(self.curvature, self.x, self.variables.gradient(at.u), alpha)
-        self.trial = self.shifts.least_norm(self.trial)
+        self.trial = self.with_levels_centred(self.shifts.least_norm(self.trial))
         monitor.passes += 1
-        (dz,) = self.variables.scores((self.trial - self.x)[None])
+        self.moved = self.trial - self.x
+        (dz,) = self.variables.scores(self.moved[None])
         (du,) = self.curvature.expansion.curved(dz[None])
         self.dual = at.u + du
         gain = float(datafit.average(du * dz).sum()) / 2
@@ -147,6 +160,11 @@ class StructuredSolver(NewtonOnScores):
         error = 0.0 if datafit.quadratic else gain / objective
         return Step(dz, dz[:, :0], gain, objective, error, error)
 
+    def with_levels_centred(self, x: Floats) -> Floats:
+        coordinates, intercepts = np.split(x, [self.variables.n_coords])
+        found = self.levels and self.levels.least_norm(coordinates)
+        return np.append(found[0], intercepts - found[1][: len(intercepts)]) if found else x
+
     def search(self, alpha: float, step: Step) -> float:
         """The test is of the loss alone, so that it holds from a start that breaks the constraints too."""
         at = self.at
@@ -156,8 +174,9 @@ class StructuredSolver(NewtonOnScores):
         length = 1.0
         for _ in range(BACKTRACKS):
             end = self.position(at.scores + length * step.dz, length * stride)
-            if self.datafit.quadratic or end.loss <= at.loss + length * (slope + 2 * ALLOWED_BEND * step.gain) + rounding:
-                self.x = self.trial if length == 1 else self.penalties.R.clip(self.x + length * (self.trial - self.x))
+            allowed = at.loss + length * (slope + 2 * ALLOWED_BEND * step.gain) + rounding
+            if self.datafit.quadratic or end.loss <= allowed:
+                self.x = self.trial if length == 1 else self.penalties.R.clip(self.x + length * self.moved)
                 self.at = end
                 return length
             length /= 2

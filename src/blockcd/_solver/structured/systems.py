@@ -24,7 +24,8 @@ from .program import Program
 # Multiples of the curvature
 RIDGE = 1e-10
 HEAVIEST_SUMMED = 1e7  # in a sum with heavier rows, H would keep too few digits
-HEAVIEST = 1e22  # the high differences of a long trend need so much. Such rows keep their own equations
+HEAVIEST = 1e11  # for long rows, which keep their own equations. More would hide from a factor that they may repeat
+HEAVIEST_INDEPENDENT = 1e22  # the high differences of a long trend need so much
 
 LONG_ROW = 0.1  # a row with a larger share of non-zeros is quicker to multiply when dense
 DAMPING = 1e-16  # of a Cholesky factor, which needs more only if it fails
@@ -44,7 +45,8 @@ class System:
         H = program.H
         curvatures = program.row_curvatures[rows]
         may_be_heavy = (program.row_lengths[rows] > 2) & (not isinstance(H, Operator))
-        self.weights = np.minimum(weights, curvatures * np.where(may_be_heavy, HEAVIEST, HEAVIEST_SUMMED))
+        heaviest = HEAVIEST_INDEPENDENT if program.is_echelon else HEAVIEST
+        self.weights = np.minimum(weights, curvatures * np.where(may_be_heavy, heaviest, HEAVIEST_SUMMED))
         self.is_heavy = self.weights > curvatures * HEAVIEST_SUMMED
         self.D = program.term.D[rows]
         self.summed_weights = np.where(self.is_heavy, 0, self.weights)
@@ -125,7 +127,9 @@ def by_conjugate_gradients(H: Operator, C: Any, diagonal: Floats) -> Callable[[F
 
     def solve(right: Floats) -> Floats:
         last = np.zeros(len(right))
-        steps = conjugate_gradients(lambda v: H @ v + C @ v, -right, diagonal, ACCURACY, precondition=lambda _, v: rough(v))
+        steps = conjugate_gradients(
+            lambda v: H @ v + C @ v, -right, diagonal, ACCURACY, precondition=lambda _, v: rough(v)
+        )
         for step in steps:
             last = step
         return last

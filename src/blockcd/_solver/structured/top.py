@@ -64,7 +64,7 @@ def steepest_fall(problem: Canonical, null: StructuredSolver) -> float:
     origin = null.x
     gradient = null.variables.gradient(null.at.u)
     curvature = Diagonal(null.model.curvature)
-    model = ModelSolver(Penalties(problem.regulariser, problem.structure, problem.layout.n_outputs, len(origin) - n_coords))
+    model = ModelSolver(Penalties(problem))
     term = problem.structure.term
     rounding = replace(term, D=abs(term.D), kinks=0 * term.kinks).value(EPS * np.abs(origin[:n_coords]))
     least = problem.regulariser.value(origin[:n_coords].copy(), 1.0) - rounding

@@ -147,7 +147,8 @@ class Smooth(ABC):
         if found is None:
             return point
         coordinates, added = found
-        ws = self.working_set(np.union1d(point.ws.blocks, np.flatnonzero(coordinates)))
+        support = self.regulariser.blocks_of(np.flatnonzero(coordinates))
+        ws = self.working_set(np.union1d(point.ws.blocks, support))
         return replace(point, ws=ws, coef=coordinates[ws.coords], intercept=point.intercept - added)
 
     def take_scans(self) -> int:
