@@ -220,7 +220,7 @@ def test_columns_by_name(library):
     with pytest.raises(ValueError, match="penalty_weights names the column 'z'"):
         bc.Lasso(penalty_weights={"z": 0}).fit(frame, y)
     with pytest.raises(ValueError, match="two groups"):
-        bc.GroupLasso(groups={"g": ["a", "b"], "h": ["b"]}).fit(frame, y)
+        bc.GroupLasso(groups={"g": ["a", "b"], "b": "h"}).fit(frame, y)
 
 
 def test_pipelines_searches_and_metadata_routing():

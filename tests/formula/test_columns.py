@@ -50,9 +50,21 @@ def test_a_poisson_fit_is_that_of_its_columns():
 
 @pytest.mark.parametrize(
     "term",
-    ["bs(age, df=5)", "cr(age, df=4)", "poly(age, 3)", "scale(age)", "center(age):value", "I(age**2)", "{age + value}",
-     "np.log1p(value)", "C(area, contr.sum)", "C(area, Helmert)", "C(area, Treatment('farm'))", "Q('age')"],
-)  # fmt: skip
+    [
+        "bs(age, df=5)",
+        "cr(age, df=4)",
+        "poly(age, 3)",
+        "scale(age)",
+        "center(age):value",
+        "I(age**2)",
+        "{age + value}",
+        "np.log1p(value)",
+        "C(area, contr.sum)",
+        "C(area, Helmert)",
+        "C(area, Treatment('farm'))",
+        "Q('age')",
+    ],
+)
 def test_the_terms_of_formulaic_mean_the_same(term):
     expected = formulaic.model_matrix(term, DATA)
     new = DATA[5:60:7]
@@ -222,3 +234,17 @@ def test_the_frame_is_not_changed():
     frame = DATA.copy()
     fit("y ~ np.exp(noise, value) + scale(age)", frame).predict(frame)
     pd.testing.assert_frame_equal(frame, DATA)
+
+
+def test_nested_codes_give_the_same_products():
+    rng = np.random.default_rng(0)
+    n = 120_000
+    frame = pd.DataFrame({name: rng.integers(size, size=n) for name, size in dict(a=5, b=70, c=3, y=9).items()})
+    frame["nearly"] = (frame.b % 2).mask(frame.index == n - 2, 2)
+    problem = bc.Problem.from_formula("y ~ C(a) * C(b) + C(c) + C(nearly)", frame, penalty=LASSO)
+    matrix = problem._canonical.matrix
+    assert len(matrix.parts[0].finest.codes) == 3
+    design = bc.solve(problem).design(frame)
+    vectors, coefs = rng.random((2, n)), rng.random((2, design.shape[1]))
+    assert_allclose(matrix.rmatvec(vectors), vectors @ design)
+    assert_allclose(matrix.matvec(np.arange(design.shape[1]), coefs), coefs @ design.T)

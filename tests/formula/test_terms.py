@@ -44,9 +44,13 @@ def test_a_spline_is_a_group_of_the_additive_basis(loss):
 @pytest.mark.parametrize("loss", RESPONSES)
 @pytest.mark.parametrize(
     ("term", "lower", "upper"),
-    [("fuse(band)", -np.inf, np.inf), ("fuse(C(band))", -np.inf, np.inf), ("monotone(fuse(band))", 0, np.inf),
-     ("fuse(monotone(band, decreasing=True))", -np.inf, 0)],
-)  # fmt: skip
+    [
+        ("fuse(band)", -np.inf, np.inf),
+        ("fuse(C(band))", -np.inf, np.inf),
+        ("monotone(fuse(band))", 0, np.inf),
+        ("fuse(monotone(band, decreasing=True))", -np.inf, 0),
+    ],
+)
 def test_fused_levels_are_a_lasso_on_steps(term, lower, upper, loss):
     problem = posed(f"value + {term}", loss)
     X = np.column_stack([DATA.value, *(DATA.band > k for k in range(1, 6))])
@@ -158,8 +162,12 @@ def test_rows_of_no_weight_teach_nothing():
 
 @pytest.mark.parametrize(
     ("model", "y", "loss"),
-    [(bc.Regressor("poisson"), DATA.claims, "poisson"), (bc.Classifier(), DATA.flag, "logistic"), (bc.CoxRegressor(), SURVIVAL, "cox")],
-)  # fmt: skip
+    [
+        (bc.Regressor("poisson"), DATA.claims, "poisson"),
+        (bc.Classifier(), DATA.flag, "logistic"),
+        (bc.CoxRegressor(), SURVIVAL, "cox"),
+    ],
+)
 @pytest.mark.parametrize("penalty", [None, bc.Penalty(l1=0.01)])
 @pytest.mark.parametrize(
     "terms", ["sex * value + s(age) + offset(log(years))", "0 + sex + monotone(band, decreasing=True)"]

@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from r_values import COHORT, MODELS, R, X, problem_of
 
 import blockcd as bc
-from blockcd._inference import absorbed, design, terms
+from blockcd._inference import absorbed, terms
+from blockcd._solver.linalg import design
 
 ERRORS = {
     "classical": {},

@@ -81,10 +81,15 @@ def test_every_estimator_comes_back_to_the_bit(name, X, file):
 
 @pytest.mark.parametrize(
     "terms",
-    ["area * value + C(band)", "s(age) + fuse(value) + monotone(band) + offset(log(years))", "bs(age, df=4):sex + cr(value, df=3)",
-     "poly(age, 2) + center(noise) + scale(value) + cc(years, df=3)", "I(age**2 / 100) + np.sqrt(value) + I(sex == 'M') + C(age > 40)",
-     "C(area, contr.helmert) + np.maximum(age - 40, 0)"],
-)  # fmt: skip
+    [
+        "area * value + C(band)",
+        "s(age) + fuse(value) + monotone(band) + offset(log(years))",
+        "bs(age, df=4):sex + cr(value, df=3)",
+        "poly(age, 2) + center(noise) + scale(value) + cc(years, df=3)",
+        "I(age**2 / 100) + np.sqrt(value) + I(sex == 'M') + C(age > 40)",
+        "C(area, contr.helmert) + np.maximum(age - 40, 0)",
+    ],
+)
 def test_formulas_come_back_to_the_bit(terms, file):
     problem = bc.Problem.from_formula(f"claims ~ {terms}", DATA, "poisson", bc.Penalty(l1=1), missing="mean")
     found = bc.cross_validate(problem, [0.1, 0.01], cv=2)
@@ -132,9 +137,14 @@ def doubled(x):
 
 @pytest.mark.parametrize(
     ("term", "name"),
-    [("doubled(age)", "doubled"), ("np.sinh(noise)", "np.sinh"), ("age.rank()", "rank"), ("hashed(sex, levels=3)", "hashed"),
-     ("sex + offset(np.cumsum(years))", "np.cumsum")],
-)  # fmt: skip
+    [
+        ("doubled(age)", "doubled"),
+        ("np.sinh(noise)", "np.sinh"),
+        ("age.rank()", "rank"),
+        ("hashed(sex, levels=3)", "hashed"),
+        ("sex + offset(np.cumsum(years))", "np.cumsum"),
+    ],
+)
 def test_other_transforms_are_refused_by_name_and_the_old_file_stays(term, name, file):
     file.write_text("old")
     with pytest.raises(ValueError, match=f"cannot hold .*{name}"):
@@ -158,7 +168,7 @@ def test_what_cannot_be_saved_says_so(file):
         bc.save(bc.Lasso(), file)
     with pytest.raises(TypeError, match="not Penalty"):
         bc.save(bc.Penalty(), file)
-    with pytest.raises(ValueError, match="loss cannot be saved.*PseudoHuber"):
+    with pytest.raises(ValueError, match=r"loss cannot be saved.*PseudoHuber"):
         bc.save(bc.Regressor(PseudoHuber(), bc.Penalty(l2=1)).fit(FRAME, DATA.y), file)
     with pytest.raises(FileNotFoundError, match="folder"):
         bc.save(bc.Lasso().fit(FRAME, DATA.y), file / "inner.json")
@@ -166,11 +176,27 @@ def test_what_cannot_be_saved_says_so(file):
 
 @pytest.mark.parametrize(
     "code",
-    ["__import__('os').mkdir(MARK)", "open(MARK, 'w')", "np.save(MARK, Q('age'))", "Q('age').to_csv(MARK)", "(lambda: 1)()",
-     "[x for x in Q('age')]", "Q('age')[0]", "log.__class__", "scale(Q('age'), _state={})", "f'{1}'", "poly(Q('age'), 99999999)",
-     "log(*Q('age'))", "np.log.reduce(Q('age'))", "1 << 9", "age", "-" * 1500 + "1", "(" * 900],
+    [
+        "__import__('os').mkdir(MARK)",
+        "open(MARK, 'w')",
+        "np.save(MARK, Q('age'))",
+        "Q('age').to_csv(MARK)",
+        "(lambda: 1)()",
+        "[x for x in Q('age')]",
+        "Q('age')[0]",
+        "log.__class__",
+        "scale(Q('age'), _state={})",
+        "f'{1}'",
+        "poly(Q('age'), 99999999)",
+        "log(*Q('age'))",
+        "np.log.reduce(Q('age'))",
+        "1 << 9",
+        "age",
+        "-" * 1500 + "1",
+        "(" * 900,
+    ],
     ids=lambda code: code[:30],
-)  # fmt: skip
+)
 def test_a_file_with_other_code_is_refused(code, file):
     mark = file.with_name("mark")
     document = json.loads((FOLDER / "result.json").read_text())

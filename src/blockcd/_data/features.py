@@ -295,7 +295,7 @@ def group_labels(groups: Any, features: Features | None, named_labels: bool = Fa
     for key, value in mapping.items():
         for column, label in [(key, value)] if np.isscalar(value) else [(column, key) for column in value]:
             if label_of.setdefault(column, label) != label:
-                raise ValueError(f"groups puts the column {column!r} in two groups, but groups cannot overlap")
+                raise ValueError(f"groups puts {column!r} in two groups, but only {{label: columns}} may overlap")
     labels = by_name("groups", label_of, features, None)
     assert features is not None
     own = [features.columns[j] for j in features.sources]

@@ -1,6 +1,5 @@
 """Groups that are given as lists of columns, and so may overlap."""
 
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +14,9 @@ def may_overlap(groups: Any) -> bool:
     mapping = as_mapping(groups)
     if not mapping or not all(np.iterable(own) and not isinstance(own, str) for own in mapping.values()):
         return False
-    listed = [column for own in mapping.values() for column in set(own)]
-    if not all(isinstance(column, str) for column in listed):
+    if not all(isinstance(column, str) for own in mapping.values() for column in own):
         return True
+    listed = [column for own in mapping.values() for column in set(own)]
     factors = {column.partition("[")[0] for column in listed if "[" in column}  # whose levels are listed
     return len(set(listed)) < len(listed) or not factors.isdisjoint(listed)
 
@@ -68,13 +67,14 @@ class Memberships(NamedTuple):
         for unknown in group_weights.keys() - groups.keys():
             raise ValueError(f"group_weights has the label {unknown!r}, which groups does not have")
         members = [positions(label, own, d) for label, own in groups.items()]
-        sizes = [max(int(np.sum(~is_base[own])), 1) for own in members]
-        given = [group_weights.get(label, size**0.5) for label, size in zip(groups, sizes, strict=True)]
         listed = np.concatenate(members)
-        alone = np.setdiff1d(np.arange(d), listed)
-        counts = np.array([*map(len, members), *[1] * len(alone)])
-        weights = np.append(check.numeric("group_weights", given), np.ones(len(alone)))
-        return cls(np.append(listed, alone), np.arange(len(counts)).repeat(counts), weights)
+        alone = np.flatnonzero(np.bincount(listed, minlength=d) == 0)
+        columns = np.append(listed, alone)
+        labels = np.arange(len(members) + len(alone)).repeat([*map(len, members), *[1] * len(alone)])
+        weights = np.sqrt(np.maximum(np.bincount(labels, ~is_base[columns]), 1))
+        given = [group_weights.get(label, weight) for label, weight in zip(groups, weights.tolist(), strict=False)]
+        weights[: len(given)] = check.numeric("group_weights", given)
+        return cls(columns, labels, weights)
 
     def firsts(self) -> "Memberships":
         """Return each column in its first group alone, in the order of the columns."""
@@ -86,9 +86,11 @@ class Memberships(NamedTuple):
 def positions(label: Any, columns: Any, d: int) -> Indices:
     if not len(columns):
         raise ValueError(f"groups gives the group {label!r} no column")
-    for column in columns:
-        if isinstance(column, str):
-            raise ValueError("groups is given by column name, so X must be a data frame with string column names")
-        if isinstance(column, bool | np.bool_) or not isinstance(column, Integral) or not 0 <= int(column) < d:
-            raise ValueError(f"groups has {column!r} in the group {label!r}, but a position must be from 0 to {d - 1}")
-    return np.unique(np.array(columns, np.intp))
+    found = np.asarray(columns if isinstance(columns, np.ndarray) else list(columns))
+    if found.dtype.kind == "U":
+        raise ValueError("groups is given by column name, so X must be a data frame with string column names")
+    if found.dtype.kind in "iu" and found.ndim == 1:
+        distinct = sorted(set(found.tolist()))
+        if distinct[0] >= 0 and distinct[-1] < d:
+            return np.array(distinct, np.intp)
+    raise ValueError(f"groups has {found} as the group {label!r}, but a position must be from 0 to {d - 1}")

@@ -13,8 +13,10 @@ from ..._util import costs, threads
 from ..._util.types import Array, Floats, Indices
 from .base import InPlace, Matrix, Statistics, Store
 from .dense import bands_of
+from .nesting import nested
 from .sparse import Sparse
 
+WORTH_NESTING = 0.8  # the largest share of the columns of which a second copy pays
 FEW_LEVELS = 8  # in a column, whose rows of one level then share their cache lines
 
 
@@ -29,6 +31,8 @@ class Categorical(Matrix):
     """
 
     sparse = has_rows = has_row_products = True
+    finest: "Categorical | None" = None  # some of its columns, whose indicators times `sums` give those of all
+    sums: Any = None
 
     def __init__(self, codes: Array, sizes: Indices) -> None:
         self.codes, self.starts, (count, n) = codes, np.append(0, np.cumsum(sizes)), codes.shape
@@ -51,9 +55,18 @@ class Categorical(Matrix):
 
     def statistics(self, weights: Floats | None, vector: Floats, centred: bool) -> Statistics:
         """The weight outside a level is summed over the others, so that a constant column has a variance of 0."""
+        if self.shape[0] > costs.CACHED_ROWS and self.finest is None:
+            self.find_nesting()
         mean = self.counts() / self.shape[0] if weights is None else self.rmatvec(weights[None])[0]
         totals = np.add.reduceat(mean, self.starts[:-1]).repeat(np.diff(self.starts))
         return Statistics(mean / totals, mean * (totals - mean), self.rmatvec(vector[None])[0])
+
+    def find_nesting(self) -> None:
+        """Products then read only the codes of the columns that no other determines."""
+        kept, sums = nested(self.codes, self.starts)
+        if len(kept) <= WORTH_NESTING * len(self.codes):
+            self.finest = Categorical(self.codes[kept], np.diff(self.starts)[kept])
+            self.sums = sums
 
     def counts(self) -> Array:
         return self.level_counts
@@ -63,6 +76,9 @@ class Categorical(Matrix):
         return self.rmatvec(np.ones((1, self.shape[0])))[0].astype(np.int64)
 
     def rmatvec(self, vectors: Floats, needed: Indices | None = None) -> Floats:
+        if self.finest:
+            return np.ascontiguousarray(self.finest.rmatvec(vectors) @ self.sums)
+
         def tally(top: int, bottom: int) -> Floats:
             out = np.zeros((len(vectors), self.shape[1]))
             for vector, sums in zip(vectors, out, strict=True):
@@ -73,8 +89,11 @@ class Categorical(Matrix):
         return threads.total(tally, threads.pieces(self.shape[0], self.product_cost(len(vectors))))
 
     def matvec(self, features: Indices, coefs: Floats) -> Floats:
-        full, out = np.zeros((len(coefs), self.shape[1])), np.zeros((len(coefs), self.shape[0]))
+        full = np.zeros((len(coefs), self.shape[1]))
         full[:, features] = coefs
+        if self.finest:
+            return self.finest.matvec(np.arange(self.finest.shape[1]), full @ self.sums.T)
+        out = np.zeros((len(coefs), self.shape[0]))
 
         def look_up(top: int, bottom: int) -> None:
             for coef, scores in zip(full, out, strict=True):

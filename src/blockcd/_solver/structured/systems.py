@@ -116,7 +116,7 @@ def augmented(A: Any, D: Any, weights: Floats, scale: Floats) -> Callable[[Float
 def sparse_factor(system: Any) -> Callable[[Floats], Floats]:
     """As with a dense factor, a singular one gives steps that are not finite, and the solvers then give up."""
     try:
-        return splu(sp.csc_array(system)).solve
+        return splu(sp.csc_array(system), relax=1, panel_size=1).solve  # its supernodes would be too small to pay
     except RuntimeError:
         return lambda right: right * np.nan
 
