@@ -148,6 +148,15 @@ def test_units_do_not_matter(name, scale):
     assert_allclose(bc.solve(scaled).coef, bc.solve(problem).coef, atol=1e-9)
 
 
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("name", ["chain", "weighted chain", "grouped chain", "grid", "monotone"])
+def test_columns_of_mixed_scales(name, standardize):
+    case = structured_case(name, "poisson", 100, 16, options=dict(fit_intercept=True, standardize=standardize))
+    case.X[:] *= 10 ** np.random.default_rng(0).uniform(-2, 3, 16)
+    assert_solved(case, bc.solve(case.problem()))
+    assert bc.solve_path(case.problem(), 10).converged.all()
+
+
 def test_a_shift_that_changes_nothing_is_left_out():
     frame = pd.DataFrame({"band": list("abcdef") * 10})
     coef = bc.solve(bc.Problem(frame, Y, penalty=bc.Fused(fused=0.001), fit_intercept=True), x0=np.full(6, 9.0)).coef

@@ -16,7 +16,6 @@ SLOW = 0.5  # a refinement that leaves this share of the error is the last
 ACCEPTED = 1e-11  # an error at which refinements may stall
 ROUNDINGS = 4 * EPS
 WILD = 1e3  # times its start: a point so large comes of a guess that leaves too many variables free
-FEWER = 0.6  # the changes of each guess must fall to about this share
 BEYOND = 1e-11  # of its strength: a multiplier that exceeds it by less is only rounded
 
 
@@ -43,7 +42,7 @@ class ActiveSet:
                 self.at = self.at._replace(rows=self.program.term.clip(self.at.rows))
                 return True
             is_stuck = not (self.n_changes or len(self.is_zero))  # only groups gain from a new factor
-            if is_stuck or self.n_changes > FEWER * last + 2:
+            if is_stuck or self.n_changes > last + 1:
                 break
         return False
 

@@ -28,6 +28,7 @@ TIED = 1 - 1e-9  # those within this factor of the last that is added are added 
 PRUNED_ROUNDS = 20  # in which the partition may also lose what the solution does not use
 MOST_GRADIENT_STEPS = 3
 MOST_GUESSES = 10  # of the active-set method, before the interior-point method takes over
+STIFFNESSES = 0.0, 1e13, 1e19  # the later ones tie columns of large units through those of small ones
 ACCURACIES = 1e-9, 1e-12, 1e-15, 1e-18  # at each, the interior-point method hands back its guess
 
 
@@ -73,6 +74,7 @@ class ModelSolver:
         self.quadratic = sp.csr_array(penalties.M + sp.diags_array(np.array(R.l2)))
         self.is_whole = R.size <= SMALL
         self.largest = 0  # of the partitions
+        self.stiffness = STIFFNESSES[0]
 
         is_used = np.full(R.size, self.is_whole) | ((R.thresholds() == 0) & (R.lower < 0) & (R.upper > 0))
         is_used[chains.order[chains.places]] = is_used[chains.order[chains.places + 1]] = True
@@ -163,10 +165,21 @@ class ModelSolver:
         self.largest = max(self.largest, basis.shape[1])
 
         program, rows = self.restricted(basis, members, np.flatnonzero(np.diff(runs, prepend=-1)), x)
-        found = solved(program, first_estimate(program, self.multipliers[rows]))
+        found = self.stiffly_solved(program, first_estimate(program, self.multipliers[rows]))
         self.multipliers[rows] = found.rows[: len(rows)]
         self.multipliers = self.term.clip(self.multipliers)
         return self.R.clip(basis @ on_kinks(program, found.x))
+
+    def stiffly_solved(self, program: Program, start: Estimate) -> Estimate:
+        """Try the stiffness that last served, and then the others."""
+        estimates = []
+        for stiffness in sorted(STIFFNESSES, key=lambda one: one != self.stiffness):
+            found, is_exact = solved(replace(program, stiffness=stiffness), start)
+            if is_exact:
+                self.stiffness = stiffness
+                return found
+            estimates.append(found)
+        return estimates[0]
 
     def restricted(self, basis: Any, members: Array, firsts: Array, x: Floats) -> tuple[Program, Array]:
         """Return the model in the runs, and which rows of D it has. Its further rows are the L1 terms and the bounds.
@@ -224,14 +237,15 @@ def first_estimate(program: Program, known: Floats) -> Estimate:
 
 
 @np.errstate(all="ignore")  # each method sees for itself when it has broken down
-def solved(program: Program, start: Estimate) -> Estimate:
+def solved(program: Program, start: Estimate) -> tuple[Estimate, bool]:
+    """Return the best estimate, and whether it is exact."""
     attempt = ActiveSet(program, start, sides_of(program, start.x, start.rows))
     if attempt.minimise(MOST_GUESSES):
-        return attempt.at
+        return attempt.at, True
     interior = InteriorPoint(program)
     for accuracy in ACCURACIES:
         interior.minimise(accuracy)
         attempt = ActiveSet(program, interior.at, interior.sides())
         if attempt.minimise(MOST_GUESSES):
-            return attempt.at
-    return interior.at
+            return attempt.at, True
+    return interior.at, False

@@ -51,6 +51,7 @@ class Program:
     term: LinearTerm
     groups: Groups
     diagonal: Floats
+    stiffness: float = 0.0  # the least weight of a row on its kink, as a multiple of its curvature
 
     @cached_property
     def row_curvatures(self) -> Floats:

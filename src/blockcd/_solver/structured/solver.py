@@ -114,13 +114,14 @@ class StructuredSolver(NewtonOnScores):
         )
         stall = StallDetector(4, 0.9)
         self.dual = None
-        self.gain = np.inf
+        self.gain = lowest = np.inf
         monitor.watch(look)
         while True:
             self.minimise(alpha, ROUGH, monitor)
             found = self.certify(alpha, criterion)
             monitor.count_round(alpha, found, self.model.largest, 1)
-            has_stalled = stall.update(self.gain, False)
+            has_stalled = stall.update(self.gain, found.objective < lowest - LOSS_ROUNDING * abs(found.objective))
+            lowest = min(lowest, found.objective)
             is_far = self.datafit.exponential_tail and self.at.stride > LONG_STRIDE
             is_rough = is_far or (polishes and self.gain > POLISHED * abs(found.objective))
             if is_far and self.is_escaping():

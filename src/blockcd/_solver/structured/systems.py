@@ -44,9 +44,7 @@ class System:
         threads.checkpoint()
         H = program.H
         curvatures = program.row_curvatures[rows]
-        may_be_heavy = (program.row_lengths[rows] > 2) & (not isinstance(H, Operator))
-        heaviest = HEAVIEST_INDEPENDENT if program.is_echelon else HEAVIEST
-        self.weights = np.minimum(weights, curvatures * np.where(may_be_heavy, heaviest, HEAVIEST_SUMMED))
+        self.weights = np.minimum(weights, curvatures * heaviest(program, rows))
         self.is_heavy = self.weights > curvatures * HEAVIEST_SUMMED
         self.D = program.term.D[rows]
         self.summed_weights = np.where(self.is_heavy, 0, self.weights)
@@ -69,6 +67,14 @@ class System:
         dv = self.summed_weights * (self.D @ dx + residuals)
         dv[self.is_heavy] = found[len(gradient) :]
         return dx, dv
+
+
+def heaviest(program: Program, rows: Indices) -> Floats | float:
+    """Return the weights that stand for infinity, as multiples of the curvatures of some rows."""
+    if isinstance(program.H, Operator):
+        return HEAVIEST_SUMMED
+    of_long_rows = HEAVIEST_INDEPENDENT if program.is_echelon else HEAVIEST
+    return np.maximum(np.where(program.row_lengths[rows] > 2, of_long_rows, HEAVIEST_SUMMED), program.stiffness)
 
 
 def of_groups(program: Program, curvature: GroupCurvature) -> Any:
