@@ -137,6 +137,7 @@ def test_the_plain_call_treats_levels_alike(extra):
     assert found.path.converged.all()
     female, male = of_term(found.best, "sex")
     assert female < 0 and male == pytest.approx(-female)
+    assert of_term(found.best, "value") == of_term(found.best, "copy") > 0
 
 
 @pytest.mark.parametrize("settings", [{}, dict(patience=50), dict(scoring="neg_mean_squared_error"), dict(n_jobs=2)])

@@ -10,9 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._regulariser import Regulariser
-from .._util.types import Floats
+from .._util.types import Array, Floats
 
 LEVEL = 1e-12  # a slope or a rise of the penalty, as a share of it, that is only rounding
+
+
+def is_tied(problem: Any, R: Regulariser) -> Array:
+    """Return which coordinates are under a group term or in a structure."""
+    tied = R.thresholds() > R.l1 if R.grouped else np.zeros(R.size, bool)
+    if problem.structure:
+        tied[problem.structure.coords] = True
+    return tied
 
 
 class Levels:
@@ -22,10 +30,7 @@ class Levels:
         """The scores are (X - centre) w + b."""
         factors, self.R, self.n_outputs = problem.factors, R, problem.layout.n_outputs
         has_rows = (factors >= 0) & (problem.variance > 0)
-        is_held = np.isfinite(R.lower) | np.isfinite(R.upper) | (R.l2 > 0)
-        is_held |= R.thresholds() > R.l1
-        if problem.structure:
-            is_held[problem.structure.coords] = True
+        is_held = np.isfinite(R.lower) | np.isfinite(R.upper) | (R.l2 > 0) | is_tied(problem, R)
         is_held = is_held.reshape(-1, self.n_outputs).any(axis=1) & has_rows
         self.columns = np.flatnonzero(has_rows & ~np.isin(factors, factors[is_held]))
         self.firsts = np.flatnonzero(np.diff(factors[self.columns], prepend=-1))

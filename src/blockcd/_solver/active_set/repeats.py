@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._model.canonical import Canonical
 from ..._util.types import Floats, Indices
+from ..levels import is_tied
 from .points import Points
 
 PROBES = 2  # random vectors. Among 100,000 columns, two that differ would often agree on one
@@ -42,7 +43,8 @@ class Repeats:
         if not may_repeat(problem, factors, l1):
             return None
         l2, lower, upper = (values[::n_outputs] for values in (R.l2, R.lower, R.upper))
-        columns = np.flatnonzero((l1 > 0) & (factors > 0) & (lower == -np.inf) & (upper == np.inf))
+        is_plain = (lower == -np.inf) & (upper == np.inf) & ~is_tied(problem, R)[::n_outputs]
+        columns = np.flatnonzero((l1 > 0) & (factors > 0) & is_plain)
         if len(columns) < 2:
             return None
 
@@ -74,6 +76,11 @@ class Repeats:
         w = w.reshape(-1, self.n_outputs)
         w[self.leaders] = np.add.reduceat(w[self.columns] / self.ratios[:, None], self.firsts)
         w[self.followers] = 0
+
+    def equal_shares(self, w: Floats) -> Floats:
+        """Return them for the coordinates of its `columns`, which have an output in each column of w."""
+        ratios = self.ratios[:, None]
+        return (np.add.reduceat(w / ratios, self.firsts) / self.sizes[:, None]).repeat(self.sizes, axis=0) * ratios
 
     def shared_out(self, points: Points) -> Points:
         """Return the points with each leader's coordinate divided among its set."""

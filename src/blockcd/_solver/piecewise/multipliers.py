@@ -113,7 +113,7 @@ class MultiplierSolver:
         self.start = Coefficients(end.ws, end.coef, end.intercept)
         scans = inner.scans + smooth.take_scans()
 
-        end = self.smooth.with_levels_centred(end)
+        end = self.smooth.with_ties_broken(end)
         _, derivatives, _ = envelope.evaluate(end.scores)
         self.dual = derivatives / self.width
         return self.of_true_loss(end), scans

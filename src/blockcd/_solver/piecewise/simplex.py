@@ -202,7 +202,7 @@ class SimplexSolver:
         gradient = smooth.clean(gradient, self.ws, smooth.free[:0], size, alpha)
         loss, _, _ = datafit.evaluate(scores)
         point = Point(self.ws, coef, intercept, loss, scores, gradient, partial(by_conjugate, datafit, scores, dual))
-        point = smooth.with_levels_centred(point)
+        point = smooth.with_ties_broken(point)
         return smooth.report(point.ws, point.coef, point.intercept), self.criterion.certify(point, alpha)
 
     def solve(self, alpha: float, monitor: Monitor) -> Solution:

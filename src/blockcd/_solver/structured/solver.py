@@ -17,7 +17,6 @@ from ..._model.canonical import Canonical
 from ..._util.types import EPS, Floats
 from ...result import Solution
 from ..certificate import Certificate, StoppingCriterion, gap_by_lower_bound
-from ..levels import Levels
 from ..linalg.design import Expansion
 from ..monitor import Monitor, Report
 from ..newton.loop import BACKTRACKS, LONG_STRIDE, NewtonOnScores, Step
@@ -25,8 +24,10 @@ from ..newton.model_solver import Goal
 from ..newton.subproblem import Trial
 from ..shortcuts import POLISH_BELOW
 from ..stall import StallDetector
+from ..ties import Ties
 from .curvature import Curvature, Variables
 from .model import ModelSolver, Penalties
+from .program import EXACT
 from .shifts import Shifts
 
 ROUGH = Goal(1e-3)  # a step that gains less than this share of the objective is followed by a certificate
@@ -61,7 +62,7 @@ class StructuredSolver(NewtonOnScores):
         self.model = ModelSolver(self.penalties)
         self.curvature: Curvature | None = None
         self.shifts: Shifts | None = None
-        self.levels = Levels.of(problem, problem.regulariser, problem.matrix.centre)
+        self.ties = Ties.of(problem, problem.regulariser, problem.matrix.centre)
         self.x = self.start(x0)
         self.at = self.position(self.scores(self.x))
         self.dual: Floats | None = None  # the derivatives of the last model at its solution
@@ -146,7 +147,7 @@ class StructuredSolver(NewtonOnScores):
             self.curvature = Curvature(self.variables, expansion)
         self.shifts = self.shifts or Shifts(self.penalties, self.curvature)
         self.trial = self.model.minimise(self.curvature, self.x, self.variables.gradient(at.u), alpha)
-        self.trial = self.with_levels_centred(self.shifts.least_norm(self.trial))
+        self.trial = self.with_ties_broken(self.shifts.least_norm(self.trial))
         monitor.passes += 1
         self.moved = self.trial - self.x
         (dz,) = self.variables.scores(self.moved[None])
@@ -161,9 +162,9 @@ class StructuredSolver(NewtonOnScores):
         error = 0.0 if datafit.quadratic else gain / objective
         return Step(dz, dz[:, :0], gain, objective, error, error)
 
-    def with_levels_centred(self, x: Floats) -> Floats:
+    def with_ties_broken(self, x: Floats) -> Floats:
         coordinates, intercepts = np.split(x, [self.variables.n_coords])
-        found = self.levels and self.levels.least_norm(coordinates)
+        found = self.ties and self.ties.broken(coordinates)
         return np.append(found[0], intercepts - found[1][: len(intercepts)]) if found else x
 
     def search(self, alpha: float, step: Step) -> float:
@@ -198,8 +199,8 @@ class StructuredSolver(NewtonOnScores):
 
     def is_feasible(self) -> bool:
         term = self.penalties.term
-        sizes = abs(term.D) @ np.maximum(np.abs(self.x), EPS * self.model.size(self.x) / np.sqrt(self.model.diagonal))
-        return bool((term.violations(self.x) <= SETTLED * sizes).all())
+        noise = SETTLED * np.abs(self.x) + EXACT * self.model.size(self.x) / np.sqrt(self.model.diagonal)
+        return bool((term.violations(self.x) <= abs(term.D) @ noise).all())
 
     def gap(self, alpha: float) -> float:
         datafit, at, x = self.datafit, self.at, self.x
@@ -211,7 +212,8 @@ class StructuredSolver(NewtonOnScores):
 
         # In a coordinate that has no penalty of its own, no factor on the dual point can make up for a gradient.
         sizes = np.sqrt(self.model.diagonal) * (self.model.size(x) + np.sqrt(abs(at.loss)))
-        noise = SETTLED * sizes + LOSS_ROUNDING * (np.abs(multipliers) @ abs(term.D))
+        cancelled = np.abs(multipliers) @ abs(term.D) + self.model.chains.curvatures(self.model.diagonal) * np.abs(x)
+        noise = SETTLED * sizes + LOSS_ROUNDING * cancelled
         is_settled = (np.abs(gradient) <= noise) & (alpha * R.thresholds() <= noise)
         rounding = float(np.abs(gradient * x) @ is_settled)
         gradient[is_settled] = 0

@@ -13,11 +13,11 @@ from ..._model.canonical import Canonical
 from ..._regulariser import Regulariser
 from ..._util.types import Floats, Indices
 from ..certificate import Point, StoppingCriterion, WorkingSet
-from ..levels import Levels
 from ..monitor import Report
 from ..newton.subproblem import Subproblem, Trial
 from ..options import Options
 from ..shortcuts import Mode
+from ..ties import Ties
 
 SMALLEST_SET = 50  # coordinates: fewer are not worth choosing from
 
@@ -112,7 +112,7 @@ class Smooth(ABC):
         other.regulariser, other.options = regulariser, options
         other.free = regulariser.unpenalised()
         vars(other).pop("criterion", None)
-        vars(other).pop("levels", None)
+        vars(other).pop("ties", None)
         return other
 
     @cached_property
@@ -134,16 +134,18 @@ class Smooth(ABC):
         )
 
     @cached_property
-    def levels(self) -> Levels | None:
-        return Levels.of(self.source or self.problem, self.regulariser, self.centre) if self.fit_intercept else None
+    def ties(self) -> Ties | None:
+        if not (self.fit_intercept or self.source):
+            return None
+        return Ties.of(self.source or self.problem, self.regulariser, self.centre)
 
-    def with_levels_centred(self, point: Point) -> Point:
-        """Return the point of least norm among those that differ by a shift of a factor's levels, at no cost."""
-        if self.levels is None:
+    def with_ties_broken(self, point: Point) -> Point:
+        """Return the point of least norm among those that an L1 term cannot tell apart."""
+        if self.ties is None:
             return point
         coordinates = np.zeros(self.regulariser.size)
         coordinates[point.ws.coords] = point.coef
-        found = self.levels.least_norm(coordinates)
+        found = self.ties.broken(coordinates)
         if found is None:
             return point
         coordinates, added = found

@@ -242,7 +242,7 @@ class PathSolver:
 
     def certify(self, point: Point, alpha: float) -> tuple[Certificate, Point]:
         """Return a certificate, and the point that it is of. The solver goes on from its own, which is sparser."""
-        answer = self.smooth.with_levels_centred(point)
+        answer = self.smooth.with_ties_broken(point)
         return self.smooth.criterion.certify(answer, alpha), answer
 
     def status(self, point: Point, certificate: Certificate, outcome: Outcome) -> Status | None:
