@@ -27,7 +27,7 @@ from threadpoolctl import threadpool_limits
 import blockcd as bc
 
 ACCURACY = 1e-6
-LONG = 3  # seconds, after which a call is not repeated
+LONG = 12  # seconds, after which a call is not repeated
 TURNS = 3
 
 

@@ -242,3 +242,16 @@ def test_plots_go_by_term(scratch):
     assert [label.get_text() for label in bc.plot.component(result, 2).get_xticklabels()] == ["F", "M"]
     with pytest.raises(ValueError, match="terms are s"):
         bc.plot.component(result, "height")
+
+
+@pytest.mark.parametrize("loss", ["squared", "poisson", "multinomial", "cox", "hinge"])
+@pytest.mark.parametrize("penalty", [bc.Penalty(), bc.Penalty(l2=0.01), bc.Penalty(0.01, 0.001)], ids=repr)
+def test_codes_fit_as_their_dense_columns_do(loss, penalty):
+    data = DATA[3:].assign(side=2.0 * DATA.flag - 1, one=3.3, all="same", far=DATA.noise + 1e3)
+    response = (RESPONSES | {"hinge": "side"})[loss]
+    options = dict(sample_weight=data.band, standardize=True)
+    formula = f"{response} ~ sex * value + area:poly(age, 2) + sex:far + all:one"
+    problem = bc.Problem.from_formula(formula, data, loss, penalty, **options)
+    found = bc.solve(problem, tol=1e-9)
+    expected = bc.solve(problem.replace(X=dense(found.design(data))), tol=1e-9)
+    assert_allclose(found.objective, expected.objective, rtol=1e-8)

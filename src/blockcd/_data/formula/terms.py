@@ -4,21 +4,21 @@ A term has a *cell* for each combination of its variables' levels and columns. C
 variable changing fastest, as in R.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._util import validation as check
 from ..._util.types import Array, Floats, Indices
 from ..matrix import Matrix
 from ..matrix.categorical import Categorical, code_type
 from ..matrix.selected import Selected
+from ..matrix.slopes import Slopes
 from .variables import Categories, Variable
 
 LARGEST_TABLE = 2**22  # cells of a term whose places are looked up, and not searched for
@@ -43,6 +43,13 @@ class Term:
     def places(self) -> tuple[Indices, ...]:
         """For each variable, its level or column in each of the cells."""
         return np.unravel_index(self.cells, self.shape, order="F")
+
+    @cached_property
+    def numeric_shifts(self) -> Indices:
+        """The number that each of the cells would have at the first level of every factor."""
+        pairs = zip(self.variables, self.places, strict=True)
+        places = [own * (not isinstance(variable, Categories)) for variable, own in pairs]
+        return np.ravel_multi_index(places, self.shape, order="F")
 
     @property
     def is_whole_factor(self) -> bool:
@@ -83,8 +90,12 @@ def shape_of(variables: Sequence[Variable]) -> tuple[int, ...]:
 
 
 class Entries(NamedTuple):
-    """One entry for each row: its cell, or -1; and its value, or None for ones. Without levels, there is one cell."""
+    """One entry for each row: its cell, or -1; and its value, or None for ones. Without levels, there is one cell.
 
+    `shift` is what the numeric columns add to the number of each cell.
+    """
+
+    shift: int
     cells: Any
     values: Floats | None
 
@@ -104,54 +115,50 @@ def entries_of(variables: Sequence[Variable], evaluated: dict[str, Array]) -> It
         else:
             numeric.append([(stride * k, column) for k, column in enumerate(own)])
     for combination in product(*numeric):
-        shifted = cells + sum(shift for shift, _ in combination)
+        shift = sum(own for own, _ in combination)
+        shifted = cells + shift
         values: Any = prod(column for _, column in combination) if combination else None
-        yield Entries(np.where(is_unseen, -1, shifted) if np.any(is_unseen) else shifted, values)
+        yield Entries(shift, np.where(is_unseen, -1, shifted) if np.any(is_unseen) else shifted, values)
 
 
 def parts_of(terms: Sequence[Term], evaluated: dict[str, Array]) -> tuple[list[Any], list[Indices]]:
-    """Return the matrices of the numbers, of the levels and of their products; and the columns that each holds."""
-    found: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
+    """Return the matrices of the numbers, of the levels and of each of their products; and the columns of each."""
+    numbers: dict[int, Floats] = {}
+    factors: list[tuple[Indices, Indices]] = []
+    parts: list[tuple[Any, Indices]] = []
     start = 0
     for term in terms:
-        for cells, values in entries_of(term.variables, evaluated):
-            places = term.locate(np.atleast_1d(cells))
+        for shift, cells, values in entries_of(term.variables, evaluated):
+            columns = np.flatnonzero(term.numeric_shifts == shift)
+            codes = Term(term.variables, term.cells[columns]).locate(np.atleast_1d(cells))
             if values is None:
-                found["levels"].append((start + np.arange(len(term.cells)), places))
-            elif np.ndim(cells):
-                found["products"].append((start + np.arange(len(term.cells)), start + places, places >= 0, values))
-            else:
-                found["numbers"].append((start + places, values))
+                factors.append((start + columns, codes))
+            elif not np.ndim(cells):
+                numbers[start + int(columns[0])] = values
+            elif len(columns):
+                parts.append((of_levels([(columns, codes)], values), start + columns))
         start += len(term.cells)
-    parts, all_places = [], []
-    for kind, build in ("numbers", of_numbers), ("levels", of_levels), ("products", of_products):
-        if found[kind] and len(columns := np.unique(np.concatenate([one[0] for one in found[kind]]))):
-            parts.append(build(columns, found[kind]))
-            all_places.append(columns)
-    return parts, all_places
+    if factors:
+        parts.insert(0, (of_levels(factors), np.concatenate([columns for columns, _ in factors])))
+    if numbers:
+        places = sorted(numbers)
+        check.room("the numeric columns of this formula", 8.0 * len(places) * len(numbers[places[0]]))
+        parts.insert(0, (np.array([numbers[j] for j in places]).T, np.array(places)))
+    return [matrix for matrix, _ in parts], [columns for _, columns in parts]
 
 
-def of_numbers(columns: Indices, found: list[tuple[Any, ...]]) -> Floats:
-    check.room("the numeric columns of this formula", 8.0 * len(columns) * len(found[0][1]))
-    return np.array([values for _, values in sorted(found, key=lambda one: one[0][0])]).T
-
-
-def of_levels(columns: Indices, found: list[tuple[Any, ...]]) -> Matrix:
-    """The rows that have none of a term's cells get a last level, which is not among the columns."""
-    has_rest = np.array([(places < 0).any() for _, places in found])
-    sizes = np.array([len(own) for own, _ in found]) + has_rest
-    codes = np.array([places % size for (_, places), size in zip(found, sizes, strict=True)], code_type(sizes.max()))
-    whole = Categorical(codes, sizes)
+def of_levels(factors: list[tuple[Indices, Indices]], values: Floats | None = None) -> Matrix:
+    """Each has its columns and its codes. Rows that have none get a last level, which is not among the columns."""
+    has_rest = np.array([(codes < 0).any() for _, codes in factors])
+    sizes = np.array([len(columns) for columns, _ in factors]) + has_rest
+    all_codes = np.empty((len(factors), len(factors[0][1])), code_type(sizes.max()))
+    for own, (_, codes), size in zip(all_codes, factors, sizes, strict=True):
+        own[:] = np.where(codes < 0, size - 1, codes)
+    levels = Categorical(all_codes, sizes)
+    whole = levels if values is None else Slopes(levels, values)
     if not has_rest.any():
         return whole
     return Selected(whole, np.delete(np.arange(sizes.sum()), sizes.cumsum()[has_rest] - 1))
-
-
-def of_products(columns: Indices, found: list[tuple[Any, ...]]) -> Any:
-    rows = np.concatenate([np.flatnonzero(is_kept) for _, _, is_kept, _ in found])
-    places = columns.searchsorted(np.concatenate([places[is_kept] for _, places, is_kept, _ in found]))
-    entries = np.concatenate([values[is_kept] for _, _, is_kept, values in found])
-    return sp.csc_array((entries, (rows, places)), (len(found[0][3]), len(columns)))
 
 
 def has_margin(terms: Sequence[Sequence[int]], k: int, variable: int) -> bool:

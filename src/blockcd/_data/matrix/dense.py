@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dasum
 
 from ..._kernels import Columns, add_product, aligned, inner_products
 from ..._kernels.lines import PANEL, Lines, mirror, quantised_span, weighted_rows
@@ -194,7 +195,7 @@ class Dense(Matrix):
         """Take the centre out of products with tiles. The solver's vectors mostly sum to zero, and need nothing."""
         if self.centred and not self.far_from_zero:
             sums = vectors.sum(axis=1)
-            if (np.abs(sums) > 4 * EPS * np.abs(vectors).sum(axis=1)).any():
+            if (np.abs(sums) > 4 * EPS * np.array(list(map(dasum, vectors)))).any():
                 products -= np.outer(sums, self.centre)
         return products
 
