@@ -22,6 +22,20 @@ MOST_GRADIENT_STEPS = 80  # in which the error must fall to that share
 LONGER = 0.8  # the factor on the curvature that a step assumes, after one that succeeded
 
 
+class OfOneOutput(Streamed):
+    """Its products take out the intercept afterwards, which saves several passes over the rows."""
+
+    def __init__(self, stream: Stream, z: Floats, h: Floats) -> None:
+        super().__init__(stream, z, h)
+        self.weights = self.h * stream.shares
+        self.coupling = stream.rmatvec(self.h[None])[0]  # of the coordinates with the intercept
+
+    def product(self, v: Floats) -> Floats:
+        (dz,) = self.stream.matvec(v[None])
+        dz *= self.weights
+        return self.stream.sums(dz[None])[0] - self.coupling * (self.intercept_inverse.item() * (self.coupling @ v))
+
+
 class GradientSteps(StreamedNewton):
     shortcuts = ("gradient_steps",)
 
@@ -44,7 +58,7 @@ class GradientSteps(StreamedNewton):
         return estimated_gap(self.R, w, gradient, alpha, self.at.loss) / max(objective, TINY)
 
     def step(self, alpha: float, goal: Goal, forcing: float, monitor: Monitor) -> Step:
-        hessian = Streamed(self.stream, self.at.scores, self.curvatures())
+        hessian = OfOneOutput(self.stream, self.at.scores, self.curvatures())
         start = self.at.coef
         first_gradient = hessian.gradient(self.at.u)
         error = self.relative_gap(start, first_gradient, alpha)

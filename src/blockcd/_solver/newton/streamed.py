@@ -52,8 +52,12 @@ class Stream:
 
     def rmatvec(self, vectors: Floats) -> Floats:
         """(m, outputs, rows) -> (m, coordinates), as a mean over the rows."""
+        return self.sums(vectors * self.shares)
+
+    def sums(self, vectors: Floats) -> Floats:
+        """The same as a sum."""
         self.count()
-        products = self.matrix.rmatvec((vectors * self.shares).reshape(-1, len(self.shares)), self.features)
+        products = self.matrix.rmatvec(vectors.reshape(-1, len(self.shares)), self.features)
         return products.reshape(*vectors.shape[:2], -1)[:, self.outputs, self.features[self.places]] * self.factors
 
     def gram(self, curvatures: Floats) -> Floats:
