@@ -167,7 +167,8 @@ def refines(problem: Canonical, ws: WorkingSet, model: Model, options: Options) 
     fits = count <= MOST_REFINED * n and n * R.n_blocks <= max(LARGEST_EXPANDED, problem.matrix.entries / 4)
     cost = costs.ROUND + count * (2 * n + costs.MULTIPLY_ADD / 3 * count * (n + count))
     saved = REFINEMENT_SWEEPS * 2 * model.columns.cost * count / R.n_blocks
-    return bool(fits and options.forced.get("refinement", cost < saved))
+    pays = cost < saved or model.columns.quantised  # 16-bit columns are often too rough for an unrefined gap
+    return bool(fits and options.forced.get("refinement", pays))
 
 
 def step_costs(model: Model, size: int, sweep_cost: float, has_factor: bool, options: Options) -> tuple[float, float]:
