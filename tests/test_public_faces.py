@@ -19,7 +19,16 @@ def genotypes(tmp_path):
 
 def test_genotypes_list_only_their_public_names(genotypes):
     public = {name for name in dir(bc.Genotypes) if not name.startswith("_")}
-    assert public == {"alleles", "distributed", "phenotypes", "toarray"}
+    assert public == {
+        "align",
+        "alleles",
+        "distributed",
+        "filter",
+        "frequencies",
+        "missing_rates",
+        "phenotypes",
+        "toarray",
+    }
     assert {"shape", "samples"} <= set(dir(genotypes)) and "rmatvec" not in dir(genotypes)
     page = pydoc.plain(pydoc.render_doc(bc.Genotypes))
     assert "toarray(" in page and "rmatvec" not in page

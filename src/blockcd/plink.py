@@ -9,8 +9,10 @@ import numpy as np
 
 from ._data.features import Features
 from ._data.matrix.genotypes import Bed, Packed
+from ._data.people import common_people
 from ._data.plink_text import number, read_bim, read_fam
 from ._data.variants import Means
+from ._util import threads
 from ._util import validation as check
 from ._util.types import Array, Floats, Indices
 
@@ -87,6 +89,10 @@ class Genotypes(Packed, metaclass=ListsOwnNames):
         Their base pairs.
     alleles : array of shape (d, 2)
         The allele that is counted, and the other.
+    frequencies : array
+        Of each variant's counted allele, among the calls of these samples. It is NaN where there is no call.
+    missing_rates : array
+        The share of these samples in which each variant has no call.
 
     Examples
     --------
@@ -130,6 +136,68 @@ class Genotypes(Packed, metaclass=ListsOwnNames):
     @property
     def alleles(self) -> Array:
         return np.column_stack(self._bim[3:])
+
+    @cached_property
+    def _calls(self) -> Floats:
+        with threads.limit(None):
+            return self.count_calls()
+
+    def _shares_of_calls(self, copies: Floats) -> Floats:
+        alleles = 2 * (self.shape[0] - self._calls[1])
+        return np.divide(copies, alleles, out=np.full(len(copies), np.nan), where=alleles > 0)
+
+    @property
+    def frequencies(self) -> Floats:
+        return self._shares_of_calls(self._calls[0])
+
+    @property
+    def missing_rates(self) -> Floats:
+        return self._calls[1] / self.shape[0]
+
+    def filter(self, maf: float = 0.0, missing: float = 1.0) -> "Genotypes":
+        """Keep the variants that are common enough, and called often enough, among these samples.
+
+        Parameters
+        ----------
+        maf : float
+            The least frequency of the rarer allele, from 0 to 0.5.
+        missing : float
+            The largest share of missing calls, from 0 to 1.
+
+        Returns
+        -------
+        Genotypes
+            No genotypes are copied.
+        """
+        for name, value, most in ("maf", maf, 0.5), ("missing", missing, 1):
+            if check.number(name, value) > most:
+                raise ValueError(f"{name} must be from 0 to {most}, not {value!r}")
+        copies, n_missing = self._calls
+        rarer = np.minimum(copies, 2 * (self.shape[0] - n_missing) - copies)  # in whole numbers, so that ties are kept
+        is_kept = (np.nan_to_num(self._shares_of_calls(rarer)) >= maf) & (self.missing_rates <= missing)
+        if not is_kept.any():
+            raise ValueError(f"none of the {len(is_kept)} variants passes maf={maf:g} and missing={missing:g}")
+        return self[:, is_kept]
+
+    def align(self, frame: Any, on: Any = "IID") -> tuple["Genotypes", Any]:
+        """Join a frame of phenotypes by the names of its people. A warning says how many each side has lost.
+
+        Parameters
+        ----------
+        frame : data frame
+            In any order. Its ids may be text or numbers, and must not repeat.
+        on : str or pair of str
+            The column of the people's ids; or the columns of their families and their own.
+
+        Returns
+        -------
+        genotypes : Genotypes
+            Those of the people whom both have, in the order that they have here.
+        frame : data frame
+            Its rows for the same people, in the same order.
+        """
+        rows, frame = common_people(self.families, self.samples, frame, on)
+        return self[rows], frame
 
     def toarray(self) -> Floats:
         """Unpack the genotypes.

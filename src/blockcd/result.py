@@ -1,5 +1,6 @@
 """What a solver returns."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from ._data.features import Features
 from ._model.criteria import CRITERIA, best_point
 from ._model.product import design
+from ._model.scores import write_scores
 from ._model.specification import FORGOTTEN, Specification
 from ._model.summary import Summary, proof
 from ._util import validation as check
@@ -232,6 +234,19 @@ class Result(Stored, Tabular):
             It is sparse if X is, or has categories. A formula's offsets are not among its columns.
         """
         return design(X, self._specification.features, self.coef.shape[-1])
+
+    def write_scores(self, path: str | os.PathLike[str]) -> None:
+        """Write the effects of a fit to genotypes, for `plink2 --score path header`.
+
+        The file has the columns ID, A1 and BETA, and a line for each variant whose coefficient is not zero. The
+        intercept and any covariates are left out.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write it.
+        """
+        write_scores(path, self.coef, self._specification.features)
 
     def summary(self) -> Summary:
         """List the intercept, any base levels and the coefficients that are not zero, by name.

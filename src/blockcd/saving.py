@@ -2,14 +2,13 @@
 
 import json
 import os
-import shutil
 import stat
-import uuid
 from pathlib import Path
 from typing import Any
 
 from ._util import validation as check
 from ._util.docs import documented
+from ._util.files import write_whole
 
 __all__ = ["load", "save"]
 
@@ -47,24 +46,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     content = json.dumps(document, allow_nan=False).encode()
     if len(content) > LARGEST_FILE:
         raise ValueError(f"this model would take {len(content):,} bytes, and a file may have {LARGEST_FILE:,}")
-    write_whole(Path(path).resolve(), content)
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Write beside the file, and then take its place in one step."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"{path} cannot be written, since its folder does not exist")
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            if path.is_file():
-                shutil.copymode(path, temporary)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    write_whole(path, content)
 
 
 @documented()

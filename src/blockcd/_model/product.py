@@ -57,7 +57,8 @@ def design(X: Any, fitted: Features | None, d: int) -> Any:
     values = matrix.band(slice(None)) if matrix.has_rows else matrix.toarray()
     if not np.isfinite(values.data if sp.issparse(values) else values).all():
         raise ValueError("every value of X must be finite, not NaN or inf")
-    if match := matching(given, fitted):
+    if (match := matching(given, fitted)) and fitted:
+        fitted.require_used(match[0], np.ones((1, d)))
         values = recoded(values, *match)
     if values.shape[1] != d:
         raise ValueError(f"X must have the {d} columns that the fit saw, but it has {values.shape[1]}")

@@ -59,7 +59,7 @@ class Specification(NamedTuple):
         if self.features and self.features.formula:
             terms = np.array(self.features.columns)[self.features.sources]
             columns["term"] = np.append(names[0], terms)[places]
-        return columns | self.origins(places - 1)
+        return columns | self.origins(places - 1) | self.variants(places - 1)
 
     def origins(self, coefficients: Indices) -> dict[str, Any]:
         """Return the part of `hstack` behind some coefficients, and their columns there, as columns of a table.
@@ -75,6 +75,23 @@ class Specification(NamedTuple):
         return {
             "part": np.ma.masked_array(parts, is_intercept),
             "place": np.ma.masked_array(columns - firsts[parts], is_intercept),
+        }
+
+    def variants(self, coefficients: Indices) -> dict[str, Any]:
+        """Return the places in the genome and the effect alleles of some coefficients, as columns of a table.
+
+        They are blank for the intercept, which is given as -1, and for covariates.
+        """
+        features = self.features
+        if not (features and features.alleles and features.loci):
+            return {}
+        columns = features.sources[coefficients]
+        alleles = np.where(coefficients < 0, "", np.array([features.alleles[0][j] for j in columns], str))
+        chromosomes, positions = (own[columns] for own in features.loci)
+        return {
+            "chromosome": np.where(alleles == "", "", chromosomes.astype(str)),
+            "position": np.ma.masked_array(positions, alleles == ""),
+            "effect_allele": alleles,
         }
 
     def inverse_link(self, kind: str, several: bool) -> Callable[[Any], Any]:

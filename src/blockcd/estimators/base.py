@@ -1,6 +1,7 @@
 """What the estimators share: their common parameters, and the way from `fit` to the solver."""
 
 import inspect
+import os
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
@@ -25,6 +26,7 @@ from .._data.preparation import kept_rows, kept_rows_of, prepared
 from .._model.canonical import with_null_gradients
 from .._model.predict import LinearModel, familiar_errors
 from .._model.product import design
+from .._model.scores import write_scores
 from .._model.specification import Specification
 from .._model.summary import Summary, proof
 from .._selection import jobs
@@ -221,6 +223,14 @@ class Estimator(LinearModel):
         if is_frame(X) and not (self._features and self._features.formula):
             self._check_columns(X)
         return design(X, self._features, self.coef_.shape[-1])
+
+    @documented(Result.write_scores)
+    def write_scores(self, path: str | os.PathLike[str]) -> None:
+        """Write the effects of a fit to genotypes, for `plink2 --score path header`."""
+        check_is_fitted(self, "coef_")
+        if hasattr(self, "basis_"):
+            raise ValueError("write_scores needs a model that is linear in the genotypes, which an additive one is not")
+        write_scores(path, self.coef_.toarray() if hasattr(self.coef_, "toarray") else self.coef_, self._features)
 
     def summary(self) -> Summary:
         """List the intercept, any base levels and the coefficients that are not zero, by name.

@@ -125,8 +125,8 @@ def moments(bed: Bed, variants: Indices, release: bool, vectors: Floats) -> Floa
     return out
 
 
-def missing_calls(bed: Bed, variants: Indices, release: bool, vectors: Floats) -> Floats:
-    """The fill; and for each variant, the sum of one vector of integers over the rows in which it is missing."""
+def calls(bed: Bed, variants: Indices, release: bool, vectors: Floats) -> Floats:
+    """The fill; each variant's product with a vector of integers; and the sum of that where the variant is missing."""
     sums = np.zeros((2, len(variants)))
     vectors = padded(vectors)
 
@@ -136,7 +136,7 @@ def missing_calls(bed: Bed, variants: Indices, release: bool, vectors: Floats) -
             lines.products(vectors, variants[part], sums[fill : fill + 1, part])
 
     bed.read(add, variants, release)
-    return np.array([bed.fill[variants], sums[1] - sums[0]])
+    return np.array([bed.fill[variants], sums[0], sums[1] - sums[0]])
 
 
 class Packed(Matrix):
@@ -177,9 +177,13 @@ class Packed(Matrix):
         other.on_dask = False  # workers would open the file anew, with its own means
         return other
 
-    def has_missing_calls(self) -> bool:
+    def count_calls(self) -> Floats:
+        """Return, for each variant, the copies of its counted allele and the number of its missing calls."""
         n, d = self.shape
-        return bool(self.scan(missing_calls, np.ones((1, n)), np.arange(d)).any())
+        return self.scan(calls, np.ones((1, n)), np.arange(d))
+
+    def has_missing_calls(self) -> bool:
+        return bool(self.count_calls()[1].any())
 
     def product_cost(self, count: int) -> float:
         return self.scan_cost * (1 + count) / 2

@@ -1,0 +1,32 @@
+"""The file from which PLINK 2 computes a polygenic score."""
+
+import os
+from collections import Counter
+
+import numpy as np
+
+from .._data.features import Features, listed
+from .._data.variants import NO_NAME
+from .._util.files import write_whole
+from .._util.types import Floats
+
+
+def write_scores(path: str | os.PathLike[str], coef: Floats, features: Features | None) -> None:
+    if not (features and features.alleles):
+        raise ValueError("write_scores needs a fit to genotypes, as read_plink gives them")
+    if coef.size != coef.shape[-1]:
+        raise ValueError(f"write_scores needs a fit with one output, but this has {len(coef)}")
+    names, (counted, _) = features.columns, features.alleles
+    sources = features.sources
+    used = [(int(sources[k]), float(coef.flat[k])) for k in np.flatnonzero(coef) if counted[sources[k]]]
+    if not used:
+        raise ValueError("this fit uses no variant, so it has no score to write. Use a weaker penalty")
+    counts = Counter(names)
+    unclear = [j for j, _ in used if names[j] in NO_NAME or counts[names[j]] > 1 or len(names[j].split()) != 1]
+    if unclear:
+        raise ValueError(
+            "PLINK finds a variant by its name, but these have none that is one word and their own: "
+            f"{listed([features.variant_label(j) for j in unclear])}. Rename them, as with plink2 --set-all-var-ids"
+        )
+    lines = ["ID\tA1\tBETA", *(f"{names[j]}\t{counted[j]}\t{beta!r}" for j, beta in used), ""]
+    write_whole(path, "\n".join(lines).encode())
