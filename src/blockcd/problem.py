@@ -564,10 +564,7 @@ def with_trials(weights: Floats | None, trials: Floats | None) -> Floats | None:
 def normalised(sample_weight: Floats | None) -> Floats | None:
     if sample_weight is None:
         return None
-    check.require("sample_weight", sample_weight >= 0, "a weight must be at least 0", sample_weight)
-    top = sample_weight.max()
-    if top == 0:
-        raise ValueError("sample_weight is all zero: at least one weight must be positive")
+    top = check.largest_weight(sample_weight)
     if sample_weight.min() == top:
         return None
     weights = sample_weight / top

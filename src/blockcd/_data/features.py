@@ -94,6 +94,13 @@ class Features:
         )
         return tuple(name for own in each for name in own)
 
+    def places_by_name(self) -> dict[Any, Any]:
+        """Return the coefficients that each name stands for. That of a column stands for all of its own."""
+        places: dict[Any, Any] = {name: [j] for j, name in enumerate(self.names)}
+        if self.is_spread:
+            places |= {name: range(*self.starts[j : j + 2]) for j, name in enumerate(self.columns)}
+        return places
+
     def shown_levels(self, j: int) -> list[Level]:
         """Return the levels of a column in the order in which to show them. The missing one is last."""
         stated = dict.fromkeys(level for level in self.orders.get(j, ()) if level is not None)

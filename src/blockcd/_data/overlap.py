@@ -25,8 +25,7 @@ def by_position(groups: dict[Any, Any], features: Features | None) -> dict[Any, 
     """Return the coefficients of each group. A column that is left out becomes one more, with all its levels."""
     if features is None:
         return groups
-    known: dict[Any, Any] = {name: [j] for j, name in enumerate(features.names)}
-    known |= {name: range(*features.starts[j : j + 2]) for j, name in enumerate(features.columns)}
+    known = features.places_by_name()
     for own in groups.values():
         for unknown in {column for column in own if isinstance(column, str)} - known.keys():
             raise ValueError(f"groups names the column {unknown!r}, which X does not have")

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
@@ -71,7 +70,7 @@ def of_estimator(model: Any) -> dict[str, Any]:
     baselines = getattr(model, "_baselines", None)
     return {
         "parameters": parameters_of(model),
-        "coef": model.coef_.toarray() if sp.issparse(model.coef_) else model.coef_,
+        "coef": model._dense_coef(),
         "intercept": model.intercept_,
         "response": response_of(model),
         "features": model._features,

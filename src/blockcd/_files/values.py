@@ -1,7 +1,6 @@
 """Values of no fixed type, such as the parameters of an estimator. Only plain data and listed classes are built."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from math import isfinite, prod
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._data.features import as_mapping
 from .._util.types import Array
 from ..penalty import as_csr
 from .codecs import FLAG, INTEGER, NUMBER, TEXT, Codec, ListOf, Numbers, OneOf, Record, expect, read_at
@@ -69,12 +69,10 @@ def plain(value: Any) -> Any:
         return value.item()
     if sp.issparse(value):
         return sp.csr_array(value)
-    if isinstance(value, Mapping):
-        return dict(value)
+    if (mapping := as_mapping(value)) is not None:
+        return dict(mapping)
     if isinstance(value, range | set | frozenset):
         return list(value)
-    if hasattr(value, "to_dict") and all(isinstance(key, str) for key in getattr(value, "index", [0])):
-        return value.to_dict()
     return np.asarray(value) if hasattr(value, "__array__") and not isinstance(value, type) else value
 
 

@@ -18,9 +18,7 @@ def places_of(columns: Any, features: Features) -> Indices:
     if not np.iterable(given) or not len(given := list(given)):
         raise ValueError(f"columns must be a name or a position, or a list of some, not {columns!r}")
     d = len(features.names)
-    known: dict[Any, Any] = {name: [j] for j, name in enumerate(features.names)}
-    if features.is_spread:
-        known |= {name: range(*features.starts[j : j + 2]) for j, name in enumerate(features.columns)}
+    known = features.places_by_name()
     places: list[int] = []
     for one in given:
         if isinstance(one, str) and one in known:

@@ -65,9 +65,6 @@ class Canonical:
     structure: Structure | None = None  # it is added to the regulariser
     overlap: Overlap | None = None  # with it, `regulariser` says only which columns are free
 
-    def penalty(self, w: Floats, alpha: float) -> float:
-        return self.regulariser.value(w, alpha) + (self.structure.value(w, alpha) if self.structure else 0.0)
-
     def over_rows(self, task: Callable[..., Any], *arguments: Any) -> Any:
         """Return `task(datafit, matrix, *arguments)`. Where rows lie in blocks, the results of these are added."""
         return task(self.datafit, self.matrix, *arguments)
@@ -155,6 +152,11 @@ class Canonical:
     def squares(self) -> Floats:
         """The mean square of each column of X - centre."""
         return self.variance + (self.mean - self.matrix.centre) ** 2
+
+
+def penalty_of(problem: Any, w: Floats, alpha: float) -> float:
+    """Return the regulariser plus any structure, for a canonical problem of any kind."""
+    return problem.regulariser.value(w, alpha) + (problem.structure.value(w, alpha) if problem.structure else 0.0)
 
 
 def with_null_gradients(problems: list[Canonical]) -> list[Canonical]:

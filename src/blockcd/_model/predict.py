@@ -67,6 +67,10 @@ class LinearModel(BaseEstimator):
     _offset: Floats | None = None  # a scorer cannot pass one to `predict`, so its model holds it
     _scored = False  # X was too large to hand to a scorer, which got the scores of its rows in its place
 
+    def _dense_coef(self) -> Any:
+        """Return `coef_` as an array, even after `sparsify`."""
+        return self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_
+
     def _check_columns(self, X: Any) -> None:
         """Names are compared here too, because older releases of scikit-learn cannot read those of polars."""
         names, fitted = column_names(X), tuple(getattr(self, "feature_names_in_", ()))
@@ -88,7 +92,7 @@ class LinearModel(BaseEstimator):
             multiply = multiplier(X, self._features)
         if not (named or has_formula):
             self._check_columns(X)
-        coef = self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_
+        coef = self._dense_coef()
         scores = multiply(np.atleast_2d(coef))
         scores = (scores if coef.ndim == 2 else scores[:, 0]) + self.intercept_
         offset = self._offset if offset is None else offset

@@ -118,6 +118,15 @@ def vector(name: str, value: Any, length: int, per: str) -> Floats:
     return array.reshape(length)
 
 
+def largest_weight(sample_weight: Floats) -> float:
+    """The largest of some row weights, of which none may be negative and one must be positive."""
+    require("sample_weight", sample_weight >= 0, "a weight must be at least 0", sample_weight)
+    top = float(sample_weight.max())
+    if top == 0:
+        raise ValueError("sample_weight is all zero: at least one weight must be positive")
+    return top
+
+
 def labels(name: str, value: Any, per: str, length: int | None = None) -> Array:
     """A read-only vector of numbers or of strings, none of them missing."""
     unmasked(name, value)

@@ -175,7 +175,7 @@ class Additive(FixedPenalty):
             Shaped like `x`. More than two classes add a last axis.
         """
         check_is_fitted(self, "coef_")
-        coef = np.atleast_2d(self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_)
+        coef = np.atleast_2d(self._dense_coef())
         return self.basis_.component(coef[0] if len(coef) == 1 else coef, feature, x)
 
 

@@ -230,7 +230,7 @@ class Estimator(LinearModel):
         check_is_fitted(self, "coef_")
         if hasattr(self, "basis_"):
             raise ValueError("write_scores needs a model that is linear in the genotypes, which an additive one is not")
-        write_scores(path, self.coef_.toarray() if hasattr(self.coef_, "toarray") else self.coef_, self._features)
+        write_scores(path, self._dense_coef(), self._features)
 
     def summary(self) -> Summary:
         """List the intercept, any base levels and the coefficients that are not zero, by name.
@@ -241,7 +241,7 @@ class Estimator(LinearModel):
             It prints as text, and shows as a table in a notebook. `infer` has standard errors.
         """
         check_is_fitted(self, "coef_")
-        coef = self.coef_.toarray() if hasattr(self.coef_, "toarray") else self.coef_
+        coef = self._dense_coef()
         status = "converged" if self.converged_ else "not converged"
         title = (
             f"{type(self).__name__}: {status}, {np.count_nonzero(coef)} of {coef.size} non-zero, "
@@ -422,7 +422,7 @@ class FixedPenalty(Estimator):
         """The last fit's coefficients, if asked for and of the right shape."""
         if not (check.flag("warm_start", self.warm_start) and hasattr(self, "coef_")):
             return None
-        coef = self.coef_.toarray() if hasattr(self.coef_, "toarray") else np.asarray(self.coef_)
+        coef = np.asarray(self._dense_coef())
         fits = coef.shape[-1] == shape[-1] and coef.size == n_tasks * np.prod(shape)
         return coef.reshape(n_tasks, *shape)[task] if fits else None
 

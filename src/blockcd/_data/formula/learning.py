@@ -11,8 +11,19 @@ from ..splines import Curves
 from ..text import is_number, level_of, refusal, sorted_levels
 from .expressions import Expression
 from .syntax import Written
-from .table import Table, require_present
-from .variables import Bins, Contrasts, Levels, Numbers, Spline, Variable, columns_of, distinct_of, numbers_of
+from .table import Table
+from .variables import (
+    Bins,
+    Contrasts,
+    Levels,
+    Numbers,
+    Spline,
+    Variable,
+    columns_of,
+    distinct_of,
+    numbers_of,
+    require_levels,
+)
 
 
 class Rows(NamedTuple):
@@ -65,7 +76,7 @@ def factor(written: Written, expression: Expression, table: Table, is_chosen: bo
     if not is_chosen and (why := refusal(label, levels, np.bincount(codes), not column.is_category)):
         raise ValueError(f"{why}, or write C({label})")
     if written.is_chained:
-        require_present(expression.column or label, np.array([level is not None for level in levels])[codes])
+        require_levels(expression.column or label, codes, levels)
 
     stated = [level_of(value, label) for value in (column.order if written.levels is None else written.levels)]
     present = set(levels)

@@ -11,13 +11,12 @@ from ..._util.types import Array, Floats
 from ..features import added
 from ..frames import Encoded, column_names, positions
 from ..preparation import MISSING, complete_rows, kept_rows
-from ..text import sorted_levels
 from .coding import Coding
 from .fitted import evaluated, joined_strata, summed_offsets
 from .learning import Rows, learned, names_of, numeric_suffixes, stated_base
 from .syntax import Syntax, Written
 from .table import Table, as_frame, frame_of, require_present, with_columns
-from .variables import Categories, distinct_of, numbers_of
+from .variables import Categories, numbers_of, present_levels
 
 
 class Read(NamedTuple):
@@ -88,10 +87,7 @@ class Source:
         n = len(self.data)
         is_plain = sample_weight is None or np.isscalar(sample_weight)
         weights = np.ones(n) if is_plain else check.vector("sample_weight", sample_weight, n, "row")
-        check.require("sample_weight", weights >= 0, "a weight must be at least 0", weights)
-        if not weights.any():
-            raise ValueError("sample_weight is all zero: at least one weight must be positive")
-        weights /= weights.max()
+        weights /= check.largest_weight(weights)
         is_training = None if weights.all() else weights > 0
         training = kept_rows(self.data, is_training)
         shares = kept_rows(weights / weights.sum(), is_training)
@@ -155,7 +151,5 @@ def response_of(written: Written, table: Table, has_classes: bool) -> Floats:
     label, expression = written.label, written.expression
     if not has_classes or not (written.is_categorical or numeric_suffixes(expression, table) is None):
         return numbers_of(label, expression, table)
-    column = distinct_of(expression, table)
-    codes, levels = sorted_levels(column.codes, column.values, label)
-    require_present(expression.column or label, np.array([level is not None for level in levels])[codes])
+    codes, _ = present_levels(label, expression, table)
     return codes[None].astype(np.float64)

@@ -160,9 +160,20 @@ def distinct_of(expression: Expression, table: Table) -> Distinct:
     return Table(pd.DataFrame({expression.code: column})).distinct(expression.code)
 
 
-def labels_of(label: str, expression: Expression, table: Table) -> Array:
-    """Return the level of each row, as text. None may be missing."""
+def require_levels(name: str, codes: Array, levels: tuple[Level, ...]) -> None:
+    """Raise if a row has the missing level."""
+    require_present(name, np.array([level is not None for level in levels])[codes])
+
+
+def present_levels(label: str, expression: Expression, table: Table) -> tuple[Array, tuple[Level, ...]]:
+    """Return the code of each row, and the sorted levels. None may be missing."""
     column = distinct_of(expression, table)
     codes, levels = sorted_levels(column.codes, column.values, label)
-    require_present(expression.column or label, np.array([level is not None for level in levels])[codes])
+    require_levels(expression.column or label, codes, levels)
+    return codes, levels
+
+
+def labels_of(label: str, expression: Expression, table: Table) -> Array:
+    """Return the level of each row, as text."""
+    codes, levels = present_levels(label, expression, table)
     return np.array(levels)[codes]

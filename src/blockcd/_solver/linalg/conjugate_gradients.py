@@ -50,9 +50,13 @@ def conjugate_gradients(
         direction = scaled + size / last_size * direction
 
 
-def newton_step(hessian: Hessian, gradient: Floats, accuracy: float = ACCURACY) -> Floats:
-    """Return the last iterate."""
-    last = np.zeros(len(gradient))
-    for step in conjugate_gradients(hessian.product, gradient, hessian.diagonal(), accuracy):
+def last_of(steps: Iterator[Floats], size: int) -> Floats:
+    """Return the last iterate, or zeros if there is none."""
+    last = np.zeros(size)
+    for step in steps:
         last = step
     return last
+
+
+def newton_step(hessian: Hessian, gradient: Floats, accuracy: float = ACCURACY) -> Floats:
+    return last_of(conjugate_gradients(hessian.product, gradient, hessian.diagonal(), accuracy), len(gradient))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._data.matrix import Matrix
 from ..._datafit import Datafit
+from ..._model.canonical import penalty_of
 from ..._regulariser import Layout
 from ..._util.types import Floats
 
@@ -18,8 +19,7 @@ class Fit(NamedTuple):
         return np.ascontiguousarray(layout.coordinates(self.coef))
 
     def penalty(self, problem: Any, alpha: float) -> float:
-        w = self.coordinates(problem.layout)
-        return problem.regulariser.value(w, alpha) + (problem.structure.value(w, alpha) if problem.structure else 0.0)
+        return penalty_of(problem, self.coordinates(problem.layout), alpha)
 
     def along(self, direction: "Fit", distance: float) -> "Fit":
         return Fit(self.coef + distance * direction.coef, self.intercept + distance * direction.intercept)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.canonical import Canonical
+from ..._model.canonical import Canonical, penalty_of
 from ..._util.types import EPS, Floats
 from ...result import Solution
 from ..certificate import Certificate, StoppingCriterion, gap_by_lower_bound
@@ -91,7 +91,7 @@ class StructuredSolver(NewtonOnScores):
         return self.x.copy(), None
 
     def penalty(self, alpha: float) -> float:
-        return self.problem.penalty(self.x[: self.variables.n_coords].copy(), alpha)
+        return penalty_of(self.problem, self.x[: self.variables.n_coords].copy(), alpha)
 
     def __iter__(self) -> Iterator[tuple[Solution, Monitor]]:
         monitor = self.monitor
@@ -136,7 +136,7 @@ class StructuredSolver(NewtonOnScores):
         """Return whether a long step has gained next to nothing, in a direction that no penalty holds."""
         moved = self.moved[: self.variables.n_coords]
         direction = np.where(np.abs(moved) > SLIGHT * np.abs(moved).max(), moved, 0)
-        return self.gain <= FADED * self.problem.null_loss and self.problem.penalty(direction, 1.0) == 0
+        return self.gain <= FADED * self.problem.null_loss and penalty_of(self.problem, direction, 1.0) == 0
 
     # Steps
 

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from ..._util import threads
 from ..._util.types import Array, Floats, Indices
 from ..linalg.cholesky import Cholesky
-from ..linalg.conjugate_gradients import conjugate_gradients
+from ..linalg.conjugate_gradients import conjugate_gradients, last_of
 from .curvature import Operator
 from .program import Program
 
@@ -132,12 +132,9 @@ def by_conjugate_gradients(H: Operator, C: Any, diagonal: Floats) -> Callable[[F
     rough = sparse_factor(sp.diags_array(H.diagonal) + C)
 
     def solve(right: Floats) -> Floats:
-        last = np.zeros(len(right))
         steps = conjugate_gradients(
             lambda v: H @ v + C @ v, -right, diagonal, ACCURACY, precondition=lambda _, v: rough(v)
         )
-        for step in steps:
-            last = step
-        return last
+        return last_of(steps, len(right))
 
     return solve

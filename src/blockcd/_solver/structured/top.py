@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..._model.canonical import Canonical
+from ..._model.canonical import Canonical, penalty_of
 from ..._model.structure import Structure, feasible_point
 from ..._regulariser import SparseGroup
 from ..._util.types import EPS, Floats
-from ..grid import ANY_TOP, NO_SIGNAL, NULL_TOL, holding
+from ..grid import ANY_TOP, NO_SIGNAL, NULL_TOL, holding, with_strengths
 from ..monitor import Monitor
 from ..options import Options
 from .curvature import Curvature
@@ -39,7 +39,7 @@ def largest_structured_alpha(problem: Canonical, options: Options) -> float:
     """The L2 terms are left out. So are the constraints, if they allow no fit whose penalty is zero."""
     assert problem.structure
     R, term = problem.regulariser, problem.structure.term
-    R = SparseGroup(R.l1, np.zeros(R.size), R.lower, R.upper, R.group, R.starts)
+    R = with_strengths(R, R.l1, np.zeros(R.size))
     held = holding(R, R.thresholds() > 0)
     feasible = feasible_point(term.held(), held)
     if feasible is None:
@@ -70,7 +70,7 @@ def steepest_fall(problem: Canonical, null: StructuredSolver) -> float:
     least = problem.regulariser.value(origin[:n_coords].copy(), 1.0) - rounding
 
     def fall(step: Floats) -> float:
-        rise = problem.penalty((origin + step)[:n_coords], 1.0) - least
+        rise = penalty_of(problem, (origin + step)[:n_coords], 1.0) - least
         return -float(gradient @ step) / rise if rise > 0 else 0.0
 
     alpha = fall(-gradient / curvature.diagonal)
