@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from oracle import STORAGES, sample
+from oracle import STORAGES, PseudoHuber, sample
 from scipy.optimize import LinearConstraint, isotonic_regression
 from structured import LOSSES, NAMES, StructuredCase, structured_case
 
@@ -98,6 +98,16 @@ def test_the_prox_of_chains_meets_its_conditions(seed):
     steps = np.diff(t, append=t[-1])
     assert_allclose(multipliers[steps > 0], above[steps > 0], atol=1e-12)
     assert_allclose(multipliers[steps < 0], -below[steps < 0], atol=1e-12)
+
+
+def test_a_gap_rests_on_the_lower_bound_that_a_loss_states():
+    gaps = []
+    for bound in -10.0, -1000.0:
+        loss = type("Bounded", (PseudoHuber,), {"lower_bound": bound})()
+        with pytest.warns(bc.ConvergenceWarning):
+            result = bc.solve(bc.Problem(X, Y, loss, bc.Fused(l1=0.02, fused=0.02)), max_passes=1)
+        gaps.append(result.gap)
+    assert gaps[1] > 10 * gaps[0] > 0
 
 
 def test_a_long_signal_takes_only_the_prox():

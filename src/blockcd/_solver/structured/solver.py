@@ -228,5 +228,7 @@ class StructuredSolver(NewtonOnScores):
         datafit, at = self.datafit, self.at
         if datafit.has_conjugate:
             return datafit.fenchel_gap(at.scores, scale * u)
-        height = min(at.loss - datafit.lower_bound, abs(at.loss) + abs(self.problem.null_loss))
+        height = at.loss - datafit.lower_bound
+        if height == np.inf:  # this guess only says when to stop, and no gap is claimed
+            height = abs(at.loss) + abs(self.problem.null_loss)
         return gap_by_lower_bound(height, datafit.scaling_curvature(at.scores), scale)
