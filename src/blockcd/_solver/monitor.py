@@ -103,21 +103,17 @@ class Monitor:
         self.shortcuts = merged(self.shortcuts, shortcuts)
 
     def count_round(self, alpha: float, found: Any, working_set: int, scans: int, shortcuts: Names = ()) -> None:
-        """Count a round, and log its certificate. Where logging has not been set up, that goes to standard error."""
+        """Count a round, and log its certificate."""
         self.rounds += 1
         self.scans += scans
         self.working_set = max(self.working_set, working_set)
         self.shortcuts = merged(self.shortcuts, shortcuts)
         if not self.options.verbose:
             return
-        line = (
+        log(
             f"{self.solver}: alpha {alpha:.4g}, round {self.rounds}, {self.passes} passes, "
             f"working set {working_set}, objective {found.objective:.10g}, gap {found.gap:.3g}"
         )
-        if LOGGER.hasHandlers():
-            LOGGER.info(line)
-        else:
-            print(line, file=sys.stderr)
 
     def ignore_start(self, x0: Floats | None) -> None:
         """Report that x0 goes unused, unless there is none, or it is only where an earlier fit ended."""
@@ -146,3 +142,11 @@ def merged(names: Names, more: Names) -> Names:
     if not (names and more):
         return names or more
     return tuple(dict.fromkeys(names + more))
+
+
+def log(line: str) -> None:
+    """Where logging has not been set up, the line goes to standard error."""
+    if LOGGER.hasHandlers():
+        LOGGER.info(line)
+    else:
+        print(line, file=sys.stderr)

@@ -6,6 +6,7 @@ from .classification import *
 from .general import *
 from .glm import *
 from .logistic_cv import *
+from .networks import *
 from .paths import *
 from .regression import *
 from .regression_cv import *

@@ -174,6 +174,54 @@ mse_path_ : array of shape (alphas, folds) or (ratios, alphas, folds)
     The held-out mean squared errors.
 """
 
+NETWORK = """The graphical lasso.
+
+Parameters
+----------
+alpha : float
+    Multiplies the penalty. At 0 the precision is the inverse of the covariance, which must then have one.
+penalty_weights : array of shape (d, d)
+    A symmetric matrix of factors on the penalty of each pair: 0 frees it, and inf forbids that edge. The diagonal is
+    never penalised, whatever its weights.
+mode : {"cd", "lars"}
+    Accepted as in scikit-learn, and does nothing.
+tol : float
+    Stop once the duality gap is at most this. It is absolute, and does not depend on the units of the columns.
+enet_tol : float
+    Accepted as in scikit-learn, and does nothing.
+max_iter : int
+    A limit on the sweeps over the columns. None allows 1,000.
+verbose : int
+    Find and log the objective and the gap after every sweep.
+eps : float
+    Accepted as in scikit-learn, and does nothing.
+assume_centered : bool
+    Take the mean of every column to be 0.
+
+Attributes
+----------
+precision_ : array of shape (d, d)
+    The matrix P. It is symmetric and positive definite, even if the fit stopped early.
+covariance_ : array of shape (d, d)
+    The dual point that proves the gap. At the optimum it is the inverse of `precision_`.
+location_ : array of shape (d,)
+    The means of the columns.
+objective_ : float
+    The objective of `precision_`.
+dual_gap_ : float
+    `objective_` is proven to be at most this far above the optimum. It is inf where no bound is known.
+converged_ : bool
+    Whether `tol` was met.
+costs_ : list of (float, float)
+    The objective and the gap each time that they were found, which is near the end unless `verbose` is set.
+n_iter_ : int
+    The sweeps of the connected component that took the most.
+n_features_in_ : int
+    The number of columns.
+feature_names_in_ : array of str
+    Their names, if X had any.
+"""
+
 FIT = """The method `fit`.
 
 Parameters

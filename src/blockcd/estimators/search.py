@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from sklearn import get_config
 from sklearn.metrics import get_scorer
+from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.features import Features
 from .._data.frames import Encoded
 from .._selection.patience import as_patience
+from .._selection.splits import Fold, as_rows
 from .._solver.options import Options
 from .._util import validation as check
 from ..cv import RULES
@@ -69,3 +71,27 @@ class Search(Estimator):
             mapping = MethodMapping().add(caller="fit", callee="score").add(caller="score", callee="score")
             router.add(scorer=get_scorer(self._scoring()), method_mapping=mapping)
         return router
+
+
+class Splitting:
+    """For an estimator that has no `Problem`, and whose `fit` takes parameters only for its splitter."""
+
+    cv: Any
+
+    def _folds(self, X: Any, y: Any, params: dict[str, Any]) -> list[Fold]:
+        if get_config()["enable_metadata_routing"]:
+            params = dict(process_routing(self, "fit", **params).splitter.split)
+        folds = []
+        for i, pair in enumerate(check_cv(self.cv).split(X, y, **params)):
+            folds.append(Fold(*(as_rows(f"fold {i} of cv", rows, len(X)) for rows in pair)))
+            if not (len(folds[i].train) and len(folds[i].test)):
+                raise ValueError(f"fold {i} of cv needs both training and test rows")
+        if not folds:
+            raise ValueError("cv gave no folds; a generator of folds can be used only once")
+        return folds
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Metadata goes to the splitter."""
+        splitter = self.cv if hasattr(self.cv, "split") else None
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        return MetadataRouter(owner=type(self).__name__).add(splitter=splitter, method_mapping=mapping)

@@ -1,0 +1,1 @@
+"""The kernels of the graphical lasso. `_solver/graphical/` describes the method."""
