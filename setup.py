@@ -39,12 +39,16 @@ class Build(build_ext):
         if ("x86_64" in target or "amd64" in target) and "arm64" not in target:
             builds["avx2"] = ["/arch:AVX2"] if msvc else ["-mavx2", "-mfma"]
             builds["avx512"] = ["/arch:AVX512"] if msvc else builds["avx2"] + AVX512
+            builds["vnni"] = [*builds["avx512"], "-DBCD_VNNI"] + ([] if msvc else ["-mavx512vnni"])
+        elif "linux" in target and "aarch64" in target:
+            builds["dotprod"] = ["-march=armv8.2-a+dotprod"]
 
         def build(source, name, macros, extra):
             folder = os.path.join(self.build_temp, name)
             return self.compiler.compile([source], folder, macros, extra_postargs=flags + extra)
 
-        objects = build("csrc/cpu.c", "cpu", [("BCD_X86", "1")] if "avx2" in builds else [], [])
+        made = [(macro, "1") for name, macro in (("avx2", "BCD_X86"), ("dotprod", "BCD_DOTPROD")) if name in builds]
+        objects = build("csrc/cpu.c", "cpu", made, [])
         for name, extra in builds.items():
             objects += build("csrc/primitives.c", name, [("BCD_ISA", name)], extra)
         return objects

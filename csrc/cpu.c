@@ -1,4 +1,5 @@
-/* Which tables this CPU and its operating system can run. The build defines BCD_X86 if it made the x86 ones. */
+/* Which tables this CPU and its operating system can run. The build defines BCD_X86 if it made the x86 ones, and
+   BCD_DOTPROD if it made the second one for arm64 Linux. Every arm64 Mac has that instruction in its baseline. */
 #include <stddef.h>
 
 #include "primitives.h"
@@ -6,7 +7,7 @@
 extern const bcd_table bcd_baseline;
 
 #ifdef BCD_X86
-extern const bcd_table bcd_avx2, bcd_avx512;
+extern const bcd_table bcd_avx2, bcd_avx512, bcd_vnni;
 
 enum { EAX, EBX, ECX, EDX };
 
@@ -32,6 +33,7 @@ static int level(void) {
     const unsigned fma = 1u << 12, osxsave = 1u << 27, avx = 1u << 28; /* leaf 1, ECX */
     const unsigned avx2 = 1u << 5, bmi = 1u << 3 | 1u << 8;            /* leaf 7, EBX; MSVC's AVX2 implies BMI */
     const unsigned avx512 = 1u << 16 | 1u << 17 | 1u << 28 | 1u << 30 | 1u << 31; /* leaf 7, EBX: F, DQ, CD, BW, VL */
+    const unsigned vnni = 1u << 11;                                    /* leaf 7, ECX */
     const unsigned ymm = 0x06, zmm = 0xe6;                             /* XCR0 */
     unsigned r[4];
 
@@ -41,12 +43,23 @@ static int level(void) {
     if (!has(r[ECX], fma | osxsave | avx) || !has(saved_state(), ymm)) return 0;
     cpuid(7, r);
     if (!has(r[EBX], avx2 | bmi)) return 0;
-    return has(r[EBX], avx512) && has(saved_state(), zmm) ? 2 : 1;
+    if (!has(r[EBX], avx512) || !has(saved_state(), zmm)) return 1;
+    return has(r[ECX], vnni) ? 3 : 2;
 }
 
 const bcd_table *bcd_supported(int i) {
-    const bcd_table *tables[] = {&bcd_baseline, &bcd_avx2, &bcd_avx512};
+    const bcd_table *tables[] = {&bcd_baseline, &bcd_avx2, &bcd_avx512, &bcd_vnni};
     return i >= 0 && i <= level() ? tables[i] : NULL;
+}
+#elif defined(BCD_DOTPROD)
+#include <sys/auxv.h>
+
+extern const bcd_table bcd_dotprod;
+
+const bcd_table *bcd_supported(int i) {
+    const unsigned long dot_product = 1ul << 20; /* HWCAP_ASIMDDP */
+    if (i == 0) return &bcd_baseline;
+    return i == 1 && (getauxval(AT_HWCAP) & dot_product) ? &bcd_dotprod : NULL;
 }
 #else
 const bcd_table *bcd_supported(int i) { return i == 0 ? &bcd_baseline : NULL; }

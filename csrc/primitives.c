@@ -148,6 +148,7 @@ static inline doubles load_i8(const int8_t *x) { return *x; }
 #include "sigmoid.h"
 #include "exponential.h"
 #include "many.h"
+#include "integers.h"
 
 #define SWEPT(f) .dot = dot_##f, .axpy = axpy_##f, .moments = moments_##f
 #define SCANNED(f) .scan_columns = scan_columns_##f, .scan_rows = scan_rows_##f
@@ -173,4 +174,6 @@ const bcd_table JOIN(bcd, BCD_ISA) = {
     combine,
     exceeding,
     rotate,
+    count_codes,
+    integer_products,
 };

@@ -65,6 +65,7 @@ typedef struct {
 #endif
 
 enum { BCD_PANEL = 8, BCD_GRAIN = 64, BCD_PRODUCTS_ROOM = 72 * 512 };
+enum { BCD_BLOCK = 64 /* bytes of a packed line */, BCD_INTEGER_VECTORS = 6, BCD_LARGEST_VALUE = 32 };
 
 /* Contiguous vectors, `stride` entries apart. */
 typedef struct {
@@ -124,6 +125,15 @@ typedef struct {
     /* Applies a Givens rotation to `row` and each of some others in turn. `start` and `stop` are multiples of BCD_PANEL. */
     void (*rotate)(double *row, const bcd_scattered *others, const double *cosines, const double *sines, int64_t start,
                    int64_t stop);
+    /* Counts each code among the n of a packed line. */
+    void (*count_codes)(const uint8_t *codes, int64_t n, int64_t out[4]);
+    /* Adds to `out` the products of some blocks of a packed line with up to BCD_INTEGER_VECTORS vectors. The `tables`
+       hold the value of the first code of each nibble, and then of the second. Values are at most BCD_LARGEST_VALUE, so
+       that eight products fit in 16 bits, and all those of 2^11 blocks in 32. V[block][m][k][i] is what the k-th code of
+       the i-th byte of a block meets in vector m, and is not -128. As many blocks of `next` are fetched meanwhile.
+       NULL in a build that has no vector instructions for it. */
+    void (*integer_products)(const uint8_t *codes, const uint8_t tables[32], int64_t blocks, const int8_t *V, int count,
+                             double *out, const uint8_t *next);
 } bcd_table;
 
 /* The i-th table that this CPU can run, from the baseline upwards, or NULL past the last. */

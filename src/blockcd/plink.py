@@ -1,4 +1,4 @@
-"""Genotypes in PLINK 1 files."""
+"""Genotypes in PLINK files."""
 
 import os
 from abc import ABCMeta
@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from ._data.features import Features
-from ._data.matrix.genotypes import Bed, Packed
+from ._data.matrix.calls import Bed, CallFile, Pgen, open_calls
+from ._data.matrix.calls.pgen import read_compressed_pvar
+from ._data.matrix.genotypes import Packed
 from ._data.people import common_people
-from ._data.plink_text import number, read_bim, read_fam
+from ._data.plink_text import by_allele, number, read_bim, read_fam
 from ._data.variants import Means
 from ._util import threads
 from ._util import validation as check
@@ -19,20 +21,24 @@ from ._util.types import Array, Floats, Indices
 __all__ = ["Genotypes", "read_plink"]
 
 FORMAT = 2  # format 1 held the positions as text
-MOST_SAMPLES = 2**25  # beyond them, the sum that counts the missing calls of a variant would round
+SUFFIXES = {".bed": (".bed", ".bim", ".fam"), ".pgen": (".pgen", ".pvar", ".pvar.zst", ".psam")}  # by the calls' own
 
 
 def read_plink(prefix: str | os.PathLike[str]) -> "Genotypes":
-    """Map a PLINK 1 file set as a matrix of samples by variants, for use as X.
+    """Open a set of PLINK files as a matrix of samples by variants, for use as X.
 
-    An entry is the count of the variant's first allele. A missing call stands at the variant's mean in the file, or at
-    0 if all are missing. A fit keeps those means, and uses them for the missing calls of any file that it scores. The
-    two-bit codes are read where they lie, and are never unpacked as a whole.
+    An entry is the count of the first allele of a .bim file, or of the alternate allele of a .pvar file. A missing call
+    stands at the variant's mean in the file, or at 0 if all are missing. A fit keeps those means, and uses them for the
+    missing calls of any file that it scores. The calls are held as two-bit codes, and are never unpacked as a whole.
+
+    A .pgen file needs the extra `pgen`. A site with several alternate alleles gives a column for each. Only hard calls
+    are read, with a warning if the file has dosages too.
 
     Parameters
     ----------
     prefix : str or path
-        That of the .bed, .bim and .fam files, or the name of one of them.
+        That of the .bed, .bim and .fam files, or of the .pgen, .pvar and .psam files; or the name of one of them.
+        Where both sets have the prefix, it means the first.
 
     Returns
     -------
@@ -51,14 +57,46 @@ def read_plink(prefix: str | os.PathLike[str]) -> "Genotypes":
     """
     if not isinstance(prefix, str | os.PathLike):
         raise TypeError(f"prefix must be a path, not {prefix!r}")
-    prefix = os.path.abspath(prefix)
-    if prefix.endswith((".bed", ".bim", ".fam")) and not os.path.exists(f"{prefix}.bed"):
-        prefix = prefix[:-4]
+    prefix, suffix = file_set(os.path.abspath(prefix))
+    file, fam, bim = open_pgen(prefix) if suffix == ".pgen" else open_bed(prefix)
+    return Genotypes(file, None, np.arange(file.variants), fam, bim)
+
+
+def file_set(name: str) -> tuple[str, str]:
+    """Return the prefix of the files that a name stands for, and the suffix of the one that holds the calls."""
+    for suffix in SUFFIXES:
+        if os.path.exists(name + suffix):
+            return name, suffix
+    for suffix, endings in SUFFIXES.items():
+        for ending in filter(name.endswith, endings):
+            return name.removesuffix(ending), suffix
+    return name, ".bed"
+
+
+def open_bed(prefix: str) -> tuple[CallFile, list[Array], list[Array]]:
     fam = read_fam(f"{prefix}.fam")
     bim = read_bim(f"{prefix}.bim")
-    if len(fam[0]) > MOST_SAMPLES:
-        raise ValueError(f"{prefix}.fam has {len(fam[0])} samples, and at most {MOST_SAMPLES} can be read")
-    return Genotypes(Bed(f"{prefix}.bed", len(fam[0]), len(bim[0])), None, np.arange(len(bim[0])), fam, bim)
+    return Bed(f"{prefix}.bed", len(fam[0]), len(bim[0])), fam, bim
+
+
+def open_pgen(prefix: str) -> tuple[CallFile, list[Array], list[Array]]:
+    """PLINK 2 may also keep a .pgen file beside a .fam and a .bim."""
+    fam = read_fam(first_found(prefix, ".psam", ".fam"))
+    path = first_found(prefix, ".pvar", ".pvar.zst", ".bim")
+    bim, alternates = by_allele(read_compressed_pvar(path) if path.endswith(".zst") else read_bim(path))
+    file = Pgen(f"{prefix}.pgen", len(fam[0]), alternates)
+    if count := file.count_dosages():
+        check.advise(
+            f"{file.path} has dosages at {count} of its {len(alternates)} variants. blockcd reads only the hard calls, "
+            "so a dosage that was too uncertain for one counts as missing. To choose which are, and to end this "
+            "warning, write the file again with plink2 --hard-call-threshold and --make-pgen erase-dosage."
+        )
+    return file, fam, bim
+
+
+def first_found(prefix: str, *suffixes: str) -> str:
+    paths = [prefix + suffix for suffix in suffixes]
+    return next(filter(os.path.exists, paths), paths[0])
 
 
 class ListsOwnNames(ABCMeta):
@@ -79,12 +117,12 @@ class Genotypes(Packed, metaclass=ListsOwnNames):
     shape : tuple
         Samples by variants.
     samples, families : array of str
-        The two identifiers of each row in the .fam file.
+        The two identifiers of each row in the .fam or .psam file.
     phenotypes : array
-        Its last column, with NaN for -9 and for what is not a number. Cases are mostly 2, controls 1 and
+        Its first phenotype, with NaN for -9 and for what is not a number. Cases are mostly 2, controls 1 and
         unknown 0.
     variants, chromosomes : array of str
-        The name and the chromosome of each column in the .bim file.
+        The name and the chromosome of each column in the .bim or .pvar file.
     positions : array of int
         Their base pairs.
     alleles : array of shape (d, 2)
@@ -108,8 +146,10 @@ class Genotypes(Packed, metaclass=ListsOwnNames):
 
     _ATTRIBUTES = "shape", "samples", "families", "variants", "chromosomes", "positions"
 
-    def __init__(self, bed: Bed, rows: Indices | None, chosen: Indices, fam: list[Array], bim: list[Array]) -> None:
-        super().__init__(bed, rows, chosen)
+    def __init__(
+        self, file: CallFile, rows: Indices | None, chosen: Indices, fam: list[Array], bim: list[Array]
+    ) -> None:
+        super().__init__(file, rows, chosen)
         self._fam, self._bim = fam, bim
         self.families, self.samples, _ = fam
         self.chromosomes, self.variants, self.positions, counted, other = bim
@@ -118,7 +158,7 @@ class Genotypes(Packed, metaclass=ListsOwnNames):
             tuple(self.variants),
             alleles=(tuple(counted), tuple(other)),
             loci=(self.chromosomes.copy(), self.positions.copy()),  # a fit keeps them, and the caller may change these
-            means=Means([(bed.fill, chosen)]),
+            means=Means([(file.fill, chosen)]),
         )
 
     @cached_property
@@ -222,9 +262,9 @@ class Genotypes(Packed, metaclass=ListsOwnNames):
             raise IndexError(f"genotypes have two axes, but the index has {len(index)}")
         rows, columns = places("sample", index[0], self.samples), places("variant", index[1], self.variants)
         file_rows = rows if self.file_rows is None else self.file_rows[rows]
-        whole = np.array_equal(file_rows, np.arange(self.bed.samples))
+        whole = np.array_equal(file_rows, np.arange(self.file.samples))
         fam, bim = [column[rows] for column in self._fam], [column[columns] for column in self._bim]
-        other = Genotypes(self.bed, None if whole else file_rows, self.chosen[columns], fam, bim)
+        other = Genotypes(self.file, None if whole else file_rows, self.chosen[columns], fam, bim)
         other.on_dask, other.in_memory = self.on_dask, self.in_memory
         return other
 
@@ -242,7 +282,7 @@ class Genotypes(Packed, metaclass=ListsOwnNames):
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        arguments = self.bed.__reduce__()[1], self.file_rows, self.chosen, self._fam, self._bim
+        arguments = self.file.arguments, self.file_rows, self.chosen, self._fam, self._bim
         return {"format": FORMAT, "arguments": arguments, "on_dask": self.on_dask}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -251,11 +291,11 @@ class Genotypes(Packed, metaclass=ListsOwnNames):
         if state["format"] == 1:
             positions = np.nan_to_num(list(map(number, bim[2]))).astype(np.int64)
             bim = [*bim[:2], positions, *bim[3:]]
-        Genotypes.__init__(self, Bed(*file), rows, chosen, fam, bim)
+        Genotypes.__init__(self, open_calls(*file), rows, chosen, fam, bim)
         self.on_dask = state["on_dask"]
 
     def __repr__(self) -> str:
-        return f"Genotypes({self.shape[0]} samples x {self.shape[1]} variants of {self.bed.path!r})"
+        return f"Genotypes({self.shape[0]} samples x {self.shape[1]} variants of {self.file.path!r})"
 
 
 def places(what: str, index: Any, names: Array) -> Indices:

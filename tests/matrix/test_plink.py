@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import blockcd as bc
 from blockcd._data.matrix import genotypes
+from blockcd._data.matrix.calls import base as call_files
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best score")
 
@@ -151,7 +152,7 @@ def cohort(folder, n=83, d=120):
 @pytest.mark.parametrize("penalty", [bc.Penalty(0.1), bc.Penalty(l2=1), bc.Penalty(group=0.1), bc.MCP(0.3)], ids=repr)
 @pytest.mark.parametrize("loss", TARGETS)
 def test_fits(loss, penalty, subset, memory, tmp_path, monkeypatch):
-    monkeypatch.setattr(genotypes, "STRIP_BYTES", 500)
+    monkeypatch.setattr(call_files, "STRIP_BYTES", 500)
     X, dense, z = cohort(tmp_path)
     if subset:
         rows, columns = np.r_[80:10:-1, 20], np.r_[119:90:-1, 0:20]
@@ -225,7 +226,7 @@ def test_prediction_matches_variants_by_name_and_flips_alleles(tmp_path):
 def test_subsets_and_pickles_hold_no_genotypes(tmp_path):
     X, dense, _ = cohort(tmp_path, 4000, 400)
     part = X[["s7", "s2"], X.chromosomes == "2"]
-    assert part.bed is X.bed and list(part.samples) == ["s7", "s2"] and len(pickle.dumps(part)) < 10_000
+    assert part.file is X.file and list(part.samples) == ["s7", "s2"] and len(pickle.dumps(part)) < 10_000
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(part)).toarray(), dense[[7, 2], 1::2])
     with pytest.raises(KeyError, match="no variant has the name 'rs-1'"):
         X[:, ["rs-1"]]
@@ -235,7 +236,7 @@ def test_subsets_and_pickles_hold_no_genotypes(tmp_path):
 
 
 def test_threads_and_dask_change_no_bit(tmp_path, monkeypatch):
-    monkeypatch.setattr(genotypes, "STRIP_BYTES", 500), monkeypatch.setattr(genotypes, "TASK_BYTES", 1000)
+    monkeypatch.setattr(call_files, "STRIP_BYTES", 500), monkeypatch.setattr(genotypes, "TASK_BYTES", 1000)
     X, _, z = cohort(tmp_path)
     tasks = []
 

@@ -187,7 +187,7 @@ USES = FITS | {
 def test_a_dropped_matrix_releases_its_file(use, tmp_path):
     """Windows cannot replace a file that is mapped."""
     X = write_plink(tmp_path / "a", CALLS)
-    mapped = weakref.ref(X.bed.map)
+    mapped = weakref.ref(X.file.map)
     gc.disable()
     try:
         kept = USES[use](X)

@@ -1,4 +1,4 @@
-"""Reads the .fam and .bim files of PLINK, as PLINK 1.9 and 2 read them and as R and pandas write them.
+"""Reads the .fam, .bim, .psam and .pvar files of PLINK, as PLINK reads them and as R and pandas write them.
 
 The .bed file has no names: the k-th record of a text file owns its k-th row or column. A line that is wrongly kept or
 skipped therefore gives every later person another's genotypes, so a line that cannot be judged is an error.
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._util import validation as check
-from .._util.types import Array
+from .._util.types import Array, Indices
 
 FIELDS = 6  # on a line of either file
 EXAMINED_LINES = 1000  # lines at the top of a file, from which its layout is judged
@@ -237,6 +237,15 @@ def read_bim(path: str) -> list[Array]:
         others.append(codes[second])
     columns = [np.array(column, object) for column in (chromosomes, names, counted, others)]
     return [*columns[:2], np.array(positions, np.int64), *columns[2:]]
+
+
+def by_allele(sites: list[Array]) -> tuple[list[Array], Indices]:
+    """Give each alternate allele of the sites of a .pvar file its own record. Return also how many each site has."""
+    alternates = np.array([text.count(",") + 1 for text in sites[3]])
+    records = [column.repeat(alternates) for column in sites]
+    if alternates.max() > 1:
+        records[3][:] = ",".join(sites[3]).split(",")
+    return records, alternates
 
 
 class Codes(dict[str, str]):

@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 from cpython.buffer cimport PyBUF_STRIDES
-from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t
 from libc.string cimport memset
 
 from .._util.buffers cimport BCD_PREFETCH, first_byte
@@ -336,16 +336,6 @@ def transpose(const value_t[:, :] X, const Py_ssize_t[::1] which, value_t[:, :] 
         for i in range(n - n % BAND, n):
             for j in range(which.shape[0]):
                 out[j, i] = X[i, which[j]]
-
-
-def take_codes(const uint8_t[:, :] lines, const Py_ssize_t[::1] rows, uint8_t[:, :] out):
-    """Pack some entries of each packed line anew."""
-    cdef Py_ssize_t i, j
-    with nogil:
-        for j in range(lines.shape[0]):
-            memset(&out[j, 0], 0, out.shape[1])
-            for i in range(rows.shape[0]):
-                out[j, i >> 2] |= (lines[j, rows[i] >> 2] >> 2 * (rows[i] & 3) & 3) << 2 * (i & 3)
 
 
 def weighted_rows(

@@ -1,5 +1,5 @@
 from libc.stddef cimport ptrdiff_t
-from libc.stdint cimport int16_t, int64_t
+from libc.stdint cimport int8_t, int16_t, int64_t, uint8_t
 
 
 cdef extern from "primitives.h" nogil:
@@ -38,6 +38,9 @@ cdef extern from "primitives.h" nogil:
         BCD_PANEL
         BCD_GRAIN
         BCD_PRODUCTS_ROOM
+        BCD_BLOCK
+        BCD_INTEGER_VECTORS
+        BCD_LARGEST_VALUE
         BCD_DENSE_F64
         BCD_DENSE_F32
         BCD_DENSE_I8
@@ -82,5 +85,9 @@ cdef extern from "primitives.h" nogil:
             const double *, const double *, double, const double *, double, int64_t, ptrdiff_t *
         ) noexcept nogil
         void (*rotate)(double *, const bcd_scattered *, const double *, const double *, int64_t, int64_t) noexcept nogil
+        void (*count_codes)(const uint8_t *, int64_t, int64_t *) noexcept nogil
+        void (*integer_products)(
+            const uint8_t *, const uint8_t *, int64_t, const int8_t *, int, double *, const uint8_t *
+        ) noexcept nogil
 
     const bcd_table *bcd_supported(int i)

@@ -33,6 +33,13 @@ class Statistics(NamedTuple):
     product: Floats
 
 
+class Bounded(NamedTuple):
+    """Products that are each within their error of the true ones."""
+
+    products: Floats
+    errors: Floats
+
+
 class Itself:
     """The default of an attribute that is the object itself.
 
@@ -130,6 +137,16 @@ class Matrix(ABC):
     @abstractmethod
     def rmatvec(self, vectors: Floats, needed: Indices | None = None) -> Floats:
         """(m, rows) -> (m, columns): each vector times every column. Those not `needed` may be given as 0."""
+
+    @property
+    def has_bounded_products(self) -> bool:
+        """Whether `bounded_rmatvec` is far quicker than `rmatvec`."""
+        return False
+
+    def bounded_rmatvec(self, vectors: Floats, accuracies: Floats) -> Bounded:
+        """The same products, where each vector may be rounded by some share of its norm."""
+        products = self.rmatvec(vectors)
+        return Bounded(products, np.zeros_like(products))
 
     def copy_columns(self, features: Indices, out: Array) -> None:
         """Write some columns of X, not centred, into the rows of `out`."""

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ..._kernels import Columns, Lines
 from ..._util.types import Array, Floats, Indices
-from .base import Matrix, Statistics, Store
+from .base import Bounded, Matrix, Statistics, Store
 from .kinds import as_matrix
 from .sparse import lines_of
 
@@ -63,6 +63,14 @@ class Selected(Matrix):
     def rmatvec(self, vectors: Floats, needed: Indices | None = None) -> Floats:
         products = self.whole.rmatvec(vectors, None if needed is None else np.unique(self.columns[needed]))
         return products.take(self.columns, axis=1)
+
+    @property
+    def has_bounded_products(self) -> bool:
+        return self.whole.has_bounded_products
+
+    def bounded_rmatvec(self, vectors: Floats, accuracies: Floats) -> Bounded:
+        found = self.whole.bounded_rmatvec(vectors, accuracies)
+        return Bounded(*(values.take(self.columns, axis=1) for values in found))
 
     def matvec(self, features: Indices, coefs: Floats) -> Floats:
         return self.whole.matvec(*self.summed(features, coefs))

@@ -15,7 +15,7 @@ from ..._util import validation as check
 from ..._util.types import Array, Floats, Indices
 from ..features import Features
 from ..variants import Means
-from .base import Matrix, Statistics, Store
+from .base import Bounded, Matrix, Statistics, Store
 from .budget import Budget
 from .dense import TILE, bands_of
 from .kinds import as_matrix
@@ -163,6 +163,14 @@ class Stacked(Matrix):
         for k, _, own in self.split(needed):
             out[:, self.places[k]] = self.parts[k].rmatvec(vectors, own)
         return out
+
+    @property
+    def has_bounded_products(self) -> bool:
+        return any(part.has_bounded_products for part in self.parts)
+
+    def bounded_rmatvec(self, vectors: Floats, accuracies: Floats) -> Bounded:
+        found = [part.bounded_rmatvec(vectors, accuracies) for part in self.parts]
+        return Bounded(*map(self.joined, zip(*found, strict=True)))
 
     def matvec(self, features: Indices, coefs: Floats) -> Floats:
         terms = (self.parts[k].matvec(own, coefs[:, which]) for k, which, own in self.split(features))

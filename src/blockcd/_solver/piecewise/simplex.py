@@ -198,7 +198,7 @@ class SimplexSolver:
             dual[:] = 0
         coef, intercept = self.point()
         (scores,), _ = smooth.scores(self.ws, [(coef, intercept)])
-        gradient = problem.layout.gradient(smooth.scan(self.ws, dual[None], 0).reshape(1, -1))
+        gradient = problem.layout.gradient(smooth.scan(self.ws, dual[None], [0]).reshape(1, -1))
         gradient = smooth.clean(gradient, self.ws, smooth.free[:0], size, alpha)
         loss, _, _ = datafit.evaluate(scores)
         point = Point(self.ws, coef, intercept, loss, scores, gradient, partial(by_conjugate, datafit, scores, dual))

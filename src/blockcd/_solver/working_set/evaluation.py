@@ -142,7 +142,7 @@ class EvaluatedOnRows(Smooth):
         elif trials[0][1] is self.problem.null_intercept and self.problem.null_gradient is not None:
             products = self.problem.null_gradient
         else:
-            products = self.scan(ws, vectors, least_alpha if after else 0)
+            products = self.scan(ws, vectors, alphas if after else [0])
         gradients = self.layout.gradient(products.reshape(*intercepts.shape, -1))
 
         points = []
@@ -155,11 +155,11 @@ class EvaluatedOnRows(Smooth):
             points.append(point)
         return points
 
-    def scan(self, ws: WorkingSet, duals: Floats, alpha: float) -> Floats:
-        """Return the products of X with some dual points. At an alpha of 0, no column is skipped."""
+    def scan(self, ws: WorkingSet, duals: Floats, alphas: Sequence[float]) -> Floats:
+        """Return the products of X with some dual points, each at its alpha. At an alpha of 0, all are exact."""
         self.scans += 1
-        screens = alpha and shortcuts.screens(self.problem, self.options)
-        return self.screen.scan(ws, duals, alpha if screens else 0)
+        screens = min(alphas) and shortcuts.screens(self.problem, self.options)
+        return self.screen.scan(ws, duals, alphas if screens else [0])
 
     def scores_and_products(
         self, ws: WorkingSet, coef: Floats, intercept: Floats, dual: Floats
