@@ -1,14 +1,19 @@
 """Checks that a dense or sparse matrix H is symmetric and positive semidefinite, to some precision."""
 
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dsymv
+from scipy.linalg.lapack import dpotrf
 
 from . import validation as check
 from .lanczos import top_eigenvalue
+from .types import Floats
 
 LARGEST_CHECKED = 2000  # a larger H gets only a search for negative curvature, which may miss a little
+TILE = 120  # the side of a square that stays in cache together with its mirror image
 
 
 def checked(name: str, H: Any, precision: float) -> Any:
@@ -40,11 +45,19 @@ def symmetric(name: str, H: Any, precision: float) -> Any:
     require_entries(name, H, lambda i, j, value: np.isfinite(value), "is not finite: NaN and inf are not allowed")
     roots = np.sqrt(np.abs(H.diagonal()))
     check.magnitude(name, float(roots.max() ** 2))
-    if (H != H.T).sum() == 0:
+    if equals_transpose(H):
         return H
     rule = f"differs from its mirror image: {name} must be symmetric"
     require_entries(name, H - H.T, lambda i, j, value: np.abs(value) <= precision * roots[i] * roots[j], rule)
     return (H + H.T) / 2
+
+
+def equals_transpose(H: Any) -> bool:
+    if sp.issparse(H):
+        return (H != H.T).sum() == 0
+    spans = [slice(start, start + TILE) for start in range(0, len(H), TILE)]
+    pairs = combinations_with_replacement(spans, 2)
+    return all((H[rows, columns] == H[columns, rows].T).all() for rows, columns in pairs)
 
 
 def convex(name: str, H: Any, precision: float) -> Any:
@@ -53,17 +66,30 @@ def convex(name: str, H: Any, precision: float) -> Any:
     if diagonal.min() < 0:
         raise ValueError(f"{name}[{diagonal.argmin()}, {diagonal.argmin()}] {rule}")
     roots = np.sqrt(diagonal)
-    require_entries(name, H, lambda i, j, value: np.abs(value) <= (1 + precision) * roots[i] * roots[j], rule)
-    roots[roots == 0] = 1
-    if len(roots) > LARGEST_CHECKED:
-        fine = top_eigenvalue(lambda v: -(H @ (v / roots)) / roots, len(roots), 30)[0] <= precision * len(roots)
-    else:
-        scaled = (H.toarray() if sp.issparse(H) else H) / roots / roots[:, None]
-        try:
-            np.linalg.cholesky(scaled + precision * np.sqrt(len(roots)) * np.eye(len(roots)))
-            fine = True
-        except np.linalg.LinAlgError:
-            fine = False
+    units = np.where(roots > 0, roots, 1)
+    is_small = len(roots) <= LARGEST_CHECKED
+    fine = is_small and has_factor(H, units, precision * np.sqrt(len(roots)))
+    if not (fine and roots.all()):  # a pair of columns may show it, which makes the clearer message
+        require_entries(name, H, lambda i, j, value: np.abs(value) <= (1 + precision) * roots[i] * roots[j], rule)
+    if not is_small:
+        fine = top_eigenvalue(lambda v: -times(H, v / units) / units, len(roots), 30)[0] <= precision * len(roots)
     if not fine:
         raise ValueError(f"{name} {rule}")
     return H
+
+
+def has_factor(H: Any, units: Floats, shift: float) -> bool:
+    """Return whether H, in these units, has a Cholesky factor once its diagonal is raised."""
+    with np.errstate(over="ignore"):
+        scaled = np.divide(H.toarray() if sp.issparse(H) else H, units, order="C")
+        scaled /= units[:, None]
+    scaled.flat[:: len(units) + 1] += shift
+    factor, failure = dpotrf(scaled.T, lower=True, clean=False, overwrite_a=True)
+    return not failure and bool(np.isfinite(factor.diagonal()).all())
+
+
+def times(H: Any, v: Floats) -> Floats:
+    """Of a dense H, only one triangle need be read."""
+    if sp.issparse(H) or not H.flags.forc:
+        return H @ v
+    return dsymv(1.0, H if H.flags.f_contiguous else H.T, v)

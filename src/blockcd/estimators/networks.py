@@ -1,12 +1,13 @@
 """The graphical lasso, under scikit-learn's names."""
 
 from dataclasses import KW_ONLY
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.covariance import EmpiricalCovariance
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_scalar, validate_data
 
 from .._selection.networks import DEPTH, NetworkFolds, covariance_of, finer_grid, largest_alpha, varies
 from .._solver.graphical import Limits, Network, penalties_at, solve_network
@@ -325,8 +326,7 @@ class GraphicalLassoCV(Splitting, NetworkEstimator):
         """Return the falling alphas of all grids, and a row of their scores for each fold."""
         n_grids = check.integer("n_refinements", self.n_refinements, 1)
         if np.ndim(self.alphas):
-            grid = np.sort([check.number("each of alphas", alpha, positive=True) for alpha in self.alphas])[::-1]
-            check.integer("the number of alphas", len(grid), 1)
+            grid = as_grid(self.alphas)
             n_grids = 1
         else:
             grid = np.geomspace(top, DEPTH * top, check.integer("alphas", self.alphas, 1))
@@ -342,6 +342,14 @@ class GraphicalLassoCV(Splitting, NetworkEstimator):
         if short := [status for status in statuses if status != "converged"]:
             warn_of(f"{len(short)} of {len(statuses)} fits on the folds did not reach tol. In one, {ADVICE[short[0]]}.")
         return alphas, scores
+
+
+def as_grid(alphas: Any) -> Floats:
+    """Return them in falling order."""
+    check.integer("the number of alphas", len(alphas), 1)
+    for i, alpha in enumerate(alphas):
+        check_scalar(alpha, f"alphas[{i}]", Real, min_val=0, include_boundaries="neither")
+    return np.sort(check.finite("alphas", alphas))[::-1]
 
 
 def score_table(alphas: Floats, scores: Floats) -> dict[str, Floats]:

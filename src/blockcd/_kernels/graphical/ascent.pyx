@@ -66,7 +66,7 @@ cdef class Ascent:
     The rows from `top` up to the present one have not yet been copied to their columns, except among themselves.
     """
 
-    cdef readonly double change, work
+    cdef readonly double change
     cdef Py_ssize_t p, top, n_near
     cdef const double *S
     cdef Penalties penalties
@@ -155,7 +155,6 @@ cdef class Ascent:
                 if self.lasso.work > pause_at:
                     pause_at += CHECKPOINT
                     checkpoint()
-        self.work = self.lasso.work
         if is_definite:
             self.last, self.next = self.next, self.last
         return is_definite

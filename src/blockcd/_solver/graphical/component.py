@@ -18,13 +18,14 @@ from ..monitor import log
 from ..stall import StallDetector
 from .certificate import Certificate, certify
 
-FIRST_RELAXATION = 1.4  # little is lost by it where sweeps converge fast, and much gained elsewhere
+FIRST_RELAXATION = 1.25  # little is lost by it where sweeps converge fast, and much gained elsewhere
 MOST_RELAXATION = 1.85  # a rate that asks for more is seldom the lasting one
 SETTLING = 4  # sweeps, after which their rate says something about the best relaxation
 PATIENCE = 25  # sweeps in a row that may fail to lower the change, which over-relaxation makes oscillate
-POLISH_COST = 1e5  # nanoseconds: a fit that takes less goes on until its entries are right to about ten digits
-SWEEP_START = 2e3  # nanoseconds
+TINY = 12  # variables: sweeps over so few cost next to nothing, and go on until the entries are right to ten digits
 POLISHED = 1e-20  # the change at which they are
+SMALL = 100  # variables: the certificate of so few costs less than a sweep, so it is tried early,
+EARLY = 0.03  # as if the gap were this share of the change
 
 
 class Limits(NamedTuple):
@@ -83,17 +84,15 @@ class Component:
         ascent = self.begin(start)
         stall = StallDetector(PATIENCE, factor=1.0)
         relaxation = Relaxation()
-        gap_per_change = 1.0
-        work = 0.0
+        gap_per_change = EARLY if len(self.S) <= SMALL else 1.0
         while self.sweeps < self.limits.max_sweeps:
             threads.checkpoint()
             if not ascent.sweep(1.0 if is_exact else relaxation.factor, is_exact):
                 return None
             self.sweeps += 1
-            work += SWEEP_START + ascent.work
             relaxation.adapt(ascent.change)
             has_stalled = stall.update(ascent.change, gained=False)
-            polishes = work < POLISH_COST and ascent.change > POLISHED
+            polishes = len(self.S) <= TINY and ascent.change > POLISHED
             may_be_done = has_stalled or (gap_per_change * ascent.change <= self.limits.tol and not polishes)
             is_last = self.sweeps == self.limits.max_sweeps
             if not (may_be_done or is_last or self.limits.certifies_all):
