@@ -27,8 +27,8 @@ STILL_IMPROVING = 1e-3  # a smaller rise in the mean log-likelihood at the end o
 ADVICE = {
     "max_passes": "it ran out of sweeps. Raise max_iter, or loosen tol",
     "stalled": "further sweeps change nothing at the precision of float64. Loosen tol, or raise alpha",
-    "no_minimiser": "the objective seems to have no minimiser, since the covariance is singular on pairs that have "
-    "next to no penalty. Raise alpha, or the penalty weights that are 0",
+    "no_minimiser": "the objective has no minimiser, since the covariance is singular on pairs that have next to no "
+    "penalty. Raise alpha, or the penalty weights that are 0",
 }
 
 

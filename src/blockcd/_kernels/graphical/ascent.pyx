@@ -29,8 +29,8 @@ cdef enum:
     MOST_ROUNDS = 50  # of that, for one row
     ROW_PASSES = 6  # an update reads or writes about so many rows, beside those of the neighbours
 
-cdef double NEAR = 0.97  # of its penalty: a variable whose gradient is larger is in the next sweep's working set
-cdef double SLACK = 0.05  # of its penalty: a smaller violation waits for the next sweep, which saves a product
+cdef double NEAR = 0.995  # of its penalty: a variable whose gradient is larger is in the next sweep's working set
+cdef double SLACK = 0.1  # of its penalty: a smaller violation waits for the next sweep, which saves a product
 cdef double LEAST_SLACK = 1e-12  # the same in an exact sweep
 cdef double NOISE = 1e-30  # of the variance: a lasso that gains less is at rounding level
 
@@ -145,7 +145,7 @@ cdef class Ascent:
         with nogil:
             for j in range(self.p):
                 self.regress(j, slack, is_exact)
-                is_definite = self.measure(j) or is_exact
+                is_definite = self.measure(j) or (is_exact and relaxation == 1)
                 if not is_definite:
                     break
                 self.move_row(j, relaxation)

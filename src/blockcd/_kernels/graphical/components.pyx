@@ -59,7 +59,7 @@ def set_submatrix(double[:, ::1] matrix, const Py_ssize_t[::1] members, const do
 def move_within(double[:, ::1] W, const double[:, ::1] S, penalties):
     """Move W, which has the diagonal of S, straight towards S until it is within the penalties of it.
 
-    If W is positive definite it stays so, unless it has to go all the way.
+    Return the share of the distance that is left. If that is not 0, a positive definite W has stayed so.
     """
     cdef Penalties limits = penalties_in(penalties)
     cdef const double *penalty
@@ -73,3 +73,4 @@ def move_within(double[:, ::1] W, const double[:, ::1] S, penalties):
         for j in range(S.shape[0]):
             for k in range(S.shape[0]):
                 W[j, k] = S[j, k] + share * (W[j, k] - S[j, k])
+    return share

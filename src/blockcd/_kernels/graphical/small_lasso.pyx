@@ -6,6 +6,7 @@ A few sweeps of coordinate descent usually do. Where they are slow, the path dri
 import numpy as np
 
 from libc.math cimport INFINITY, fabs, pow
+from libc.string cimport memset
 
 from ..._regulariser.prox cimport shrink
 from ..._util.buffers cimport entries, indices
@@ -21,7 +22,8 @@ cdef enum:
     COORDINATES_PER_SWEEP = 4  # and one more for so many coordinates
     MOST_STEPS = 50
 
-cdef double FORCING = 0.03  # sweeps end at this share of the first one's gain: the matrix will change again anyway
+cdef double FORCING = 0.1  # sweeps end at this share of the first one's gain: the matrix will change again anyway
+cdef double FAST = 0.5  # a sweep that gains at most this share of what the last did needs no forecast
 cdef double NOISE = 1e-12  # a violation of this share of the threshold is rounding
 
 
@@ -73,7 +75,7 @@ cdef class SmallLasso(SmoothPart):
                 return True
             before = gain
             gain = self.sweep(slack)
-            if gain > max(enough, noise) and gain * pow(gain / before, <double>left) > enough:
+            if gain > max(enough, noise, FAST * before) and gain * pow(gain / before, <double>left) > enough:
                 break
         return False
 
@@ -103,6 +105,7 @@ cdef class SmallLasso(SmoothPart):
     cdef int solve_exactly(self) except -1 nogil:
         cdef double m = self.n_working
         self.face.clear()
+        memset(self.face.is_shadowed, False, self.n_working)
         for _ in range(MOST_STEPS):
             self.face.n_stepped = 0
             if not self.face.step(NULL):

@@ -14,7 +14,8 @@ import numpy as np
 from ..._kernels.graphical.components import component_labels, set_submatrix, submatrix
 from ..._util import threads
 from ..._util.types import Floats, Indices
-from .component import Component, Limits, Network, Start
+from .component import Component, Limits, Network
+from .start import Start
 
 __all__ = ["Limits", "Network", "penalties_at", "solve_network"]
 

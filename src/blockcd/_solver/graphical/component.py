@@ -1,7 +1,7 @@
 """The graphical lasso on one connected component, by sweeps of block coordinate ascent on its dual.
 
 The sweeps are over-relaxed, and solve each row's lasso only roughly. That is several times as fast, but may lose the
-positive definiteness of W. If it does, or if they stall, the fit starts again with exact sweeps, which cannot.
+positive definiteness of W. If it does, or if they stall, the fit starts again with more careful ones.
 """
 
 from math import inf, sqrt
@@ -10,19 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels.graphical.ascent import Ascent
-from ..._kernels.graphical.components import move_within, submatrix
 from ..._util import threads
-from ..._util.types import Floats, Indices
+from ..._util.types import TINY, Floats
 from ..linalg.cholesky import Cholesky
+from ..linalg.null_space import FLAT
 from ..monitor import log
 from ..stall import StallDetector
 from .certificate import Certificate, certify
+from .start import Start, first_covariance
 
 FIRST_RELAXATION = 1.25  # little is lost by it where sweeps converge fast, and much gained elsewhere
 MOST_RELAXATION = 1.85  # a rate that asks for more is seldom the lasting one
 SETTLING = 4  # sweeps, after which their rate says something about the best relaxation
-PATIENCE = 25  # sweeps in a row that may fail to lower the change, which over-relaxation makes oscillate
-TINY = 12  # variables: sweeps over so few cost next to nothing, and go on until the entries are right to ten digits
+INTERVAL = 25  # sweeps between the certificates that watch for a stall
+PATIENCE = 3  # of those in a row, that may fail to lower the gap
+PROGRESS = 0.99  # to this share
+MOST_GAP_PER_CHANGE = 100  # the slopes can rest for a sweep while W moves on, so a larger ratio says nothing
+FEW = 12  # variables: sweeps over so few cost next to nothing, and go on until the entries are right to ten digits
 POLISHED = 1e-20  # the change at which they are
 SMALL = 100  # variables: the certificate of so few costs less than a sweep, so it is tried early,
 EARLY = 0.03  # as if the gap were this share of the change
@@ -35,12 +39,13 @@ class Limits(NamedTuple):
     verbose: bool = False
 
 
-class Start(NamedTuple):
-    """An earlier solution, of whose variables those of the component are the `members`."""
+class Sweeps(NamedTuple):
+    are_exact: bool
+    are_relaxed: bool
 
-    covariance: Floats
-    precision: Floats
-    members: Indices
+
+# Each kind takes over from a fresh start if the one before has failed. The last cannot.
+KINDS = Sweeps(False, True), Sweeps(True, True), Sweeps(True, False)
 
 
 class Network(NamedTuple):
@@ -65,62 +70,63 @@ class Component:
         self.costs: list[tuple[float, float]] = []
 
     def solve(self, start: Start | None) -> Network:
-        if not self.penalties.any():
-            status = self.invert()
-        else:
-            status = self.ascend(start, is_exact=False) or self.ascend(None, is_exact=True)
+        status = None if self.penalties.any() else self.invert()
+        for kind in KINDS:
+            status = status or self.ascend(kind, start if kind is KINDS[0] else None)
         return Network(self.W, self.best.precision, self.best.log_determinant, self.costs, self.sweeps, str(status))
 
     def invert(self) -> str:
         """With no penalty, the precision is the inverse of S."""
         self.W = self.S.copy()
         factor = Cholesky(self.S.copy(), damping=0.0, retry=False)
-        root = factor.inverse_root() if factor.exists else np.diag(self.S.diagonal() ** -0.5)
+        if not factor.exists or (factor.packed.diagonal() ** 2 <= FLAT * self.S.diagonal()).any():
+            return self.give_up()
+        root = factor.inverse_root()
         self.record(np.ascontiguousarray(root.T @ root))
         return self.status("stalled")
 
-    def ascend(self, start: Start | None, is_exact: bool) -> str | None:
-        """Return the status, or None if only exact sweeps can go on."""
-        ascent = self.begin(start)
-        stall = StallDetector(PATIENCE, factor=1.0)
+    def give_up(self) -> str:
+        """No positive definite covariance is feasible, so the objective falls for ever. The network is left empty."""
+        self.W = self.S.copy()
+        self.best = certify(self.S, self.penalties, np.diag(1 / self.S.diagonal()), self.W)._replace(gap=inf)
+        self.costs.append((self.best.objective, inf))
+        return "no_minimiser"
+
+    def ascend(self, kind: Sweeps, start: Start | None) -> str | None:
+        """Return the status, or None if this kind of sweep has failed."""
+        W = first_covariance(self.S, self.penalties, start)
+        if W is None:
+            return self.give_up()
+        self.W = W
+        ascent = Ascent(self.S, self.penalties, W)
+        if start is not None:
+            ascent.start_from(start.precision, start.members)
+        stall = StallDetector(PATIENCE, factor=PROGRESS)
         relaxation = Relaxation()
         gap_per_change = EARLY if len(self.S) <= SMALL else 1.0
         while self.sweeps < self.limits.max_sweeps:
             threads.checkpoint()
-            if not ascent.sweep(1.0 if is_exact else relaxation.factor, is_exact):
+            if not ascent.sweep(relaxation.factor if kind.are_relaxed else 1.0, kind.are_exact):
                 return None
             self.sweeps += 1
             relaxation.adapt(ascent.change)
-            has_stalled = stall.update(ascent.change, gained=False)
-            polishes = len(self.S) <= TINY and ascent.change > POLISHED
-            may_be_done = has_stalled or (gap_per_change * ascent.change <= self.limits.tol and not polishes)
-            is_last = self.sweeps == self.limits.max_sweeps
-            if not (may_be_done or is_last or self.limits.certifies_all):
+            may_be_done = gap_per_change * ascent.change <= self.limits.tol and not self.polishes(ascent.change)
+            is_due = self.sweeps % INTERVAL == 0
+            if self.sweeps == self.limits.max_sweeps or not (may_be_done or is_due or self.limits.certifies_all):
                 continue
             found = self.record(ascent.precision())
-            is_at_rounding = found.gap <= 2 * found.rounding
-            if is_last:
-                return self.status("max_passes")
-            if may_be_done and (self.best.gap <= self.limits.tol or is_at_rounding):
+            is_done = self.best.gap <= self.limits.tol or found.gap <= 2 * found.rounding
+            if is_done and (may_be_done or is_due):
                 return self.status("stalled")
-            if has_stalled:
-                return self.status("stalled") if is_exact else None
-            if may_be_done and ascent.change > 0 and found.gap < inf:
-                gap_per_change = found.gap / ascent.change
+            if is_due and stall.update(found.gap, gained=False):
+                return None if kind.are_relaxed else self.status("stalled")
+            if may_be_done:
+                gap_per_change = min(found.gap / (ascent.change + TINY), MOST_GAP_PER_CHANGE)
         self.record(ascent.precision())
         return self.status("max_passes")
 
-    def begin(self, start: Start | None) -> Ascent:
-        """W starts between S and a positive definite guess with the same diagonal, as near to the guess as it may."""
-        if start is None:
-            self.W = np.diag(self.S.diagonal())
-        else:
-            self.W = with_diagonal(submatrix(start.covariance, start.members), self.S.diagonal())
-        move_within(self.W, self.S, self.penalties)
-        ascent = Ascent(self.S, self.penalties, self.W)
-        if start is not None:
-            ascent.start_from(start.precision, start.members)
-        return ascent
+    def polishes(self, change: float) -> bool:
+        return len(self.S) <= FEW and change > POLISHED
 
     def record(self, precision: Floats) -> Certificate:
         """The dual bound holds for an earlier precision too, if that was the better."""
@@ -137,9 +143,7 @@ class Component:
         return found
 
     def status(self, otherwise: str) -> str:
-        if self.best.gap <= self.limits.tol:
-            return "converged"
-        return "no_minimiser" if otherwise == "stalled" and not self.best.gap < 1 else otherwise
+        return "converged" if self.best.gap <= self.limits.tol else otherwise
 
 
 class Relaxation:
@@ -162,12 +166,3 @@ class Relaxation:
         if rate > (self.factor - 1) ** 0.75:  # at the best factor or beyond, it would be factor - 1
             plain_rate = (rate + self.factor - 1) ** 2 / (rate * self.factor**2)
             self.factor = min(2 / (1 + sqrt(max(1 - plain_rate, 0.0))), MOST_RELAXATION)
-
-
-def with_diagonal(W: Floats, diagonal: Floats) -> Floats:
-    """Rescale the variables of a covariance, in place."""
-    if not np.array_equal(W.diagonal(), diagonal):
-        scales = np.sqrt(diagonal / W.diagonal())
-        W *= np.outer(scales, scales)
-        np.fill_diagonal(W, diagonal)
-    return W
