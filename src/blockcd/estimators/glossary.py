@@ -190,7 +190,7 @@ tol : float
 enet_tol : float
     Accepted as in scikit-learn, and does nothing.
 max_iter : int
-    A limit on the sweeps over the columns. None allows 1,000.
+    A limit on the sweeps over the columns. None allows 10,000.
 verbose : int
     Find and log the objective and the gap after every sweep.
 eps : float

@@ -21,7 +21,7 @@ from .search import Splitting
 
 __all__ = ["GraphicalLasso", "GraphicalLassoCV", "graphical_lasso"]
 
-MOST_SWEEPS = 1000
+MOST_SWEEPS = 10_000
 PRECISION = {4: 1e-5, 8: 1e-10}  # to which a covariance must be symmetric and semidefinite, by the bytes in an entry
 STILL_IMPROVING = 1e-3  # a smaller rise in the mean log-likelihood at the end of the grid is not worth a warning
 ADVICE = {
