@@ -1,9 +1,11 @@
 """Block coordinate descent for sparse models, with a duality gap on every convex answer."""
 
+import inspect as _inspect
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._stored import keep_old_paths as _keep_old_paths
+from ._util.absent import absence as _absence
 from .certification import Certification, certify
 from .cv import CVResult, cross_validate
 from .functions import sigmoid, soft_threshold
@@ -58,9 +60,15 @@ __all__ = [
     "GroupLassoClassifier",
     "Huber",
     "HuberElasticNet",
+    "HuberRegressor",
     "Inference",
+    "Lars",
+    "LarsCV",
     "Lasso",
     "LassoCV",
+    "LassoLars",
+    "LassoLarsCV",
+    "LassoLarsIC",
     "LinearRegression",
     "LinearSVC",
     "LinearSVR",
@@ -97,14 +105,18 @@ __all__ = [
     "graphical_lasso",
     "hstack",
     "infer",
+    "l1_min_c",
+    "lars_path",
     "lasso_path",
     "load",
     "read_plink",
+    "ridge_regression",
     "save",
     "sigmoid",
     "soft_threshold",
     "solve",
     "solve_path",
+    "sparse_encode",
     "stability_selection",
 ]
 
@@ -118,7 +130,8 @@ def __getattr__(name: str) -> Any:
     if name in __all__:
         globals()[name] = getattr(import_module(f"{__name__}.estimators"), name)
         return globals()[name]
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    frame = _inspect.currentframe()
+    raise _absence(name, frame and frame.f_back)
 
 
 def __dir__() -> list[str]:

@@ -411,8 +411,10 @@ class Problem:
     def _is_structured(self) -> bool:
         return is_structured(self.penalty, self.constraints, self._features)
 
-    def _sibling(self, penalty: Penalty, y: ArrayLike | None = None, offset: ArrayLike | None = None) -> "Problem":
-        """Return the problem under another penalty, and perhaps another y and offset, without reading X again."""
+    def _sibling(
+        self, penalty: Penalty, y: ArrayLike | None = None, offset: ArrayLike | None = None, loss: Any = None
+    ) -> "Problem":
+        """Return the problem under another penalty, and perhaps another y and offset or loss, with no read of X."""
         like = self._canonical
         other = object.__new__(Problem)
         vars(other).update(vars(self), penalty=penalty._resolved(self._features), _stated=penalty)
@@ -420,7 +422,10 @@ class Problem:
         datafit = like.datafit
         if y is not None:
             other._observe(y, offset)
-            datafit = as_datafit(self.loss).bind(other.y, datafit.weights, other.offset, self.fit_intercept)
+        if loss is not None:
+            other.loss = loss
+        if y is not None or loss is not None:
+            datafit = as_datafit(other.loss).bind(other.y, datafit.weights, other.offset, self.fit_intercept)
         other._canonical = other._formulate(like.matrix, datafit, like)
         other.coef_shape = other._canonical.coef_shape
         return other

@@ -1,7 +1,7 @@
 """Estimators that take any loss and any `Penalty`. Each has a twin that scales the penalty by cross-validation."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY, fields, replace
 from functools import partial
 from typing import Any, Self
 
@@ -45,6 +45,7 @@ from .targets import Regression
 __all__ = ["Classifier", "ClassifierCV", "Regressor", "RegressorCV"]
 
 LOGISTIC, LASSO = ("logistic", "multinomial"), Penalty(l1=1)
+NESTED = "penalty__"
 ADAPTIVE_EPS = 1e-4  # an effect then enters at an alpha that goes as its square, so the grid must be deeper
 ROUNDING_GAP = 1e-12  # a relative gap that is little more than rounding
 
@@ -79,6 +80,53 @@ class AnyPenalty(Estimator):
     _default = Penalty()
     _has_baseline = False  # a baseline hazard, which stands in for an intercept
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Give the parameters by name.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to give the penalty's own too, as `penalty__l1` and so on.
+
+        Returns
+        -------
+        dict
+            Their values.
+        """
+        params = super().get_params(deep)
+        if deep and isinstance(self.penalty, Penalty):
+            params |= {NESTED + field.name: getattr(self.penalty, field.name) for field in fields(self.penalty)}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set some parameters, as a grid search does.
+
+        Parameters
+        ----------
+        **params
+            Their values. A name such as `penalty__l1` changes a copy of the penalty, or of the default one.
+
+        Returns
+        -------
+        self
+            This estimator.
+        """
+        nested = {name.removeprefix(NESTED): params.pop(name) for name in list(params) if name.startswith(NESTED)}
+        super().set_params(**params)
+        if not nested:
+            return self
+        penalty = self._own_penalty()
+        known = [field.name for field in fields(penalty)]
+        for name in nested:
+            check.choice(f"what follows {NESTED}", name, known)
+        if self.penalty is None or any(value is not getattr(penalty, name) for name, value in nested.items()):
+            self.penalty: Any = replace(penalty, **nested)
+        return self
+
+    def _own_penalty(self) -> Penalty:
+        default = LASSO if check.flag("adaptive", self.adaptive) else self._default
+        return default if self.penalty is None else as_penalty(self.penalty)
+
     def _prepared(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Encoded, Array | None, Source | None]:
         if self.formula is None:
             return super()._prepared(X, y, sample_weight, offset)
@@ -96,8 +144,7 @@ class AnyPenalty(Estimator):
 
     def _penalty(self, alpha: float, l1_ratio: float, features: Features | None) -> Penalty:
         """`penalty_weights`, `lower` and `upper`, which may go by name, replace the penalty's own."""
-        default = LASSO if check.flag("adaptive", self.adaptive) else self._default
-        penalty = default if self.penalty is None else as_penalty(self.penalty)
+        penalty = self._own_penalty()
         given = {name: value for name, value in self._by_column(features).items() if value is not None}
         if given and isinstance(penalty, SLOPE):
             raise ValueError("SLOPE takes no penalty_weights, lower or upper")

@@ -174,6 +174,57 @@ mse_path_ : array of shape (alphas, folds) or (ratios, alphas, folds)
     The held-out mean squared errors.
 """
 
+LEAST_ANGLE = """Those that follow an exact path.
+
+Parameters
+----------
+max_iter : int
+    A limit on the steps of the path, each of which ends at a knot. None is no limit.
+tol : float
+    The relative duality gap that a lasso's fit must have. If rounding has spoilt its path, `solve` finishes it.
+eps : float
+    Accepted as in scikit-learn, and does nothing.
+fit_path : bool
+    Whether to keep the whole path, or only its end.
+jitter : float
+    Add uniform noise of up to this size to y, as scikit-learn does to break ties. They need none here.
+verbose : int
+    Log a line for each knot.
+"""
+
+KNOTS = """Those that keep their exact path. Several targets have a list of each.
+
+Attributes
+----------
+alphas_ : array of shape (knots,)
+    The alphas at which a column enters or leaves, and then the last.
+coef_path_ : array of shape (d, knots)
+    The coefficients at each.
+active_ : list of int
+    The columns in use at the end, in the order in which they entered.
+"""
+
+LEAST_ANGLE_SEARCH = """Those that choose among the knots of their folds.
+
+Parameters
+----------
+cv : int, splitter, (train, test) pairs, fold labels or "loo"
+    As in `cross_validate`. None is five unshuffled folds.
+max_n_alphas : int
+    Where the folds have many more knots than this, only evenly spaced ones are compared.
+n_jobs : int
+    How many folds run at once. None follows `n_threads`.
+
+Attributes
+----------
+alpha_ : float
+    The chosen alpha.
+cv_alphas_ : array
+    The alphas that were compared, rising.
+mse_path_ : array of shape (alphas, folds)
+    The held-out mean squared errors.
+"""
+
 NETWORK = """The graphical lasso.
 
 Parameters

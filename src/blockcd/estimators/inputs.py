@@ -26,6 +26,11 @@ def ratio(name: str, value: Any) -> float:
     return float(value)
 
 
+def result_dtype(X: Any) -> Any:
+    """Return the type of the coefficients, for the names whose namesakes keep a float32 X's."""
+    return np.float32 if isinstance(X, np.ndarray) and X.dtype == np.float32 else np.float64
+
+
 def as_sample_weight(sample_weight: Any, n: int) -> Floats | None:
     if sample_weight is None:
         return None

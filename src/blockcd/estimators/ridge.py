@@ -24,12 +24,12 @@ from ..problem import Problem
 from ..result import Result
 from .base import FixedPenalty, Task, parameters
 from .classification import Classification, reweighted
-from .glossary import CLASSIFICATION, REGRESSION
-from .inputs import as_sample_weight
+from .glossary import CLASSIFICATION, ESTIMATOR, FIT, REGRESSION
+from .inputs import as_sample_weight, result_dtype
 from .targets import EachTarget
 from .twins import Twinned
 
-__all__ = ["LinearRegression", "Ridge", "RidgeClassifier"]
+__all__ = ["LinearRegression", "Ridge", "RidgeClassifier", "ridge_regression"]
 
 RIDGE = """The regressor and the classifier.
 
@@ -121,6 +121,59 @@ class Ridge(GivenRidge, EachTarget):
     >>> print(round(bc.Ridge(alpha=0.1).fit(X, y).score(X, y), 2))
     0.51
     """
+
+
+@documented(RIDGE, FIT, ESTIMATOR)
+def ridge_regression(
+    X: Any,
+    y: ArrayLike,
+    alpha: Any,
+    *,
+    sample_weight: Any = None,
+    solver: str = "auto",
+    max_iter: int | None = None,
+    tol: float = 1e-6,
+    verbose: int = 0,
+    positive: bool = False,
+    random_state: Any = None,
+    return_n_iter: bool = False,
+    return_intercept: bool = False,
+    check_input: bool = True,
+) -> Any:
+    """Find the coefficients of `Ridge`, with no intercept unless it is asked for.
+
+    Parameters
+    ----------
+    return_n_iter : bool
+        Whether to return the iterations.
+    return_intercept : bool
+        Whether to fit an intercept, and return it.
+    check_input : bool
+        Accepted as in scikit-learn. Input is always checked.
+
+    Returns
+    -------
+    coef : array of shape (d,) or (targets, d)
+        The coefficients, which are rounded to float32 if X is.
+    n_iter : array
+        Only with `return_n_iter`.
+    intercept : float or array of shape (targets,)
+        Only with `return_intercept`.
+
+    Examples
+    --------
+    >>> import blockcd as bc
+    >>> print(bc.ridge_regression([[1, 0], [0, 2]], [2, 5], alpha=1))
+    [1. 2.]
+    """
+    model = Ridge(
+        alpha, fit_intercept=check.flag("return_intercept", return_intercept), solver=solver, max_iter=max_iter,
+        tol=tol, verbose=verbose, positive=positive, random_state=random_state,
+    ).fit(X, y, sample_weight)  # fmt: skip
+    coef = model.coef_.astype(result_dtype(X), copy=False)
+    extras = [model.n_iter_] if check.flag("return_n_iter", return_n_iter) else []
+    extras += [model.intercept_] if return_intercept else []
+    return (coef, *extras) if extras else coef
 
 
 class Signs(Classification):

@@ -1,0 +1,9 @@
+from ..._util.types import Floats
+
+class LeastAngle:
+    is_exact: bool
+    def __init__(self, gram: Floats, is_lasso: bool, positive: bool, most_members: int) -> None: ...
+    def follow(
+        self, correlations: Floats, norm: float, signs: Floats, alpha: float, floor: float, most_steps: int
+    ) -> tuple[Floats, Floats, bool]: ...
+    def ends(self, correlations: Floats, norms: Floats, floor: float, most_steps: int) -> Floats: ...
