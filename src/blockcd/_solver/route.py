@@ -197,10 +197,12 @@ def routes_for(problem: Any, alpha: float) -> tuple[Route, ...]:
         return KINKED_ROUTES
     if problem.is_ridge:
         return RIDGE_ROUTES if alpha > 0 else UNPENALISED_ROUTES
+    return UNPENALISED_ROUTES if is_unpenalised(problem) else SPARSE_ROUTES
+
+
+def is_unpenalised(problem: Canonical) -> bool:
     R = problem.regulariser
-    if len(R.unpenalised()) == R.size and R.is_unconstrained() and R.admits_zero():
-        return UNPENALISED_ROUTES
-    return SPARSE_ROUTES
+    return len(R.unpenalised()) == R.size and R.is_unconstrained() and R.admits_zero()
 
 
 def room(options: Options, default: float, share: float = 1.0) -> float:

@@ -9,13 +9,15 @@ import numpy as np
 from .. import solvers
 from .._data.features import Features
 from .._data.frames import Encoded
+from .._solver.monitor import log
 from .._solver.options import Options
-from .._solver.scale import ScaleSearch, best_scale
+from .._solver.scale.objective import Outcome, Point, ScaledHuber
+from .._solver.scale.search import TIGHTER, ScaleSearch
+from .._solver.scale.winsorised import WinsorisedSteps, has_factor
 from .._util import threads
 from .._util import validation as check
 from .._util.docs import documented
-from .._util.types import Floats
-from ..losses import Huber
+from ..losses import Huber, Quantile
 from ..penalty import Penalty
 from ..problem import Problem
 from ..result import Result
@@ -26,8 +28,10 @@ from .twins import Twinned
 
 __all__ = ["HuberRegressor"]
 
-MOST_STEPS = 100
-TIGHTER = 0.01  # the factor on `tol` for the fit at each scale, whose gap blurs the slope by its square root
+MOST_STEPS = 200
+WINSORISED_STEPS = 60  # a fit that needs more has few rows that are not outliers, and the search does better
+PASSES_PER_SCALE = 5000  # a fit that needs more still gives bounds, and the next goes on from it
+MODERATE = 0.03  # of the objective: the search starts at no smaller a scale
 ADVICE = {"max_passes": "it ran out of steps. Raise max_iter", "stalled": "further steps change nothing. Loosen tol"}
 
 
@@ -47,7 +51,7 @@ class HuberRegressor(Twinned, Regression, FixedPenalty):
     epsilon : float
         A residual of more than so many scales is an outlier. It is at least 1.
     max_iter : int
-        A limit on the changes of the scale, each of which is followed by a fit. None allows 100.
+        A limit on the steps, each of which changes the scale and the coefficients. None allows 200.
 
     Attributes
     ----------
@@ -80,56 +84,60 @@ class HuberRegressor(Twinned, Regression, FixedPenalty):
         if check.number("epsilon", self.epsilon) < 1:
             raise ValueError(f"epsilon must be at least 1, not {self.epsilon!r}")
         (alpha,), _ = self._strengths(tasks)
-        inner = replace(options, tol=TIGHTER * options.tol, max_passes=Options.max_passes)
+        options.max_passes = Options.max_passes  # max_iter counts the steps here
         with threads.limit(options.n_threads):
             squares = self._problem(X, tasks[0], self._penalty(alpha, 0.0, X.features))._under(options.memory)
-            start = self._start(0, 1, squares.coef_shape)
-            datafit = squares._canonical.datafit
-            typical = float(np.median(np.abs(squares.y[datafit.shares > 0]))) or float(np.abs(squares.y).max())
-            scale = self.scale_ if start is not None and hasattr(self, "scale_") else None
-            if scale is None:
-                start, scale = first_guess(squares, self.epsilon, options)
-            fits = FitsAtScale(squares, self.epsilon, start, inner)
-            search = ScaleSearch(fits.solve, datafit.shares, self.epsilon, typical)
-            best, gap, status = search.run(scale, options.tol, MOST_STEPS if self.max_iter is None else self.max_iter)
-        self._store([Result(best.fit.coef, best.fit.intercept, best.objective, gap, status, 0)])
-        self.n_iter_ = len(search.trials) - 1
-        self.scale_ = best.scale
-        self.outliers_ = np.abs(best.residuals) > self.epsilon * best.scale
+            huber = ScaledHuber(squares._canonical, self.epsilon)
+            most_steps = MOST_STEPS if self.max_iter is None else self.max_iter
+            point, gap, status, steps = minimum(squares, huber, self._first_point(huber), most_steps, options)
+        self._store([Result(point.coef, point.intercept, point.objective, gap, status, 0)])
+        self.n_iter_ = steps
+        self.scale_ = point.scale
+        self.outliers_ = np.abs(point.residuals) > self.epsilon * point.scale
+        ending = f"after {steps} steps, with objective {point.objective:.6g} and gap {gap:.3g}"
+        if self.verbose:
+            log(f"huber: scale {point.scale:.6g} {ending}")
         if status != "converged":
-            warn_of(f"HuberRegressor reached a relative gap of {gap / best.objective:.3g}, not tol: {ADVICE[status]}.")
+            warn_of(f"The fit did not reach tol={options.tol:g}. It ended {ending}: {ADVICE[status]}.")
         return self
 
-
-def residuals_of(problem: Problem, fit: Result) -> Floats:
-    canonical = problem._canonical
-    used = fit.coef.nonzero()[0]
-    intercept = fit.intercept - canonical.datafit.base[0] + canonical.matrix.centre @ fit.coef
-    scores = canonical.matrix.matvec(used, fit.coef[None, used])[0] if len(used) else 0.0
-    return canonical.datafit.y[0] - scores - intercept
-
-
-def first_guess(squares: Problem, epsilon: float, options: Options) -> tuple[Floats, float]:
-    """Return the coefficients of a ridge regression, and the best scale of its residuals."""
-    canonical = squares._canonical
-    spread = best_scale(canonical.datafit.y[0], canonical.datafit.shares, epsilon)
-    ridge = squares._sibling(spread * squares._stated)
-    rough = replace(options, tol=1e-3, max_passes=Options.max_passes)
-    fit = next(solvers.solutions(ridge, np.ones(1), rough)).expand(ridge.coef_shape)
-    return fit.coef, best_scale(residuals_of(ridge, fit), canonical.datafit.shares, epsilon) or spread
+    def _first_point(self, huber: ScaledHuber) -> Point:
+        """The last fit if it is asked for, and otherwise the median."""
+        problem = huber.problem
+        coef = self._start(0, 1, problem.coef_shape)
+        if coef is None:
+            return huber.start(np.zeros(problem.coef_shape), float(np.median(huber.y) + problem.datafit.base[0]))
+        return huber.start(coef, float(self.intercept_))
 
 
-class FitsAtScale:
-    """At a scale s, the objective is s plus 2 / s times that of a Huber loss whose threshold is epsilon times s."""
+def minimum(squares: Problem, huber: ScaledHuber, start: Point, most_steps: int, options: Options) -> Outcome:
+    """Each method hands over to the next unless it has converged."""
+    found = Outcome(start, start.objective, "max_passes", 0)
+    if has_factor(squares._canonical, options):
+        found = WinsorisedSteps(huber, options).run(start, min(most_steps, WINSORISED_STEPS))
+    if found.status == "converged" or found.steps == most_steps:
+        return found
+    if huber.epsilon == 1:  # no scale is then better than 0
+        return least_deviations(squares, huber, options)._replace(steps=found.steps + 1)
+    inner = replace(options, tol=TIGHTER * options.tol, max_passes=PASSES_PER_SCALE)
 
-    def __init__(self, squares: Problem, epsilon: float, start: Floats | None, options: Options) -> None:
-        self.squares = squares
-        self.epsilon = epsilon
-        self.start = start
-        self.options = options
+    def solve(scale: float, start: Point) -> Result:
+        problem = squares._sibling(scale * squares._stated, loss=Huber(huber.epsilon * scale))
+        return solved(problem, replace(inner, x0=start.coef))
 
-    def solve(self, scale: float, last: Any) -> tuple[Result, Floats, float, float]:
-        problem = self.squares._sibling(scale * self.squares._stated, loss=Huber(self.epsilon * scale))
-        options = replace(self.options, x0=last.coef if last else self.start)
-        fit = next(solvers.solutions(problem, np.ones(1), options)).expand(problem.coef_shape)
-        return fit, residuals_of(problem, fit), scale + 2 / scale * fit.objective, 2 / scale * fit.gap
+    search = ScaleSearch(huber, solve, lambda: least_deviations(squares, huber, inner).point, options.tol)
+    scale = max(found.point.scale, MODERATE * min(start.scale, found.point.objective))
+    searched = search.run(found.point._replace(scale=scale), most_steps - found.steps)
+    return searched._replace(steps=found.steps + searched.steps)
+
+
+def least_deviations(squares: Problem, huber: ScaledHuber, options: Options) -> Outcome:
+    """At a scale of 0 the objective is 4 epsilon times that of a median regression."""
+    fit = solved(squares.replace(loss=Quantile(0.5), penalty=0.5 / huber.epsilon * squares._stated), options)
+    residuals = huber.residuals(fit.coef, float(fit.intercept))
+    point = huber.point(fit.coef, float(fit.intercept), residuals, huber.least_scale)
+    return Outcome(point, 4 * huber.epsilon * fit.gap + huber.least_scale, "converged" if fit.converged else "stalled", 1)
+
+
+def solved(problem: Problem, options: Options) -> Result:
+    return next(solvers.solutions(problem, np.ones(1), options)).expand(problem.coef_shape)

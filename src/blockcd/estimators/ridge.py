@@ -16,6 +16,7 @@ from .._model.canonical import with_null_gradients
 from .._solver import route
 from .._solver.least_squares import objectives
 from .._solver.options import Options
+from .._solver.ridge.plain import plain_ridge
 from .._util import validation as check
 from .._util.docs import documented
 from .._util.types import Floats, Indices
@@ -166,6 +167,10 @@ def ridge_regression(
     >>> print(bc.ridge_regression([[1, 0], [0, 2]], [2, 5], alpha=1))
     [1. 2.]
     """
+    check.choice("solver", solver, GivenRidge._choices["solver"])
+    is_plain = sample_weight is None and max_iter != 0 and not (positive or verbose or return_n_iter or return_intercept)
+    if is_plain and (coef := plain_ridge(X, y, alpha, check.number("tol", tol))) is not None:
+        return coef
     model = Ridge(
         alpha, fit_intercept=check.flag("return_intercept", return_intercept), solver=solver, max_iter=max_iter,
         tol=tol, verbose=verbose, positive=positive, random_state=random_state,

@@ -31,6 +31,7 @@ cdef enum:
     EVENTS_PER_COLUMN = 10  # at one knot. More can only be a cycle that rounding has caused
 
 cdef double NOISE = 4e-15  # of the terms of a correlation: a smaller one is rounding
+cdef double HARMLESS = 1e4  # times that noise: a column that is no further ahead may be kept out
 cdef double TIE = 1e-12  # an event within this share of alpha happens at the present knot
 
 
@@ -240,7 +241,7 @@ cdef class LeastAngle:
         if not self.factor.append(1) or self.factor.was_dependent[0]:
             self.factor.size = k
             self.states[j] = DEPENDENT
-            self.is_exact = False
+            self.is_exact &= fabs(self.rest[j]) <= HARMLESS * self.noise * self.spreads[j]
             return False
         self.states[j] = MEMBER
         self.signs[j] = sign
