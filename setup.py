@@ -2,6 +2,7 @@
 
 import os
 import sys
+import sysconfig
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -15,11 +16,19 @@ RELEASE = ["-O3", "-g0", "-fno-math-errno", "-fvisibility=hidden"]
 AVX512 = ["-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl", "-mprefer-vector-width=512"]
 STRIP = ["-s"] if sys.platform == "linux" else []
 
+# MSVC has no vector types, so Windows builds use the clang in zig, which pip can install. Zig's releases differ much.
+USES_ZIG = sysconfig.get_platform() == "win-amd64"
+ZIG_RELEASE = "ziglang==0.17.1"
+ZIG = f'"{Path(sys.executable).as_posix()}" -m ziglang cc -target x86_64-windows-gnu -mcpu=baseline -DMS_WIN64='
+
 
 class Build(build_ext):
     def finalize_options(self):
         super().finalize_options()
         self.parallel = self.parallel or os.cpu_count()
+        if USES_ZIG and self.compiler is None:
+            self.compiler = "mingw32"
+            os.environ["CC"] = ZIG
 
     def build_extensions(self):
         msvc = self.compiler.compiler_type == "msvc"
@@ -33,7 +42,7 @@ class Build(build_ext):
 
     def build_primitives(self, flags, msvc):
         # MSVC gets its conforming preprocessor, and no link-time inlining, which could mix instruction sets.
-        flags = flags + (["/std:c11", "/GL-"] if msvc else ["-ffp-contract=fast"])
+        flags = flags + (["/std:c11", "/GL-"] if msvc else [])
         builds = {"baseline": []}
         target = (sys.platform == "darwin" and os.environ.get("ARCHFLAGS")) or self.plat_name
         if ("x86_64" in target or "amd64" in target) and "arm64" not in target:
@@ -79,4 +88,5 @@ setup(
         shared_utility_qualified_name=RUNTIME,
     ),
     cmdclass={"build_ext": Build},
+    setup_requires=[ZIG_RELEASE] if USES_ZIG else [],
 )

@@ -11,6 +11,12 @@
 #define QUOTE(a) QUOTE_(a)
 #define NAMED(function) JOIN(function, FORMAT)
 
+/* Products and sums must fuse alike wherever a line stands in a bunch, or threads would change bits. Clang does so only
+   if it fuses within expressions, as written: never give it -ffp-contract=fast. */
+#ifdef __clang__
+#pragma STDC FP_CONTRACT ON
+#endif
+
 /* LANEWISE marks a loop over one or two vectors of independent lanes. Compilers would unroll it first, and then
    fail to vectorise it; they also ignore `restrict` on locals. ROLLED is a hint for other short loops. */
 #define PRAGMA(words) _Pragma(#words)

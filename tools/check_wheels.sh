@@ -11,13 +11,19 @@
 #     sdist            the source archive
 #     3.11 to 3.14     a wheel from that archive, through auditwheel, then the tests on it with the newest dependencies
 #     3.14t            the same with free threading
+#     clang            as 3.12, but built by clang
+#     windows          a win_amd64 wheel, built and tested by Windows's Python under Wine
+#     aarch64          a manylinux aarch64 wheel, cross-compiled, and as many tests as qemu runs in half an hour
+#     aarch64-clang    the same, built by clang: the nearest thing here to an arm64 Mac
 #     git              an install of the last commit from a git URL
 #     oldest           the tests on the 3.11 wheel, with the oldest dependencies that pyproject.toml allows
 #     interop          the tests of other tools on the 3.13 wheel, with shap and ONNX
 #
 # It needs a package index, micromamba for conda-forge's Pythons, and on Debian
-#     apt-get install git gcc clang musl-tools gcc-aarch64-linux-gnu qemu-user
+#     apt-get install git gcc clang musl-tools gcc-aarch64-linux-gnu qemu-user wine wine64
 # Files go to a temporary directory. Set WORK to one outside the checkout to keep them, or to run steps singly.
+# TESTS narrows the tests, as in TESTS="tests/kernels tests/test_cv.py". JOBS is the number of processes that run them,
+# and MINUTES is the time that they get under qemu.
 set -euo pipefail
 unset PYTHONPATH BLOCKCD_CHECKED BLOCKCD_ISA
 
@@ -29,6 +35,10 @@ fi
 mkdir -p "$WORK"
 cd "$WORK"
 work=$PWD
+read -ra tests <<<"${TESTS:-tests}"
+tests=("${tests[@]/#/$root/}")
+pytest=(-m pytest -q -n "${JOBS:-2}" -rfEs -p no:cacheprovider)
+zig=$(grep -o 'ziglang==[0-9.]*' "$root/setup.py")
 
 fail() { echo "check_wheels: $*" >&2; exit 1; }
 
@@ -48,7 +58,7 @@ environment() {
 tool() {
     if [[ ! -x tools/bin/cibuildwheel ]]; then
         environment tools 3.13
-        quietly tools/bin/pip install build auditwheel patchelf cibuildwheel check-jsonschema ziglang setuptools Cython scipy
+        quietly tools/bin/pip install build auditwheel patchelf cibuildwheel check-jsonschema "$zig" setuptools Cython scipy
     fi
     PATH="$work/tools/bin:$PATH" python -m "$@"
 }
@@ -56,10 +66,15 @@ tool() {
 # bare ENVIRONMENT ARGUMENT...: its Python, with nothing else on the path, and so no compiler.
 bare() { PATH="$work/$1/bin" "$work/$1/bin/python" -I "${@:2}"; }
 
-# install_oldest ENVIRONMENT TABLE KEY: the lower bounds of a list in pyproject.toml, less those with a marker.
+# listed TABLE KEY: a list in pyproject.toml.
+listed() {
+    tool pip --version >/dev/null
+    bare tools -c "import sys, tomllib; print(*tomllib.load(sys.stdin.buffer)['$1']['$2'], sep='\n')" <"$root/pyproject.toml"
+}
+
+# install_oldest ENVIRONMENT TABLE KEY: the lower bounds of such a list, less those with a marker.
 install_oldest() {
-    bare "$1" -c "import sys, tomllib; print(*tomllib.load(sys.stdin.buffer)['$2']['$3'], sep='\n')" \
-        <"$root/pyproject.toml" | sed '/;/d; s/>=/==/' >oldest.txt
+    listed "$2" "$3" | sed '/;/d; s/>=/==/' >oldest.txt
     quietly bare "$1" -m pip install --only-binary :all: --no-compile -r oldest.txt
 }
 
@@ -74,11 +89,11 @@ install_group() {
     quietly "$1/bin/pip" install --only-binary :all: --group "$root/pyproject.toml:$2" "${@:3}"
 }
 
-run_tests() { "$1/bin/python" -m pytest -q -n 2 -rfEs -p no:cacheprovider "${@:2}"; }
+run_tests() { "$1/bin/python" "${pytest[@]}" "${@:2}"; }
 
 # compile PROGRAM ARCHITECTURE COMPILER..., with the flags of setup.py
 compile() {
-    local program=$1 architecture=$2 cc=("${@:3}" -O3 -fno-math-errno -ffp-contract=fast -Wall -Werror -I"$root/csrc")
+    local program=$1 architecture=$2 cc=("${@:3}" -O3 -fno-math-errno -Wall -Werror -I"$root/csrc")
     local x86=()
     if [[ $architecture == x86 ]]; then
         "${cc[@]}" -c -mavx2 -mfma -DBCD_ISA=avx2 "$root/csrc/primitives.c" -o avx2.o
@@ -166,33 +181,113 @@ step_sdist() {
     echo "ok: $(du -h sdist/*.tar.gz)"
 }
 
+# repair NAME ARGUMENT...: makes a manylinux wheel in wheel-NAME of the one in built-NAME.
+repair() {
+    quietly tool auditwheel repair -w "wheel-$1" "${@:2}" "built-$1"/*.whl
+    if tool zipfile -l "wheel-$1"/*.whl | grep -E '\.libs/|\.(c|pyx) '; then fail "the wheel holds stray files"; fi
+    echo "ok: $(du -h "wheel-$1"/*.whl)"
+}
+
+# step_wheel NAME VERSION COMPILER
 step_wheel() {
-    need gcc
+    local version=${2:-$1} cc=${3:-gcc}
+    need "$cc"
     [[ -d sdist ]] || step_sdist
     rm -rf "built-$1" "wheel-$1"
-    environment "env-$1" "$1"
+    environment "env-$1" "$version"
     local options=(--no-deps --no-cache-dir)
     if [[ $1 == 3.11 ]]; then # the oldest build tools; every other build gets the newest
         install_oldest "env-$1" build-system requires
         options+=(--no-build-isolation)
     fi
-    quietly "env-$1/bin/pip" wheel "${options[@]}" -w "built-$1" sdist/*.tar.gz
-    quietly tool auditwheel repair -w "wheel-$1" "built-$1"/*.whl
-    if tool zipfile -l "wheel-$1"/*.whl | grep -E '\.libs/|\.(c|pyx) '; then fail "the wheel holds stray files"; fi
-    echo "ok: $(du -h "wheel-$1"/*.whl)"
-    environment "env-$1" "$1"
+    CC=$cc LDSHARED="$cc -shared" quietly "env-$1/bin/pip" wheel "${options[@]}" -w "built-$1" sdist/*.tar.gz
+    repair "$1"
+    environment "env-$1" "$version"
     quietly bare "env-$1" -m pip install --only-binary :all: --no-compile "wheel-$1"/*.whl
     exercise "env-$1"
     if [[ $1 == *t ]]; then # polars, bed-reader and cvxpy's Clarabel have no free-threaded wheels, so their tests skip
-        bare "env-$1" -c "import sys, tomllib; print(*tomllib.load(sys.stdin.buffer)['dependency-groups']['test'], sep='\n')" \
-            <"$root/pyproject.toml" | grep -vE '^(polars|bed-reader|cvxpy)$' >tests.txt
+        listed dependency-groups test | grep -vE '^(polars|bed-reader|cvxpy)$' >tests.txt
         quietly "env-$1/bin/pip" install --only-binary :all: -r tests.txt sparsediffpy qdldl scs
         quietly "env-$1/bin/pip" install --no-deps cvxpy
         local -x PYTHON_GIL=0 # whatever the tests import
     else
         install_group "env-$1" test
     fi
-    run_tests "env-$1" "$root/tests"
+    run_tests "env-$1" "${tests[@]}"
+}
+
+step_clang() { step_wheel clang 3.12 clang; }
+
+# Python cannot open its standard streams under Wine unless they are pipes. Microsoft's C runtime comes with conda's Python.
+in_wine() { : | WINEPREFIX=$work/wine WINEDEBUG=-all WINEDLLOVERRIDES='ucrtbase=n,b;mscoree=;mshtml=' wine "$@" 2>&1 | cat; }
+
+# windows ENVIRONMENT ARGUMENT...: its Python.
+windows() { in_wine "$1/Scripts/python.exe" "${@:2}"; }
+
+# windows_environment DIRECTORY REQUIREMENT...
+windows_environment() {
+    conda python-win-64 --platform win-64 python=3.12
+    rm -rf python-win-64/lib           # Wine would confuse it with Lib
+    rm -f python-win-64/DLLs/_wmi.pyd # it crashes Wine, and Python does without
+    quietly in_wine winecfg -v win10
+    [[ -d $1 ]] || quietly in_wine python-win-64/python.exe -m venv "$1"
+    quietly windows "$1" -m pip install --only-binary :all: "${@:2}"
+}
+
+build_windows() {
+    [[ -d sdist ]] || step_sdist
+    rm -rf wheel-windows
+    listed build-system requires >builders.txt
+    windows_environment builder-windows -r builders.txt
+    cp "$root/tools/zig_from_wine.py" builder-windows/Lib/site-packages/ziglang.py
+    LINUX_PYTHON=$work/tools/bin/python quietly windows builder-windows -m pip wheel --no-deps --no-cache-dir \
+        --no-build-isolation -w wheel-windows sdist/*.tar.gz
+    echo "ok: $(du -h wheel-windows/*-win_amd64.whl)"
+}
+
+step_windows() {
+    need wine
+    build_windows
+    # polars and bed-reader need a part of Windows that Debian 12's Wine lacks, so their tests skip.
+    listed dependency-groups test | grep -vE '^(polars|bed-reader)$' >tests.txt
+    windows_environment env-windows -r tests.txt wheel-windows/*.whl
+    quietly windows env-windows -m pip install --force-reinstall --no-deps wheel-windows/*.whl
+    quietly windows env-windows -I "Z:$root/examples/lasso_path.py"
+    windows env-windows -I "Z:$root/tools/check_install.py"
+    windows env-windows "${pytest[@]}" "${tests[@]/#/Z:}"
+}
+
+# build_aarch64 NAME COMPILER: by this machine's Python of the same version, with the other's headers.
+build_aarch64() {
+    [[ -d sdist ]] || step_sdist
+    rm -rf "built-$1" "wheel-$1"
+    CC=$2 LDSHARED="$2 -shared" CFLAGS="-DNDEBUG -I$work/python-linux-aarch64/include/python3.12" \
+        _PYTHON_HOST_PLATFORM=linux-aarch64 SETUPTOOLS_EXT_SUFFIX=.cpython-312-aarch64-linux-gnu.so \
+        quietly builder-aarch64/bin/pip wheel --no-deps --no-cache-dir -w "built-$1" sdist/*.tar.gz
+    repair "$1"
+}
+
+# aarch64_environment DIRECTORY REQUIREMENT...: its Python is a script that starts qemu, so that tests can start it too.
+aarch64_environment() {
+    rm -rf "$1" && mkdir -p "$1/bin"
+    echo "home = $work/python-linux-aarch64/bin" >"$1/pyvenv.cfg"
+    printf '#!/bin/sh\nexec %q -cpu neoverse-n1 -L /usr/aarch64-linux-gnu -0 "$0" %q "$@"\n' \
+        "$(command -v qemu-aarch64)" "$work/python-linux-aarch64/bin/python" >"$1/bin/python"
+    chmod +x "$1/bin/python"
+    quietly builder-aarch64/bin/pip install --target "$1/lib/python3.12/site-packages" --only-binary :all: \
+        --platform=manylinux{2014,_2_{17..36}}_aarch64 "${@:2}"
+}
+
+# step_aarch64 NAME COMPILER
+step_aarch64() {
+    need aarch64-linux-gnu-gcc qemu-aarch64 "${2%% *}"
+    CONDA_OVERRIDE_GLIBC=2.36 conda python-linux-aarch64 --platform linux-aarch64 python=3.12
+    environment builder-aarch64 3.12
+    build_aarch64 "$1" "$2"
+    listed dependency-groups test >tests.txt
+    aarch64_environment "env-$1" -r tests.txt "wheel-$1"/*.whl
+    exercise "env-$1"
+    run_tests "env-$1" -n 0 -p time_box --minutes "${MINUTES:-30}" "${tests[@]}"
 }
 
 step_git() {
@@ -209,7 +304,7 @@ step_oldest() {
     # The test tools get the newest versions that suit those. Scikit-learn 1.6 is older than pandas 3, and new pyarrow needs NumPy 2.
     install_group env-oldest test -c oldest.txt "pandas==2.2.*" "pyarrow<22" wheel-3.11/*.whl
     exercise env-oldest
-    run_tests env-oldest "$root/tests"
+    run_tests env-oldest "${tests[@]}"
 }
 
 step_interop() {
@@ -219,11 +314,13 @@ step_interop() {
     run_tests env-interop "$root/tests/estimators/test_other_tools.py"
 }
 
-(($#)) || set -- primitives neon config cross sdist 3.11 3.12 3.13 3.14 3.14t git oldest interop
+(($#)) || set -- primitives neon config cross sdist 3.11 3.12 3.13 3.14 3.14t clang windows aarch64 aarch64-clang git oldest interop
 for step; do
     echo "== $step"
     case $step in
-    primitives | neon | config | cross | sdist | git | oldest | interop) "step_$step" ;;
+    primitives | neon | config | cross | sdist | clang | windows | git | oldest | interop) "step_$step" ;;
+    aarch64) step_aarch64 "$step" aarch64-linux-gnu-gcc ;;
+    aarch64-clang) step_aarch64 "$step" "clang --target=aarch64-linux-gnu" ;;
     3.*) step_wheel "$step" ;;
     *) fail "there is no step '$step': see the top of $0" ;;
     esac
