@@ -12,7 +12,7 @@
 #define NAMED(function) JOIN(function, FORMAT)
 
 /* Products and sums must fuse alike wherever a line stands in a bunch, or threads would change bits. Clang does so only
-   if it fuses within expressions, as written: never give it -ffp-contract=fast. */
+   if it fuses each expression as it is written, before it vectorises some of them. */
 #ifdef __clang__
 #pragma STDC FP_CONTRACT ON
 #endif

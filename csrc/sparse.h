@@ -1,9 +1,35 @@
-/* Primitives on sparse lines of VALUE, with positions in INDEX. Included once per FORMAT. */
+/* Primitives on sparse lines of VALUE, with positions in INDEX. Included once per FORMAT.
+
+   No position occurs twice in a line. */
+
+/* A `few` is as many entries as are taken at once. NEON loads and stores each half of a register by itself, so there
+   that is two. Elsewhere it is one. */
+#ifndef FEW
+#if defined(__aarch64__) && defined(__GNUC__)
+typedef doubles few;
+#define FEW 2
+#define FEW_VALUES(i) ((few){values[i], values[(i) + 1]})
+#define GATHERED(v, i) ((few){v[rows[i]], v[rows[(i) + 1]]})
+#define SCATTER(v, i, entries) { const few pair = entries; v[rows[i]] = pair[0], v[rows[(i) + 1]] = pair[1]; }
+static inline double sum_of(few x) { return x[0] + x[1]; }
+#else
+typedef double few;
+#define FEW 1
+#define FEW_VALUES(i) ((few)values[i])
+#define GATHERED(v, i) v[rows[i]]
+#define SCATTER(v, i, entries) { v[rows[i]] = entries; }
+static inline double sum_of(few x) { return x; }
+#endif
+#endif
 
 #define OPEN_SPARSE(x)                           \
     const VALUE *restrict values = (x)->values;  \
     const INDEX *restrict rows = (x)->indices;   \
     const int64_t n = (x)->size
+
+#define PANEL_VECTORS ((int)(BCD_PANEL * sizeof(double) / sizeof(doubles)))
+#define ACROSS_PANEL(k) UNROLLED for (int k = 0; k < PANEL_VECTORS; k++)
+#define PANEL_ROW(V, i) ((doubles *)(V + (int64_t)rows[i] * BCD_PANEL))
 
 /* Up to 128 entries: a longer line fetches the rest as it is read. */
 #define FETCH_START(line)                                                              \
@@ -23,52 +49,66 @@
 static double NAMED(dot)(const bcd_line *x, const void *weights, const void *vector, const bcd_line *next) {
     OPEN_SPARSE(x);
     const double *h = weights, *v = vector;
-    double a = 0, b = 0, c = 0, d = 0;
+    few a = {0}, b = a, c = a, d = a;
     int64_t i = 0;
     FETCH_START(next)
     if (h) {
-        for (; i + 2 <= n; i += 2) {
-            a += values[i] * h[rows[i]] * v[rows[i]];
-            b += values[i + 1] * h[rows[i + 1]] * v[rows[i + 1]];
+        for (; i + 2 * FEW <= n; i += 2 * FEW) {
+            a += FEW_VALUES(i) * GATHERED(h, i) * GATHERED(v, i);
+            b += FEW_VALUES(i + FEW) * GATHERED(h, i + FEW) * GATHERED(v, i + FEW);
         }
-        return a + b + (i < n ? values[i] * h[rows[i]] * v[rows[i]] : 0);
+        double rest = 0;
+        for (; i < n; i++) rest += values[i] * h[rows[i]] * v[rows[i]];
+        return sum_of(a + b) + rest;
     }
-    for (; i + 4 <= n; i += 4) {
+    for (; i + 4 * FEW <= n; i += 4 * FEW) {
         FETCH_ON(i)
-        a += values[i] * v[rows[i]];
-        b += values[i + 1] * v[rows[i + 1]];
-        c += values[i + 2] * v[rows[i + 2]];
-        d += values[i + 3] * v[rows[i + 3]];
+        a += FEW_VALUES(i) * GATHERED(v, i);
+        b += FEW_VALUES(i + FEW) * GATHERED(v, i + FEW);
+        c += FEW_VALUES(i + 2 * FEW) * GATHERED(v, i + 2 * FEW);
+        d += FEW_VALUES(i + 3 * FEW) * GATHERED(v, i + 3 * FEW);
     }
-    for (; i < n; i++) a += values[i] * v[rows[i]];
-    return (a + b) + (c + d);
+    for (; i + FEW <= n; i += FEW) a += FEW_VALUES(i) * GATHERED(v, i);
+    const double sum = sum_of((a + b) + (c + d));
+    return i < n ? sum + values[i] * v[rows[i]] : sum;
 }
 
 static void NAMED(axpy)(const bcd_line *x, double a, const void *weights, void *vector, const bcd_line *next) {
     OPEN_SPARSE(x);
     const double *restrict h = weights;
     double *restrict v = vector;
+    const int64_t whole = n - n % FEW;
     FETCH_START(next)
-    if (h) ROLLED for (int64_t i = 0; i < n; i++) v[rows[i]] += a * h[rows[i]] * values[i];
-    else ROLLED for (int64_t i = 0; i < n; i++) v[rows[i]] += a * values[i];
+    if (h) ROLLED for (int64_t i = 0; i < whole; i += FEW) SCATTER(v, i, GATHERED(v, i) + a * GATHERED(h, i) * FEW_VALUES(i))
+    else ROLLED for (int64_t i = 0; i < whole; i += FEW) SCATTER(v, i, GATHERED(v, i) + a * FEW_VALUES(i))
+    if (whole < n) v[rows[whole]] += (h ? a * h[rows[whole]] : a) * values[whole];
 }
 
 static void NAMED(moments)(const bcd_line *x, const void *weights, const void *vector, double *out,
                            const bcd_line *next) {
     OPEN_SPARSE(x);
     const double *h = weights, *v = vector;
-    double first = 0, second = 0, product = 0;
+    const int64_t whole = n - n % FEW;
+    few first = {0}, second = first, product = first;
     FETCH_START(next)
-    for (int64_t i = 0; i < n; i++) {
+    for (int64_t i = 0; i < whole; i += FEW) {
         FETCH_ON(i)
-        const double t = values[i], weighted = h ? h[rows[i]] * t : t;
+        const few t = FEW_VALUES(i);
+        few weighted = t;
+        if (h) weighted *= GATHERED(h, i);
         first += weighted;
         second += weighted * t;
-        product += t * v[rows[i]];
+        product += t * GATHERED(v, i);
     }
-    out[0] = first;
-    out[1] = second;
-    out[2] = product;
+    out[0] = sum_of(first);
+    out[1] = sum_of(second);
+    out[2] = sum_of(product);
+    if (whole < n) {
+        const double t = values[whole], weighted = h ? h[rows[whole]] * t : t;
+        out[0] += weighted;
+        out[1] += weighted * t;
+        out[2] += t * v[rows[whole]];
+    }
 }
 
 static void NAMED(tally)(const bcd_line *x, double h, double v, double *out, const bcd_line *next) {
@@ -76,38 +116,40 @@ static void NAMED(tally)(const bcd_line *x, double h, double v, double *out, con
     FETCH_START(next)
     for (int64_t i = 0; i < n; i++) {
         double *sums = out + 3 * (int64_t)rows[i];
+#if FEW == 2
+        *(few *)sums += h * values[i] * (few){1, values[i]};
+#else
         sums[0] += h * values[i];
         sums[1] += h * values[i] * values[i];
+#endif
         sums[2] += v * values[i];
     }
 }
 
 static void NAMED(dot_panel)(const bcd_line *x, const double *V, double *restrict out) {
     OPEN_SPARSE(x);
-    double even[BCD_PANEL] = {0}, odd[BCD_PANEL] = {0};
+    doubles even[PANEL_VECTORS] = {0}, odd[PANEL_VECTORS] = {0};
     int64_t i = 0;
     for (; i + 2 <= n; i += 2) {
-        const double *u = V + (int64_t)rows[i] * BCD_PANEL, *v = V + (int64_t)rows[i + 1] * BCD_PANEL;
         BCD_PREFETCH((const char *)((uintptr_t)(values + i) + 2048));
         BCD_PREFETCH((const char *)((uintptr_t)(rows + i) + 1024));
-        ROLLED for (int k = 0; k < BCD_PANEL; k++) {
-            even[k] += values[i] * u[k];
-            odd[k] += values[i + 1] * v[k];
+        ACROSS_PANEL(k) {
+            even[k] += (double)values[i] * PANEL_ROW(V, i)[k];
+            odd[k] += (double)values[i + 1] * PANEL_ROW(V, i + 1)[k];
         }
     }
-    if (i < n) ROLLED for (int k = 0; k < BCD_PANEL; k++) even[k] += values[i] * V[(int64_t)rows[i] * BCD_PANEL + k];
-    ROLLED for (int k = 0; k < BCD_PANEL; k++) out[k] = even[k] + odd[k];
+    if (i < n) ACROSS_PANEL(k) even[k] += (double)values[i] * PANEL_ROW(V, i)[k];
+    ACROSS_PANEL(k) ((doubles *)out)[k] = even[k] + odd[k];
 }
 
 static void NAMED(axpy_panel)(const bcd_line *x, const double *a, double *restrict V) {
     OPEN_SPARSE(x);
-    double factors[BCD_PANEL];
+    doubles factors[PANEL_VECTORS];
     memcpy(factors, a, sizeof factors);
     for (int64_t i = 0; i < n; i++) {
-        double *v = V + (int64_t)rows[i] * BCD_PANEL;
+        doubles *v = PANEL_ROW(V, i);
         const double value = values[i];
-        UNROLLED for (int k = 0; k < BCD_PANEL; k += (int)(sizeof(doubles) / sizeof(double)))
-            *(doubles *)(v + k) += value * *(const doubles *)(factors + k);
+        ACROSS_PANEL(k) v[k] += value * factors[k];
     }
 }
 

@@ -161,7 +161,30 @@ static void check_vectors(const bcd_format *ops, const bcd_line *line, int count
     for (int m = 0; m < BCD_VECTORS; m++) {
         double wanted = 0;
         for (int i = 0; i < size && m < count; i++) wanted += x[i] * v[m * ROWS + i];
-        for (int a = 0; a < BCD_BUNCH; a++) expect("scan_vectors", found[a][m], wanted, size * 1e-14);
+        expect("scan_vectors", found[0][m], wanted, size * 1e-14);
+        for (int a = 1; a < BCD_BUNCH; a++) expect("scan_vectors at another place", found[a][m], found[0][m], 0);
+    }
+}
+
+static void check_axpy_panel(const bcd_format *ops, const bcd_line *line) {
+    static double moved[ROWS * BCD_PANEL];
+    double t[ROWS] = {0};
+    for (int i = 0; i < size; i++) t[row[i]] = x[i];
+    for (int i = 0; i < rows * BCD_PANEL; i++) moved[i] = v[i];
+    ops->axpy_panel(line, h, moved);
+    for (int i = 0; i < rows * BCD_PANEL; i++)
+        expect("axpy_panel", moved[i], v[i] + t[i / BCD_PANEL] * h[i % BCD_PANEL], 1e-13);
+}
+
+/* Threads split a scan anywhere, so a line must get the same bits at every place in a bunch. */
+static void check_scan(const bcd_format *ops, const bcd_line *line, int weighted, int all) {
+    const bcd_line lines[BCD_BUNCH] = {*line, *line, *line, *line};
+    double found[BCD_BUNCH][3], wanted[3];
+    ops->scan_columns(lines, weighted ? h : NULL, v, all, found);
+    ops->moments(line, weighted ? h : NULL, v, wanted, line);
+    for (int b = all ? 0 : 2; b < 3; b++) {
+        expect("scan_columns", found[0][b], wanted[b], (b == 1 ? 1e-11 * fmax(1, size / SHORT) : 1e-13) * size);
+        for (int a = 1; a < BCD_BUNCH; a++) expect("scan_columns at another place", found[a][b], found[0][b], 0);
     }
 }
 
@@ -172,8 +195,9 @@ static void check_format(const bcd_format *ops) {
     check_common(ops, &line, 1);
     for (int k = 0; ops->bunch_dot && k < 4; k++) check_bunch(ops, &line, k % 2, k / 2);
     if (is_quantised()) return;
-    if (is_sparse()) check_tally(ops, &line), check_panel(ops, &line);
-    else if (ops->quantise) round_line(ops, &line);
+    if (is_sparse()) check_tally(ops, &line), check_panel(ops, &line), check_axpy_panel(ops, &line);
+    for (int k = 0; ops->scan_columns && k < 4; k++) check_scan(ops, &line, k % 2, k / 2);
+    if (ops->quantise) round_line(ops, &line);
     for (int count = 1; ops->scan_vectors && count <= BCD_VECTORS; count++) check_vectors(ops, &line, count);
 }
 

@@ -133,13 +133,18 @@ step_primitives() {
     for cc in gcc clang; do expect baseline qemu-aarch64 -cpu cortex-a53 "./arm64-$cc"; done
 }
 
-# Every function but those of sparse lines, whose entries are scattered, must have NEON arithmetic.
+# Every function that does floating-point arithmetic must do some of it on NEON vectors.
 step_neon() {
-    need clang
-    clang --target=aarch64-linux-gnu -O3 -fno-math-errno -ffp-contract=fast -DBCD_ISA=baseline -S "$root/csrc/primitives.c" -o neon.s
-    awk '/^[a-z_0-9]+:/ { name = $1 } /\.(2d|4s)/ { seen[name] = 1 } /^.Lfunc_end/ { print name, seen[name] ? "vector" : "scalar" }' neon.s >neon.txt
-    if grep -vE '_f(32|64)_i(32|64):' neon.txt | grep scalar; then fail "these have no NEON"; fi
-    echo "ok: $(grep -c vector neon.txt) functions have NEON"
+    need clang aarch64-linux-gnu-gcc
+    local cc
+    for cc in "clang --target=aarch64-linux-gnu" aarch64-linux-gnu-gcc; do
+        $cc -O3 -fno-math-errno -DBCD_ISA=baseline -S "$root/csrc/primitives.c" -o neon.s
+        awk -F '[ \t.:]+' '/^[a-z]/ { name = $1 } # the parts that GCC splits off count with their function
+            $2 ~ /^f(add|sub|mul|div|madd|msub|mla|mls)$/ { vectors[name] += $3 ~ /^v/ }
+            END { for (name in vectors) print name, vectors[name] ? "vector" : "scalar" }' neon.s >neon.txt
+        if grep scalar neon.txt; then fail "$cc gives these no NEON"; fi
+        echo "ok: $cc: $(grep -c vector neon.txt) functions have NEON"
+    done
 }
 
 step_cross() {
@@ -219,16 +224,17 @@ step_wheel() {
 step_clang() { step_wheel clang 3.12 clang; }
 
 # Python cannot open its standard streams under Wine unless they are pipes. Microsoft's C runtime comes with conda's Python.
-in_wine() { : | WINEPREFIX=$work/wine WINEDEBUG=-all WINEDLLOVERRIDES='ucrtbase=n,b;mscoree=;mshtml=' wine "$@" 2>&1 | cat; }
+in_wine() {
+    : | WINEPREFIX=$work/wine WINEDEBUG=-all WINEDLLOVERRIDES='ucrtbase=n,b;mscoree,mshtml,winedbg.exe=' wine "$@" 2>&1 | cat
+}
 
 # windows ENVIRONMENT ARGUMENT...: its Python.
 windows() { in_wine "$1/Scripts/python.exe" "${@:2}"; }
 
 # windows_environment DIRECTORY REQUIREMENT...
 windows_environment() {
-    conda python-win-64 --platform win-64 python=3.12
-    rm -rf python-win-64/lib           # Wine would confuse it with Lib
-    rm -f python-win-64/DLLs/_wmi.pyd # it crashes Wine, and Python does without
+    conda python-win-64 --platform win-64 python=3.11 # later ones call WMI and CopyFile2, which Debian 12's Wine lacks
+    rm -rf python-win-64/lib                          # Wine would confuse it with Lib
     quietly in_wine winecfg -v win10
     [[ -d $1 ]] || quietly in_wine python-win-64/python.exe -m venv "$1"
     quietly windows "$1" -m pip install --only-binary :all: "${@:2}"
