@@ -27,6 +27,6 @@ for j in model.selected_features_:
 count = len(model.selected_features_)
 figure, axes = pyplot.subplots(1, count, sharey=True, figsize=(2 * count, 3), layout="constrained", squeeze=False)
 for j, ax in zip(model.selected_features_, axes.flat, strict=True):
-    plot.component(model, j, ax=ax).set_xlabel(data.feature_names[j])
+    plot.component(model, j, X=X, ax=ax).set_xlabel(data.feature_names[j])
     ax.label_outer()
 pyplot.show()

@@ -183,6 +183,6 @@ def test_plots_follow_an_ordered_category():
     legend = bc.plot.path(path, ax=figures.Figure().subplots()).get_legend()
     assert [text.get_text() for text in legend.get_texts()] == SHOWN
     model = bc.SparseAdditiveRegressor(1e-9).fit(frame, RESPONSE)
-    points = bc.plot.component(model, "size", ax=figures.Figure().subplots()).lines[-1]
-    assert list(points.get_xdata()) == ["low", "mid", "high", "<missing>"]
-    np.testing.assert_allclose(np.diff(points.get_ydata()), 1, atol=1e-5)
+    ax = bc.plot.component(model, "size", ax=figures.Figure().subplots())
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["low", "mid", "high", "<missing>"]
+    np.testing.assert_allclose(np.diff(ax.lines[-1].get_ydata()), 1, atol=1e-5)

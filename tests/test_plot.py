@@ -1,10 +1,12 @@
 import sys
+from itertools import pairwise
 from types import SimpleNamespace
 
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import sample
@@ -26,6 +28,25 @@ def lasso(loss="squared"):
 
 def labelled(ax):
     return {line.get_label(): line for line in ax.lines if not line.get_label().startswith("_")}
+
+
+def texts(labels):
+    return [label.get_text() for label in labels]
+
+
+def drawn(ax):
+    ax.figure.draw_without_rendering()
+    return ax
+
+
+def overprinted(ax):
+    """Whether any two labels along the horizontal axis meet."""
+    low, high = drawn(ax).get_xlim()
+    ticks = ax.get_xticklabels(which="both")
+    labels = [one for one in ticks if one.get_text() and low <= one.get_position()[0] <= high]
+    assert len(labels) > 1
+    boxes = sorted((one.get_window_extent() for one in labels), key=lambda box: box.x0)
+    return any(left.x1 > right.x0 for left, right in pairwise(boxes))
 
 
 def test_path_names_the_largest_coefficients_and_sorts_alphas(ax):
@@ -121,12 +142,99 @@ def test_names_of_levels_and_the_deviance_axis():
     problem = bc.Problem(frame, y, penalty=bc.Penalty(1), fit_intercept=True)
     validated = bc.cross_validate(problem, 10)
     ax = plot.path(validated, n_labels=2, x="deviance")
-    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["kind[b]", "_x"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["kind[b]", "_x", "chosen"]
     for axes in ax, plot.cv(validated, x="deviance"):
         np.testing.assert_array_equal(axes.lines[0].get_xdata(), validated.path.deviance_explained[::-1])
         assert "deviance" in axes.get_xlabel() and axes.get_xscale() == "linear"
     stable = bc.stability_selection(problem, 10, n_resamples=10)
     shown = [text.get_text() for text in plot.stability(stable, false_positives=2).get_legend().get_texts()]
-    assert sorted(shown) == ["_x", "kind[b]"]
+    assert sorted(shown[:2]) == ["_x", "kind[b]"] and shown[2:] == ["cutoff", "threshold"]
     ax = plot.component(bc.SparseAdditiveRegressor().fit(frame, y), "kind")
-    assert list(ax.lines[-1].get_xdata()) == list("abcd") and ax.lines[-1].get_ydata().argmax() == 1
+    assert texts(ax.get_xticklabels()) == list("abcd") and ax.lines[-1].get_ydata().argmax() == 1
+
+
+@pytest.fixture(scope="module")
+def wide_cox():
+    """Its small alphas overfit wildly."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((80, 200))
+    y = np.column_stack([rng.exponential(np.exp(X[:, 0] - 0.7 * X[:, 1])), rng.random(80) < 0.8])
+    return bc.cross_validate(bc.Problem(X, y, "cox", bc.Penalty(l1=1)), 20, eps=0.02, cv=5)
+
+
+def test_an_overfitted_end_does_not_flatten_the_scores(wide_cox, ax):
+    means, errors, kept = wide_cox.mean_scores, wide_cox.standard_errors, wide_cox.alphas >= wide_cox.best_alpha
+    bottom, top = plot.cv(wide_cox, ax=ax).get_ylim()
+    low, high = (means - errors)[kept].min(), (means + errors)[kept].max()
+    assert high - low < 0.1 * np.ptp(means)
+    assert bottom < low and high < top and high - low > 0.25 * (top - bottom)
+    assert ax.get_legend().get_title().get_text() == f"{np.sum(means < bottom)} of 20 scores are below the picture"
+    ax.autoscale()
+    assert ax.get_ylim()[0] < means.min()
+
+
+def test_scores_that_flatten_nothing_all_show(ax):
+    validated = bc.cross_validate(lasso(), 20)
+    assert plot.cv(validated, ax=ax).get_ylim()[0] < (validated.mean_scores - validated.standard_errors).min()
+    assert not ax.get_legend().get_title().get_text()
+
+
+def test_path_names_what_cross_validation_chose(wide_cox, ax):
+    coef = wide_cox.best.coef
+    plot.path(wide_cox, n_labels=200, ax=ax)
+    chosen = np.argsort(-np.abs(coef))[: np.count_nonzero(coef)]
+    assert list(labelled(ax)) == [*(f"x{j}" for j in chosen), "chosen"]
+    assert labelled(ax)["chosen"].get_xdata()[0] == wide_cox.best_alpha
+    assert np.abs(coef).max() < np.abs(ax.get_ylim()).max() < 4 * np.abs(coef).max()
+
+
+@pytest.mark.parametrize("rule", ["best", "one_se"])
+def test_path_follows_the_rule_and_the_classes_of_an_estimator(rule, ax):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.standard_normal((150, 6)), columns=list("abcdef"))
+    labels = np.array(["low", "mid", "top"])[np.digitize(X.c + rng.standard_normal(150), [-0.5, 0.5])]
+    model = bc.ClassifierCV(penalty=bc.Penalty(l1=1), alphas=15, rule=rule).fit(X, labels)
+    assert model.cv_result_.best_alpha < model.cv_result_.one_se_alpha
+    k, j = np.unravel_index(np.abs(model.coef_).argmax(), model.coef_.shape)
+    plot.path(model, n_labels=1, ax=ax)
+    assert list(labelled(ax)) == [f"{X.columns[j]} [{model.classes_[k]}]", "chosen"]
+    assert labelled(ax)["chosen"].get_xdata()[0] == model.alpha_
+
+
+def test_a_legend_covers_no_curve_and_tells_all_apart(wide_cox):
+    ax = drawn(plot.path(wide_cox.path, n_labels=25, ax=Figure(layout="constrained").subplots()))
+    legend = ax.get_legend().get_window_extent()
+    assert ax.bbox.x1 <= legend.x0 and legend.x1 <= ax.figure.bbox.x1 and legend.y0 >= 0
+    assert len({(line.get_color(), line.get_linestyle()) for line in labelled(ax).values()}) == 25
+
+
+@pytest.mark.parametrize("eps", [0.7, 0.3, 0.05, 0.011, 0.001])
+def test_alphas_are_not_overprinted(eps, ax):
+    assert not overprinted(plot.path(bc.solve_path(lasso(), 5, eps=eps), ax=ax))
+
+
+@pytest.mark.parametrize("formula", [False, True])
+@pytest.mark.parametrize(("count", "width", "named"), [(3, 6, 3), (28, 6, 28), (28, 3.5, 28), (200, 6, 50)])
+def test_level_names_are_not_overprinted(count, width, named, formula):
+    frame = pd.DataFrame({"town": [f"$Town_{k:03}_$" for k in range(count)] * 3})
+    model = bc.Regressor(formula="town", penalty=bc.Penalty(l2=1)) if formula else bc.SparseAdditiveRegressor(alpha=0)
+    ax = Figure((width, 4), layout="constrained").subplots()
+    plot.component(model.fit(frame, np.arange(3 * count) % count), "town", ax=ax)
+    assert not overprinted(ax)
+    assert len(ax.get_xticks()) == named and len(ax.lines[-1].get_ydata()) == count
+    assert texts(ax.get_xticklabels()) == [rf"\$Town_{k:03}_\$" for k in ax.get_xticks()]
+
+
+@pytest.mark.parametrize("kind", ["frame", "sparse", "formula"])
+def test_a_rug_shows_where_the_rows_are(kind, ax):
+    values = np.array([0, 1, 2, 3, 5, 8, 100.0])
+    X = pd.DataFrame({"town": list("abc") * 7, "area": values.repeat(3)})
+    model, feature = bc.SparseAdditiveRegressor(), 1
+    if kind == "sparse":
+        X = sp.csr_array(np.column_stack([np.arange(21), X.area]))
+    elif kind == "formula":
+        model, values = bc.Regressor(formula="town + s(I(area / 2), df=3)"), values / 2
+    model.fit(X, np.arange(21))
+    assert not plot.component(model, feature, ax=ax).collections
+    (rug,) = plot.component(model, feature, X=X, ax=ax).collections
+    assert_allclose([tick[0, 0] for tick in rug.get_segments()], values, atol=values.max() / 500)

@@ -242,6 +242,11 @@ class SplineBasis:
             raise ValueError(f"feature must be from 0 to {len(self.ranges) - 1}, not {feature}")
         return int(feature)
 
+    def _values(self, X: Any, j: int) -> Floats:
+        """Return the column of X that a feature of numbers has."""
+        column = self._matching(X)[:, [self._firsts[j]]]
+        return np.ravel(column.toarray() if sp.issparse(column) else column)
+
     def _span(self, j: int) -> slice:
         return slice(self._starts[j], self._starts[j + 1])
 
