@@ -9,6 +9,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "nu
 html_theme, html_show_copyright = "furo", False
 default_role = "py:obj"
 autodoc_typehints, autosummary_generate = "none", False
+python_maximum_signature_line_length = 100  # a longer one gets a line for each parameter
 numpydoc_show_class_members = False
 myst_heading_anchors = 3
 sphinx_gallery_conf = {

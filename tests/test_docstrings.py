@@ -2,9 +2,11 @@
 
 import doctest
 import inspect
+import pydoc
 import re
 import subprocess
 import sys
+import typing
 
 import numpy as np
 import pandas as pd
@@ -32,6 +34,20 @@ def test_is_valid(name):
     if name.endswith(MADE_BY_THE_LIBRARY):  # they have attributes, and no constructor for users
         allowed |= {"PR01"}
     assert [error for error in validate(name)["errors"] if error[0] not in allowed] == []
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if not name.endswith("Warning")])  # which has no signature
+def test_signatures_name_nothing_private(name):
+    """Python spells out an `ArrayLike` in NumPy's private names. `documented` and `plain_signature` prevent that."""
+    value = resolve(name)
+    methods = [getattr(value, method) for method in public_methods(value)] if name in CLASSES else []
+    for one in value, *methods:
+        assert not re.search(r"\b_\w", str(inspect.signature(one))), one
+
+
+def test_help_opens_with_a_plain_signature():
+    assert "Problem(X, y, loss='squared', penalty=Penalty(), *, fit_intercept=False, " in pydoc.render_doc(bc.Problem)
+    assert typing.get_type_hints(bc.Problem.__init__)["fit_intercept"] is bool
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -15,7 +15,7 @@ from ._solver.options import Options
 from ._solver.reduction import Reduction
 from ._util import threads
 from ._util import validation as check
-from ._util.docs import documented
+from ._util.docs import documented, plain_signature
 from ._util.types import EPS, Array, Floats
 from .problem import Problem, require_plain
 from .result import Stored, Tabular
@@ -26,6 +26,7 @@ TOL = 1e-13  # the intervals are about as wide as the root of the gap
 MOST_PASSES = 10_000  # a fit that needs more leaves wider intervals
 
 
+@plain_signature
 @dataclass(frozen=True, eq=False, repr=False)
 class Certification(Stored, Tabular):
     """What `certify` has proved. The arrays have the shape of `coef`, and hold for every minimiser.

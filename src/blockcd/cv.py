@@ -14,7 +14,7 @@ from ._selection.relax import as_shares
 from ._solver.options import Options
 from ._util import threads
 from ._util import validation as check
-from ._util.docs import documented
+from ._util.docs import documented, plain_signature
 from ._util.types import Floats
 from ._util.validation import advise, choice
 from .path import solve_path
@@ -33,6 +33,7 @@ SLIGHT, LARGE = 1e-3, 1e-2  # shares of the score. A gain between them counts if
 NEARLY_EMPTY = 1e-2  # the share of the null loss that such a model gains
 
 
+@plain_signature
 @dataclass(frozen=True, eq=False, repr=False)
 class CVResult(Stored, Tabular):
     """Held-out scores along a path, as `cross_validate` returns them.

@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from ._util import validation as check
+from ._util.docs import plain_signature
 
 
+@plain_signature
 def soft_threshold(x: ArrayLike, t: ArrayLike) -> Any:
     """Shrink numbers towards zero.
 
@@ -40,6 +42,7 @@ def soft_threshold(x: ArrayLike, t: ArrayLike) -> Any:
     return values - np.clip(values, -threshold, threshold)
 
 
+@plain_signature
 def sigmoid(z: ArrayLike) -> Any:
     """Compute 1 / (1 + exp(-z)), without overflow at any magnitude.
 

@@ -21,7 +21,7 @@ from ._solver.linalg.null_space import independent
 from ._solver.options import Options
 from ._util import threads
 from ._util import validation as check
-from ._util.docs import documented
+from ._util.docs import documented, plain_signature
 from ._util.types import Array, Floats, Indices
 from .penalty import Penalty
 from .problem import Problem, require_plain
@@ -43,6 +43,7 @@ class JointTest(NamedTuple):
     p_value: float
 
 
+@plain_signature
 @dataclass(frozen=True, eq=False, repr=False)
 class Inference(Stored, Tabular):
     """Estimates and their errors, as `infer` returns them.

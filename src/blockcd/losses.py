@@ -9,12 +9,13 @@ import numpy as np
 from ._datafit import BY_NAME, Datafit, cox, epsilon_insensitive, huber, negative_binomial, quantile, tweedie
 from ._datafit.custom import Custom
 from ._util import validation as check
-from ._util.docs import documented
+from ._util.docs import documented, plain_signature
 from ._util.types import Floats
 
 __all__ = ["Cox", "EpsilonInsensitive", "Huber", "Loss", "NegativeBinomial", "Quantile", "Tweedie"]
 
 
+@plain_signature
 class Loss(ABC):
     """Base class for your own smooth convex loss.
 

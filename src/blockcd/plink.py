@@ -14,6 +14,7 @@ from ._data.plink_text import number, read_bim, read_fam
 from ._data.variants import Means
 from ._util import threads
 from ._util import validation as check
+from ._util.docs import plain_signature
 from ._util.types import Array, Floats, Indices
 
 __all__ = ["Genotypes", "read_plink"]
@@ -68,6 +69,7 @@ class ListsOwnNames(ABCMeta):
         return sorted({*dir(object), *vars(cls)})
 
 
+@plain_signature
 class Genotypes(Packed, metaclass=ListsOwnNames):
     """The matrix that `read_plink` returns.
 

@@ -19,7 +19,7 @@ from ._model.scores import write_scores
 from ._model.specification import FORGOTTEN, Specification
 from ._model.summary import Summary, proof
 from ._util import validation as check
-from ._util.docs import documented
+from ._util.docs import documented, plain_signature
 from ._util.types import Array, Floats, Indices
 
 __all__ = ["ConvergenceWarning", "Path", "Result"]
@@ -98,6 +98,7 @@ class Iterate:
     n_passes: int
 
 
+@plain_signature
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Stored, Tabular):
     """A fit and its certificate, as `solve` returns them.
@@ -379,6 +380,7 @@ def densify(places: Array, values: Floats, intercept: Floats, shape: tuple[int, 
     return coef, float(intercept[0]) if len(shape) == 1 else intercept.copy()
 
 
+@plain_signature
 class Path(Stored, Tabular, Sequence[Result]):
     """A sequence of results, as `solve_path` returns it.
 

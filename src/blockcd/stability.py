@@ -15,6 +15,7 @@ from ._selection.progress import with_progress
 from ._solver import sharing
 from ._solver.options import as_seed
 from ._util import validation as check
+from ._util.docs import plain_signature
 from ._util.types import Floats, Indices
 from .cv import shared_grid
 from .problem import Problem
@@ -26,6 +27,7 @@ HIGHEST = 0.9  # threshold that a choice of alpha may need. Above it, a few odd 
 DEPTH = 0.05  # of the default grid. The bound is void long before a path has run its usual course
 
 
+@plain_signature
 @dataclass(frozen=True, eq=False, repr=False)
 class StabilityResult(Stored, Tabular):
     """How often each column is chosen, over random halves of the rows.
@@ -130,6 +132,7 @@ class StabilityResult(Stored, Tabular):
         return f"StabilityResult({self.n_resamples} halves, {count} alphas x {d} columns)"
 
 
+@plain_signature
 def stability_selection(
     problem: Problem,
     alphas: int | ArrayLike = 30,

@@ -16,10 +16,12 @@ from ._data.matrix import Matrix, as_matrix, is_lazy
 from ._data.matrix.stacked import Stacked
 from ._data.partitions import is_lazy_frame, side_by_side
 from ._util import validation as check
+from ._util.docs import plain_signature
 
 __all__ = ["hstack"]
 
 
+@plain_signature
 def hstack(parts: Iterable[Any], *, categorical: Any = None) -> Stacked:
     """Join matrices side by side, each in its own storage, for use as X.
 

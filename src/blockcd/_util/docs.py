@@ -17,6 +17,7 @@ def documented(*sources: Any) -> Callable[[T], T]:
     """Complete a docstring from some sources, which are docstrings or have them. The first to have an entry wins.
 
     Parameters are those of the signature, in its order and with its defaults. Attributes are those of all sources.
+    The target also gets a `plain_signature`.
     """
 
     def complete(target: Any) -> Any:
@@ -32,9 +33,31 @@ def documented(*sources: Any) -> Callable[[T], T]:
             own["Returns"] = next((one["Returns"] for one in (own, *others) if "Returns" in one), "")
         parts = [f"{name}\n{'-' * len(name)}\n{own[name]}" for name in SECTIONS if own.get(name)]
         target.__doc__ = "\n\n".join([own[""], *parts]) + "\n"
-        return target
+        return plain_signature(target)
 
     return complete
+
+
+def plain_signature(target: T) -> T:
+    """Leave types and private parameters out of what `help` shows of a function, or of a class and its methods.
+
+    Python spells each `ArrayLike` out in 300 characters, and the docstring gives the types in words. The annotations
+    themselves stay.
+    """
+    functions: list[Any] = own_methods(target) if isinstance(target, type) else [target]
+    for function in functions:
+        given = inspect.signature(function).parameters.values()
+        public = [one for one in given if not one.name.startswith("_")]
+        function.__signature__ = inspect.Signature([one.replace(annotation=one.empty) for one in public])
+    return target
+
+
+def own_methods(cls: type) -> list[Any]:
+    """Return the constructor and the public methods that this package wrote, as plain functions."""
+    members = (member for base in cls.__mro__ for member in vars(base).items())
+    public = (value for name, value in members if name in ("__init__", "__call__") or not name.startswith("_"))
+    functions = (getattr(value, "__func__", value) for value in public)
+    return [one for one in functions if inspect.isfunction(one) and one.__module__.startswith("blockcd.")]
 
 
 def sections(text: str) -> dict[str, str]:

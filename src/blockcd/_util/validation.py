@@ -73,7 +73,8 @@ def numeric(name: str, value: Any) -> Array:
         kinds = {"c": "complex values", "U": "text: check its decimal marks, padding and missing values"}
         kind = kinds.get(array.dtype.kind, f"values of type {array.dtype}")
         raise ValueError(f"{name} must hold real numbers, but it has {kind}")
-    if array.dtype.char == "g" and array.dtype == np.float64:  # as on Windows and arm64 macOS: equal, but not to kernels
+    if array.dtype.char == "g" and array.dtype == np.float64:
+        # On Windows and arm64 macOS a long double equals float64 to NumPy, and so would reach kernels unconverted.
         return array.view(np.float64)
     return array
 
