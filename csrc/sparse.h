@@ -49,6 +49,7 @@ static inline double sum_of(few x) { return x; }
 static double NAMED(dot)(const bcd_line *x, const void *weights, const void *vector, const bcd_line *next) {
     OPEN_SPARSE(x);
     const double *h = weights, *v = vector;
+    const int64_t whole = n - n % FEW;
     few a = {0}, b = a, c = a, d = a;
     int64_t i = 0;
     FETCH_START(next)
@@ -57,9 +58,8 @@ static double NAMED(dot)(const bcd_line *x, const void *weights, const void *vec
             a += FEW_VALUES(i) * GATHERED(h, i) * GATHERED(v, i);
             b += FEW_VALUES(i + FEW) * GATHERED(h, i + FEW) * GATHERED(v, i + FEW);
         }
-        double rest = 0;
-        for (; i < n; i++) rest += values[i] * h[rows[i]] * v[rows[i]];
-        return sum_of(a + b) + rest;
+        if (FEW > 1 && i < whole) a += FEW_VALUES(i) * GATHERED(h, i) * GATHERED(v, i), i += FEW;
+        return sum_of(a + b) + (i < n ? values[i] * h[rows[i]] * v[rows[i]] : 0);
     }
     for (; i + 4 * FEW <= n; i += 4 * FEW) {
         FETCH_ON(i)
@@ -68,9 +68,9 @@ static double NAMED(dot)(const bcd_line *x, const void *weights, const void *vec
         c += FEW_VALUES(i + 2 * FEW) * GATHERED(v, i + 2 * FEW);
         d += FEW_VALUES(i + 3 * FEW) * GATHERED(v, i + 3 * FEW);
     }
-    for (; i + FEW <= n; i += FEW) a += FEW_VALUES(i) * GATHERED(v, i);
+    for (; i < whole; i += FEW) a += FEW_VALUES(i) * GATHERED(v, i);
     const double sum = sum_of((a + b) + (c + d));
-    return i < n ? sum + values[i] * v[rows[i]] : sum;
+    return whole < n ? sum + values[whole] * v[rows[whole]] : sum;
 }
 
 static void NAMED(axpy)(const bcd_line *x, double a, const void *weights, void *vector, const bcd_line *next) {

@@ -251,11 +251,21 @@ build_windows() {
     echo "ok: $(du -h wheel-windows/*-win_amd64.whl)"
 }
 
+# Packages written in Rust, such as polars, need a source of random bytes that Debian 12's Wine lacks.
+give_wine_random_bytes() {
+    cat >random.c <<'END'
+#include <windows.h>
+#include <ntsecapi.h>
+__declspec(dllexport) BOOL WINAPI ProcessPrng(BYTE *bytes, SIZE_T count) { return RtlGenRandom(bytes, (ULONG)count); }
+END
+    quietly tool ziglang cc -target x86_64-windows-gnu -O2 -s -shared random.c -o python-win-64/bcryptprimitives.dll
+}
+
 step_windows() {
     need wine
     build_windows
-    # polars and bed-reader need a part of Windows that Debian 12's Wine lacks, so their tests skip.
-    listed dependency-groups test | grep -vE '^(polars|bed-reader)$' >tests.txt
+    give_wine_random_bytes
+    listed dependency-groups test >tests.txt
     windows_environment env-windows -r tests.txt wheel-windows/*.whl
     quietly windows env-windows -m pip install --force-reinstall --no-deps wheel-windows/*.whl
     quietly windows env-windows -I "Z:$root/examples/lasso_path.py"
