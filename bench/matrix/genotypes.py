@@ -77,7 +77,7 @@ def adelie_files(prefix, X, width=10_000):
     )
     for k, file in enumerate(files):
         if not file.exists():
-            calls = values[X.bed.codes[k * width : (k + 1) * width], 0].view(np.int8)[:, : X.shape[0]]
+            calls = values[X.file.mapped[k * width : (k + 1) * width], 0].view(np.int8)[:, : X.shape[0]]
             adelie.io.snp_unphased(str(file)).write(np.asfortranarray(calls.T), n_threads=2)
     return files
 
@@ -109,8 +109,8 @@ def theirs(files, X, y, loss, alphas, tol, threads):
 def scan(X, threads):
     X, vector = X.loaded(), np.random.default_rng(0).standard_normal((1, X.shape[0]))
     with _threads.limit(threads), ThreadPoolExecutor(threads) as pool:
-        calls = partial(X.rmatvec, vector), lambda: list(pool.map(np.max, np.array_split(X.bed.codes.ravel(), threads)))
-        rates = [X.bed.size / min(timeit.repeat(call, number=1, repeat=4)) / 1e9 for call in calls]
+        calls = partial(X.rmatvec, vector), lambda: list(pool.map(np.max, np.array_split(X.file.mapped.ravel(), threads)))
+        rates = [X.file.size / min(timeit.repeat(call, number=1, repeat=4)) / 1e9 for call in calls]
     print(
         f"A scan reads {rates[0]:.1f} GB/s, which is {rates[0] / rates[1]:.0%} of the bandwidth, {rates[1]:.1f} GB/s.\n"
     )

@@ -96,7 +96,7 @@ def test_a_score_file_has_the_variants_that_are_used(tmp_path):
     X = bc.hstack([pd.DataFrame({"sex": ["F", "M", "M"] * 34})[:N], written(tmp_path)])
     model = bc.Lasso(alpha=0.1, penalty_weights={"sex": 0}).fit(X, Y)
     model.write_scores(tmp_path / "scores.tsv")
-    table = pd.read_csv(tmp_path / "scores.tsv", sep="\t", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "scores.tsv", sep="\t", converters={"BETA": float})
     used = np.flatnonzero(model.coef_[2:])
     assert table.to_dict("list") == dict(
         ID=[f"rs{j}" for j in used], A1=["AC"[j % 2] for j in used], BETA=model.coef_[2:][used].tolist()

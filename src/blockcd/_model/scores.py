@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from .._data.features import Features, listed
-from .._data.variants import NO_NAME
+from .._data.variants import vague_names, variants_of
 from .._util.files import write_whole
 from .._util.types import Floats
 
@@ -21,8 +21,7 @@ def write_scores(path: str | os.PathLike[str], coef: Floats, features: Features 
     used = [(int(sources[k]), float(coef.flat[k])) for k in np.flatnonzero(coef) if counted[sources[k]]]
     if not used:
         raise ValueError("this fit uses no variant, so it has no score to write. Use a weaker penalty")
-    counts = Counter(names)
-    unclear = [j for j, _ in used if names[j] in NO_NAME or counts[names[j]] > 1 or len(names[j].split()) != 1]
+    unclear = unclear_variants([j for j, _ in used], features)
     if unclear:
         raise ValueError(
             "PLINK finds a variant by its name, but these have none that is one word and their own: "
@@ -30,3 +29,12 @@ def write_scores(path: str | os.PathLike[str], coef: Floats, features: Features 
         )
     lines = ["ID\tA1\tBETA", *(f"{names[j]}\t{counted[j]}\t{beta!r}" for j, beta in used), ""]
     write_whole(path, "\n".join(lines).encode())
+
+
+def unclear_variants(used: list[int], features: Features) -> list[int]:
+    """The alternate alleles of one site may share a name, since a line has the allele too."""
+    names, (counted, _) = features.columns, features.alleles
+    variants = variants_of(names, features.alleles, features.loci)
+    vague = vague_names(variants)
+    copies = Counter((names[one.column], counted[one.column]) for one in variants)
+    return [j for j in used if names[j] in vague or copies[names[j], counted[j]] > 1 or len(names[j].split()) != 1]

@@ -24,6 +24,7 @@ from .paths import with_null_loss
 from .patience import points_fitted, still_needed
 from .progress import Progress
 from .scoring import directions_of
+from .shared_scans import MOST_PATHS
 from .teams import Team
 
 T = TypeVar("T")
@@ -47,7 +48,7 @@ def run_pooled(searches: Sequence[tuple[Plan, Paths]], patience: int | None) -> 
     if patience is None:
         return [Run(plan, paths).to_the_end() for plan, paths in searches]
 
-    runs = [Run(plan, paths) for plan, paths in searches]
+    runs = [Run(plan, paths, is_patient=True) for plan, paths in searches]
     total = len(runs[0].orders[0])
     curves = np.zeros((len(runs[0].grids) * len(first.relax), 0))
     with ExitStack() as stack:
@@ -85,7 +86,7 @@ def falling(alphas: Floats) -> Indices:
 
 
 class Run:
-    def __init__(self, plan: Plan, paths: Paths) -> None:
+    def __init__(self, plan: Plan, paths: Paths, is_patient: bool = False) -> None:
         options = plan.options
         self.problem = paths[0][0]._under(options.memory)
         self.orders = [falling(alphas) for _, alphas in paths]
@@ -101,6 +102,8 @@ class Run:
             self.plan = replace(plan, downdates=sharing.downdates(canonical, alphas, options), shares_x=shares_x)
         self.is_large = sharing.folds_gain_from_threads(canonical, alphas, options)
         self.in_turn = not canonical.matrix.in_memory
+        # Under `patience`, all folds hold their memory at once anyway.
+        self.shares_scans = is_patient and self.in_turn and canonical.matrix.has_bounded_products
         self.groups = self.divided(jobs.count_workers(plan.n_jobs, options.n_threads, self.is_large, self.in_turn))
 
         # Only under `patience`
@@ -110,7 +113,9 @@ class Run:
     def divided(self, workers: int) -> list[Group]:
         """Divide the fit on all rows and the folds into groups, as many for each of some workers."""
         numbers = [None, *self.plan.scorer.usable(self.problem, self.plan.folds)]
-        largest = sharing.largest_team(self.problem._canonical) if self.plan.shares_x else 1
+        largest = MOST_PATHS if self.shares_scans else 1
+        if self.plan.shares_x:
+            largest = sharing.largest_team(self.problem._canonical)
         count = min(workers * ceil(len(numbers) / (workers * largest)), len(numbers))
         return [numbers[start:stop] for start, stop in pairwise(len(numbers) * i // count for i in range(count + 1))]
 

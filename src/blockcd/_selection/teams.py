@@ -1,5 +1,6 @@
 """A team fits one path to each of several sets of rows. Where the solver allows, they advance together."""
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
@@ -17,6 +18,7 @@ from ..problem import Problem
 from ..result import Solution, Solutions
 from . import relax as _relax
 from .paths import check_strength
+from .shared_scans import SharedScans
 from .training import fit_present
 
 Report = Callable[[float], None]  # hears how many more paths have been fitted, which may be a fraction
@@ -35,7 +37,10 @@ def located(place: str | None) -> AbstractContextManager[None]:
 
 
 class Team:
-    """Its members have the rows of the `whole`, and only weigh them differently. With no whole, there is one member."""
+    """Its members have the rows of the `whole`, and only weigh them differently.
+
+    With no whole, there is one member, or several that share their scans of a file.
+    """
 
     def __init__(
         self, whole: Canonical | None, members: Sequence[Member], alphas: Floats, relax: tuple[float, ...]
@@ -55,6 +60,10 @@ class Team:
                     self.joined.append(i)
                 else:
                     self.alone[i] = solvers.solutions(problem, alphas, options)
+        if whole is None and len(self.alone) > 1:
+            scans = SharedScans()
+            self.alone = {i: scans.join(solutions, members[i].options) for i, solutions in self.alone.items()}
+            weakref.finalize(self, scans.close)
         if self.joined:
             problems, grids, settings, _, _ = zip(*(members[i] for i in self.joined), strict=True)
             self.together = together.Together(whole, [one._canonical for one in problems], grids, settings)

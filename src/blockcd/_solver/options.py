@@ -85,6 +85,7 @@ class Options:
         # This is shown each point that fell short, and may end the fit as having no minimiser.
         self.review: Callable[[Any], bool] | None = None
         self.is_only_scored = False  # nobody reads its coefficients, so exact steps may end sooner
+        self.bounded_rmatvec: Callable[..., Any] | None = None  # stands in for that of a matrix, to share its reads
         self.seed = as_seed(self.random_state)
         self.forced = _forced.get() or {}
 

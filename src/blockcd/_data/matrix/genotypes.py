@@ -1,5 +1,6 @@
 """The matrix of the genotypes in a file. Kernels read their two-bit codes, which are never unpacked as a whole."""
 
+import hashlib
 from collections.abc import Callable
 from copy import copy
 from functools import partial
@@ -40,6 +41,7 @@ class Packed(Matrix):
         self.file_rows = None if file_rows is None else np.ascontiguousarray(file_rows)  # as the kernels need them
         self.chosen = chosen
         self.in_memory = self.on_dask = False
+        self.last_moments: dict[bytes, Floats] = {}  # its twins share this
         self.scan_cost = costs.PACKED_ENTRY * file.samples * len(chosen) + costs.ROUND
 
     @property
@@ -60,6 +62,7 @@ class Packed(Matrix):
         known = ~np.isnan(fills)
         other = self.twin()
         other.file = self.file.with_fill(self.chosen[known], fills[known])
+        other.last_moments = {}
         other.on_dask = False  # workers would open the file anew, with its own means
         return other
 
@@ -111,10 +114,20 @@ class Packed(Matrix):
     def fill(self) -> Floats:
         return self.file.fill[self.chosen]
 
+    def moments(self, vectors: Floats) -> Floats:
+        """The last are kept, since a fit that loads the matrix poses its problem again."""
+        key = hashlib.sha256(vectors).digest()
+        found = self.last_moments.get(key)
+        if found is None:
+            found = self.scan(scans.moments, self.on_file_rows(vectors))
+            self.last_moments.clear()
+            self.last_moments[key] = found
+        return found
+
     def statistics(self, weights: Floats | None, vector: Floats, centred: bool) -> Statistics:
         n = self.shape[0]
         shares = np.full(n, 1 / n) if weights is None else weights
-        first, second, product = self.scan(scans.moments, self.on_file_rows(np.array([shares, vector])))
+        first, second, product = self.moments(np.array([shares, vector]))
         variance, mean = second - first * first, self.fill + first
         constant = variance <= CONSTANT * second
         variance[constant] = 0

@@ -32,7 +32,7 @@ class Batch:
     def solve(self, alphas: list[float], stages: list[float], monitors: list[Monitor]) -> tuple[list[Trial], float]:
         """Return the points, and the work that they took. The `stages` lead to the first, unless it is predicted.
 
-        They end early at one that may have no minimum.
+        They end early at one that may have no minimum, or once they have taken the most work that a batch may.
         """
         subproblem, pivots = self.subproblem, self.pivots
         if pivots:
@@ -46,12 +46,15 @@ class Batch:
                 alpha = self.by_sweeps(alpha, None if trials else stages, monitor)
             trials.append(subproblem.point())
             self.history.append(Knot(alpha, trials[-1][0]))
-            if subproblem.may_be_unbounded:
+            if subproblem.may_be_unbounded or self.work > self.smooth.most_batch_work:
                 break
-        if not pivots:
-            return trials, subproblem.work
-        pivots.detach()
-        return trials, subproblem.work + pivots.work
+        if pivots:
+            pivots.detach()
+        return trials, self.work
+
+    @property
+    def work(self) -> float:
+        return self.subproblem.work + (self.pivots.work if self.pivots else 0)
 
     def pivots_pay(self, pivots: Pivots, alpha: float) -> bool:
         is_short_step = bool(self.history) and alpha > PIVOT_STEP * self.history[-1].alpha

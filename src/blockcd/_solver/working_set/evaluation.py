@@ -59,7 +59,7 @@ class EvaluatedOnRows(Smooth):
         self.fit_intercept = problem.fit_intercept
         self.base = datafit.base
         self.centre = self.matrix.centre
-        self.screen = Screen(problem)
+        self.screen = Screen(problem, options)
         self.open_store = cache(partial(self.matrix.store, options.memory))  # copies of this object share it
 
     @property

@@ -22,6 +22,7 @@ from .gram_cache import GramCache
 from .on_rows import OnRows
 
 LEAST_GROWTH = 1.05  # of the support: a working set with less room is streamed, and not cut
+BATCH_SCANS = 5  # of work end a batch. Its scan is then cheap, and its set may be too small or its points unwanted
 LEAST_GRADIENT = 1e-14  # for a column and a residual of unit size. To go below it would chase it along flat directions
 
 
@@ -32,6 +33,7 @@ class OutOfCore(OnRows):
         super().__init__(problem, options)
         self.budget = Budget.of(options.memory)
         self.first_batch = self.largest_batch = self.budget.batch(*self.matrix.shape, self.layout.n_outputs)
+        self.most_batch_work = BATCH_SCANS * self.scan_cost
 
     @cached_property
     def gram_cache(self) -> GramCache:

@@ -19,6 +19,7 @@ from ..._model.canonical import Canonical
 from ..._regulariser import Regulariser
 from ..._util.types import TINY, Array, Floats, Indices
 from ..certificate import WorkingSet
+from ..options import Options
 
 NORM_MARGIN = 0.01  # on both sides of the second bound, for the rounding of the columns' norms
 MOST_READ = 0.4  # the share of the columns beyond which a full scan is as quick
@@ -33,8 +34,9 @@ class Scan(NamedTuple):
 
 
 class Screen:
-    def __init__(self, problem: Canonical) -> None:
+    def __init__(self, problem: Canonical, options: Options) -> None:
         self.problem = problem
+        self.bounded_rmatvec = options.bounded_rmatvec or type(problem.matrix).bounded_rmatvec
         self.last: Scan | None = None  # the last full one
 
     @cached_property
@@ -92,7 +94,7 @@ class Screen:
         vectors = (duals * datafit.shares).reshape(-1, matrix.shape[0])
         sizes = np.sqrt(datafit.average(duals * duals)) * self.typical_drift
         allowed = ROUNDING_SHARE * np.array(alphas)[:, None]
-        products, errors = matrix.bounded_rmatvec(vectors, (allowed / np.maximum(sizes, allowed)).ravel())
+        products, errors = self.bounded_rmatvec(matrix, vectors, (allowed / np.maximum(sizes, allowed)).ravel())
 
         is_doubtful = ws.holds.copy()
         for alpha, own, error in zip(alphas, np.split(products, len(duals)), np.split(errors, len(duals)), strict=True):

@@ -53,6 +53,7 @@ class Smooth(ABC):
 
     first_batch = 4  # points of a path in its first round
     largest_batch = 32  # and in any round
+    most_batch_work = np.inf
     first_size: float = SMALLEST_SET  # the coordinates that a round may add, however small the support
 
     def __init__(self, problem: Any, options: Options) -> None:
