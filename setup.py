@@ -36,6 +36,9 @@ class Build(build_ext):
         for extension in self.extensions:
             extension.extra_compile_args = flags
             extension.extra_link_args = [] if msvc else SANITIZERS if CHECKED else STRIP
+            if self.compiler.compiler_type == "mingw32":  # or its import library would land in the wheel
+                unused = os.path.join(self.build_temp, f"{extension.name}.lib")
+                extension.extra_link_args = [f"-Wl,--out-implib,{unused}"]
             if extension.name.endswith(".lines"):
                 extension.extra_objects = self.build_primitives(flags, msvc)
         super().build_extensions()

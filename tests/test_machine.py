@@ -26,7 +26,8 @@ TREES = {  # /proc/self/cgroup, the files under /sys/fs/cgroup, and the limit
     "v2 without a limit": ("0::/a", {f"a/{V2}": "max"}, None),
     "v2 container": ("0::/", {V2: 5}, 5),
     "v2 nested": ("0::/job/step/task", {f"job/{V2}": 5, f"job/step/{V2}": 7, f"job/step/task/{V2}": "max"}, 5),
-    "v2 beside another job": ("0::/a:b", {f"a:b/{V2}": 5, f"other/{V2}": 1}, 5),
+    "v2 beside another job": ("0::/a", {f"a/{V2}": 5, f"other/{V2}": 1}, 5),
+    "v2 with a colon": ("0::/a:b", {f"a:b/{V2}": 5}, 5),
     "v1 container": ("4:memory:/docker/abc\n0::/", {f"memory/{V1}": 5}, 5),
     "v1 nested": (
         "5:cpu,cpuacct:/other\n4:memory:/slurm/job/step",
@@ -39,6 +40,8 @@ TREES = {  # /proc/self/cgroup, the files under /sys/fs/cgroup, and the limit
 
 @pytest.mark.parametrize("tree", TREES)
 def test_control_groups(tree, tmp_path):
+    if tree == "v2 with a colon" and sys.platform == "win32":
+        pytest.skip("Windows allows no colon in the name of a folder")
     groups, limits, expected = TREES[tree]
     files = {f"sys/fs/cgroup/{name}": limit for name, limit in limits.items()}
     for name, text in (files | ({"proc/self/cgroup": groups} if groups else {})).items():

@@ -230,6 +230,39 @@ static void check_products(int count, int length, int lower) {
         }
 }
 
+static int code_at(const uint8_t *codes, int i) { return codes[i / 4] >> 2 * (i % 4) & 3; }
+
+static void check_counts(void) {
+    uint8_t codes[MOST / 4 + 1];
+    int64_t found[4], wanted[4] = {0};
+    for (int i = 0; i <= size / 4; i++) codes[i] = (uint8_t)rand();
+    for (int i = 0; i < size; i++) wanted[code_at(codes, i)]++;
+    table->count_codes(codes, size, found);
+    for (int code = 0; code < 4; code++) expect("count_codes", (double)found[code], (double)wanted[code], 0);
+}
+
+/* With an `extreme` of 127 or -127, every product is as large as it may be. With 0 they are random. */
+enum { MOST_BLOCKS = 2048 };
+static void check_integer_products(int blocks, int count, int extreme) {
+    static uint8_t codes[MOST_BLOCKS * BCD_BLOCK];
+    static int8_t V[MOST_BLOCKS * BCD_INTEGER_VECTORS * 4 * BCD_BLOCK];
+    uint8_t values[4], tables[32];
+    double found[BCD_INTEGER_VECTORS] = {0};
+    for (int code = 0; code < 4; code++) values[code] = extreme ? BCD_LARGEST_VALUE : rand() % (BCD_LARGEST_VALUE + 1);
+    for (int k = 0; k < 16; k++) tables[k] = values[k & 3], tables[16 + k] = values[k >> 2];
+    for (int i = 0; i < blocks * BCD_BLOCK; i++) codes[i] = (uint8_t)rand();
+    for (int i = 0; i < blocks * count * 4 * BCD_BLOCK; i++) V[i] = (int8_t)(extreme ? extreme : rand() % 255 - 127);
+    table->integer_products(codes, tables, blocks, V, count, found, codes);
+    for (int m = 0; m < count; m++) {
+        int64_t wanted = 0;
+        for (int i = 0; i < 4 * blocks * BCD_BLOCK; i++) {
+            const int block = i / 4 / BCD_BLOCK, byte = i / 4 % BCD_BLOCK;
+            wanted += values[code_at(codes, i)] * V[((block * count + m) * 4 + i % 4) * BCD_BLOCK + byte];
+        }
+        expect("integer_products", found[m], (double)wanted, 0);
+    }
+}
+
 /* Past SHORT, odd sizes take turns with those that 16-bit lines can have. */
 static int next_size(void) { return size < SHORT ? size + 1 : size % BCD_GRAIN ? size - 3 + BCD_GRAIN : 2 * size + 3; }
 
@@ -241,6 +274,11 @@ int main(void) {
             for (format = 0; format < BCD_FORMATS; format++)
                 if (size <= SHORT || !is_sparse()) check_format(&table->formats[format]);
             check_logistic(1), check_logistic(40), check_logistic(1000);
+            check_counts();
+        }
+        for (int count = 1; table->integer_products && count <= BCD_INTEGER_VECTORS; count++) {
+            check_integer_products(1, count, 0), check_integer_products(37, count, 0);
+            check_integer_products(MOST_BLOCKS, count, count % 2 ? 127 : -127);
         }
         for (size = 1; table->products && size < 60; size += 3)
             check_products(size, 9, 0), check_products(size, 9, 1), check_products(size, 515, size % 2);

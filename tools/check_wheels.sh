@@ -94,14 +94,18 @@ run_tests() { "$1/bin/python" "${pytest[@]}" "${@:2}"; }
 # compile PROGRAM ARCHITECTURE COMPILER..., with the flags of setup.py
 compile() {
     local program=$1 architecture=$2 cc=("${@:3}" -O3 -fno-math-errno -Wall -Werror -I"$root/csrc")
-    local x86=()
+    local others=() avx512=(-mavx2 -mfma -mavx512{f,dq,bw,vl} -mprefer-vector-width=512)
+    table() { "${cc[@]}" -c -DBCD_ISA="$1" "${@:2}" "$root/csrc/primitives.c" -o "$1.o"; }
     if [[ $architecture == x86 ]]; then
-        "${cc[@]}" -c -mavx2 -mfma -DBCD_ISA=avx2 "$root/csrc/primitives.c" -o avx2.o
-        "${cc[@]}" -c -mavx2 -mfma -mavx512{f,dq,bw,vl} -mprefer-vector-width=512 -DBCD_ISA=avx512 \
-            "$root/csrc/primitives.c" -o avx512.o
-        x86=(-DBCD_X86 avx2.o avx512.o)
+        table avx2 -mavx2 -mfma
+        table avx512 "${avx512[@]}"
+        table vnni "${avx512[@]}" -mavx512vnni -DBCD_VNNI
+        others=(-DBCD_X86 avx2.o avx512.o vnni.o)
+    elif [[ $architecture == arm64 ]]; then
+        table dotprod -march=armv8.2-a+dotprod
+        others=(-DBCD_DOTPROD dotprod.o)
     fi
-    "${cc[@]}" -static -DBCD_ISA=baseline "${x86[@]}" "$root"/csrc/*.c "$root/tools/check_primitives.c" -lm -o "$program"
+    "${cc[@]}" -static -DBCD_ISA=baseline "${others[@]}" "$root"/csrc/*.c "$root/tools/check_primitives.c" -lm -o "$program"
 }
 
 # expect TABLES COMMAND...: the primitives are right, and the CPU is offered just these tables.
@@ -116,8 +120,9 @@ step_primitives() {
     need gcc clang musl-gcc aarch64-linux-gnu-gcc qemu-aarch64 qemu-x86_64
     local cc cpu native=baseline
     if grep -qw avx2 /proc/cpuinfo; then native+=" avx2"; fi
-    # qemu does not emulate AVX-512, so that table runs only where the CPU has it.
+    # qemu does not emulate AVX-512, so those tables run only where the CPU has it.
     if grep -qw avx512vl /proc/cpuinfo; then native+=" avx512"; else echo "skipped: avx512 is compiled, not run"; fi
+    if grep -qw avx512_vnni /proc/cpuinfo; then native+=" vnni"; else echo "skipped: vnni is compiled, not run"; fi
     for cc in gcc clang musl-gcc; do
         compile "x86-$cc" x86 "$cc"
         expect "$native" "./x86-$cc"
@@ -130,7 +135,10 @@ step_primitives() {
     expect baseline ./plain-loops
     compile arm64-gcc arm64 aarch64-linux-gnu-gcc
     compile arm64-clang arm64 clang --target=aarch64-linux-gnu
-    for cc in gcc clang; do expect baseline qemu-aarch64 -cpu cortex-a53 "./arm64-$cc"; done
+    for cc in gcc clang; do
+        expect baseline qemu-aarch64 -cpu cortex-a53 "./arm64-$cc"
+        expect "baseline dotprod" qemu-aarch64 -cpu neoverse-n1 "./arm64-$cc"
+    done
 }
 
 # Every function that does floating-point arithmetic must do some of it on NEON vectors.
@@ -143,6 +151,7 @@ step_neon() {
             $2 ~ /^f(add|sub|mul|div|madd|msub|mla|mls)$/ { vectors[name] += $3 ~ /^v/ }
             END { for (name in vectors) print name, vectors[name] ? "vector" : "scalar" }' neon.s >neon.txt
         if grep scalar neon.txt; then fail "$cc gives these no NEON"; fi
+        grep -qw smlal neon.s || fail "$cc gives the products of integers no NEON"
         echo "ok: $cc: $(grep -c vector neon.txt) functions have NEON"
     done
 }
@@ -161,6 +170,7 @@ step_cross() {
             quietly "${cc[@]}" -DBCD_X86 "$root/csrc/cpu.c"
             quietly "${cc[@]}" -mcpu=x86_64_v3 -DBCD_ISA=avx2 "$root/csrc/primitives.c"
             quietly "${cc[@]}" -mcpu=x86_64_v4 -DBCD_ISA=avx512 "$root/csrc/primitives.c"
+            quietly "${cc[@]}" -mcpu=x86_64_v4+avx512vnni -DBCD_VNNI -DBCD_ISA=vnni "$root/csrc/primitives.c"
         fi
         echo "ok: ${target%:*}"
     done
@@ -189,8 +199,13 @@ step_sdist() {
 # repair NAME ARGUMENT...: makes a manylinux wheel in wheel-NAME of the one in built-NAME.
 repair() {
     quietly tool auditwheel repair -w "wheel-$1" "${@:2}" "built-$1"/*.whl
-    if tool zipfile -l "wheel-$1"/*.whl | grep -E '\.libs/|\.(c|pyx) '; then fail "the wheel holds stray files"; fi
-    echo "ok: $(du -h "wheel-$1"/*.whl)"
+    inspect "wheel-$1"/*.whl
+}
+
+inspect() {
+    tool zipfile -l "$1" >contents.txt
+    if grep -E '\.libs/|\.(c|pyx|lib|pdb) ' contents.txt; then fail "the wheel holds stray files"; fi
+    echo "ok: $(du -h "$1")"
 }
 
 # step_wheel NAME VERSION COMPILER
@@ -248,7 +263,7 @@ build_windows() {
     cp "$root/tools/zig_from_wine.py" builder-windows/Lib/site-packages/ziglang.py
     LINUX_PYTHON=$work/tools/bin/python quietly windows builder-windows -m pip wheel --no-deps --no-cache-dir \
         --no-build-isolation -w wheel-windows sdist/*.tar.gz
-    echo "ok: $(du -h wheel-windows/*-win_amd64.whl)"
+    inspect wheel-windows/*-win_amd64.whl
 }
 
 # Packages written in Rust, such as polars, need a source of random bytes that Debian 12's Wine lacks.
