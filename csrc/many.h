@@ -12,8 +12,10 @@ enum {
 
 #ifdef __GNUC__
 #define SPECIALISED static inline __attribute__((always_inline))
-#else
+#elif defined(_MSC_VER)
 #define SPECIALISED static __forceinline
+#else
+#define SPECIALISED static inline
 #endif
 #define EACH_OF(a, count) UNROLLED for (int a = 0; a < (count); a++)
 #define ENTRIES_AT(start) (*(doubles *)(start))
