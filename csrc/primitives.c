@@ -11,8 +11,7 @@
 #define QUOTE(a) QUOTE_(a)
 #define NAMED(function) JOIN(function, FORMAT)
 
-/* Products and sums must fuse alike wherever a line stands in a bunch, or threads would change bits. Clang does so only
-   if it fuses each expression as it is written, before it vectorises some of them. */
+/* Clang then fuses each expression as it is written, and so alike in all the copies that it makes of a loop. */
 #ifdef __clang__
 #pragma STDC FP_CONTRACT ON
 #endif

@@ -15,21 +15,30 @@
         FOR_REST(LAST)                                                               \
     } while (0)
 
-#define ADD_MOMENTS(SUM, weight, all)               \
-    EACH_LINE(a) {                                  \
-        if (all) SUM(a, 0) += weight * x[a];        \
-        if (all) SUM(a, 1) += weight * x[a] * x[a]; \
-        SUM(a, 2) += x[a] * AT(v);                  \
+/* A line must get the same bits wherever it stands in a bunch, since a scan may be split anywhere. Compilers vectorise
+   some sums of the leftover entries and not others, and then fuse only some. So those say how they round. */
+#define ADD_TO_LANE(a, b, x, y) IN_LANE(a, b) += (x) * (y)
+#if defined(__FMA__) || defined(__ARM_FEATURE_FMA)
+#define ADD_TO_OUT(a, b, x, y) out[a][b] = fma(x, y, out[a][b])
+#else
+#define ADD_TO_OUT(a, b, x, y) out[a][b] += (x) * (y)
+#endif
+
+#define ADD_MOMENTS(ADD, weight, all)            \
+    EACH_LINE(a) {                               \
+        if (all) ADD(a, 0, weight, x[a]);        \
+        if (all) ADD(a, 1, weight * x[a], x[a]); \
+        ADD(a, 2, x[a], AT(v));                  \
     }
 #define EACH_MOMENT(all) EACH_LINE(a) UNROLLED for (int b = all ? 0 : 2; b < 3; b++)
 
-#define MOMENTS(weight, all)                                                          \
-    do {                                                                              \
-        REAL lanes[BCD_BUNCH][3][WIDTH];                                              \
-        EACH_MOMENT(all) out[a][b] = 0;                                               \
-        EACH_MOMENT(all) ROLLED for (int k = 0; k < WIDTH; k++) lanes[a][b][k] = 0;   \
-        FOR_ALL(ADD_MOMENTS(IN_LANE, weight, all), ADD_MOMENTS(IN_OUT, weight, all)); \
-        EACH_MOMENT(all) out[a][b] += NAMED(fold)(lanes[a][b]);                       \
+#define MOMENTS(weight, all)                                                                  \
+    do {                                                                                      \
+        REAL lanes[BCD_BUNCH][3][WIDTH];                                                      \
+        EACH_MOMENT(all) out[a][b] = 0;                                                       \
+        EACH_MOMENT(all) ROLLED for (int k = 0; k < WIDTH; k++) lanes[a][b][k] = 0;           \
+        FOR_ALL(ADD_MOMENTS(ADD_TO_LANE, weight, all), ADD_MOMENTS(ADD_TO_OUT, weight, all)); \
+        EACH_MOMENT(all) out[a][b] += NAMED(fold)(lanes[a][b]);                               \
     } while (0)
 
 #ifndef PAIRED
@@ -43,12 +52,12 @@ static void NAMED(scan_columns)(const bcd_line *lines, const double *h, const do
 
 #ifdef PACKED /* to unpack costs as much as two products, so vectors share that */
 #define EACH_PRODUCT(count) EACH_LINE(a) UNROLLED for (int m = 0; m < count; m++)
-#define ADD_VECTORS(SUM, count) EACH_PRODUCT(count) SUM(a, m) += x[a] * AT(V + m * stride);
+#define ADD_VECTORS(ADD, count) EACH_PRODUCT(count) ADD(a, m, x[a], AT(V + m * stride));
 #define VECTORS(count)                                                                \
     do {                                                                              \
         REAL lanes[BCD_BUNCH][count][WIDTH];                                          \
         EACH_PRODUCT(count) ROLLED for (int k = 0; k < WIDTH; k++) lanes[a][m][k] = 0; \
-        FOR_ALL(ADD_VECTORS(IN_LANE, count), ADD_VECTORS(IN_OUT, count));             \
+        FOR_ALL(ADD_VECTORS(ADD_TO_LANE, count), ADD_VECTORS(ADD_TO_OUT, count));     \
         EACH_PRODUCT(count) out[a][m] += NAMED(fold)(lanes[a][m]);                    \
     } while (0)
 

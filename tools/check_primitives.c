@@ -215,6 +215,38 @@ static void check_logistic(double scale) {
     }
 }
 
+/* Folds share calls, so what one line and one vector get must not depend on the others. */
+enum { LINES = 7, VECTORS = 5 };
+static void check_many(void) {
+    static double numbers[LINES + 2 * VECTORS][MOST];
+    double *x[LINES], *u[VECTORS], *sums[VECTORS], products[VECTORS * LINES], alone;
+    for (int j = 0; j < LINES + 2 * VECTORS; j++)
+        for (int i = 0; i < size; i++) numbers[j][i] = j < LINES + VECTORS ? draw() / 3 : numbers[j - VECTORS][i];
+    for (int j = 0; j < LINES; j++) x[j] = numbers[j];
+    for (int m = 0; m < VECTORS; m++) u[m] = numbers[LINES + m], sums[m] = numbers[LINES + VECTORS + m];
+    const bcd_scattered lines = {x, LINES};
+
+    table->dots(&lines, &(bcd_scattered){u, VECTORS}, size, products, LINES);
+    table->combine(&lines, &(bcd_scattered){sums, VECTORS}, size, h, LINES);
+    for (int m = 0; m < VECTORS; m++) {
+        const bcd_scattered vector = {u + m, 1};
+        for (int j = 0; j < LINES; j++) {
+            double wanted = 0;
+            for (int i = 0; i < size; i++) wanted += x[j][i] * u[m][i];
+            table->dots(&(bcd_scattered){x + j, 1}, &vector, size, &alone, 1);
+            expect("dots", alone, wanted, size * 1e-16);
+            expect("dots among others", products[m * LINES + j], alone, 0);
+        }
+        for (int i = 0; i < size; i++) {
+            double wanted = u[m][i];
+            for (int j = 0; j < LINES; j++) wanted += h[m * LINES + j] * x[j][i];
+            expect("combine", sums[m][i], wanted, 1e-15);
+        }
+        table->combine(&lines, &vector, size, h + m * LINES, LINES);
+        for (int i = 0; i < size; i++) expect("combine among others", sums[m][i], u[m][i], 0);
+    }
+}
+
 /* The counts leave every kind of partial tile, and the longer vectors take two panels. */
 static void check_products(int count, int length, int lower) {
     static _Alignas(64) double room[BCD_PRODUCTS_ROOM];
@@ -274,7 +306,7 @@ int main(void) {
             for (format = 0; format < BCD_FORMATS; format++)
                 if (size <= SHORT || !is_sparse()) check_format(&table->formats[format]);
             check_logistic(1), check_logistic(40), check_logistic(1000);
-            check_counts();
+            check_counts(), check_many();
         }
         for (int count = 1; table->integer_products && count <= BCD_INTEGER_VECTORS; count++) {
             check_integer_products(1, count, 0), check_integer_products(37, count, 0);

@@ -22,8 +22,8 @@
 # It needs a package index, micromamba for conda-forge's Pythons, and on Debian
 #     apt-get install git gcc clang musl-tools gcc-aarch64-linux-gnu qemu-user wine wine64
 # Files go to a temporary directory. Set WORK to one outside the checkout to keep them, or to run steps singly.
-# TESTS narrows the tests, as in TESTS="tests/kernels tests/test_cv.py". JOBS is the number of processes that run them,
-# and MINUTES is the time that they get under qemu.
+# TESTS narrows the tests, as in TESTS="tests/kernels tests/test_cv.py". JOBS is the number of processes that run them
+# on Linux, and MINUTES is the time that they get under qemu.
 set -euo pipefail
 unset PYTHONPATH BLOCKCD_CHECKED BLOCKCD_ISA
 
@@ -285,7 +285,7 @@ step_windows() {
     quietly windows env-windows -m pip install --force-reinstall --no-deps wheel-windows/*.whl
     quietly windows env-windows -I "Z:$root/examples/lasso_path.py"
     windows env-windows -I "Z:$root/tools/check_install.py"
-    windows env-windows "${pytest[@]}" "${tests[@]/#/Z:}"
+    windows env-windows "${pytest[@]}" -n 0 "${tests[@]/#/Z:}" # a worker of xdist can hang under Wine
 }
 
 # build_aarch64 NAME COMPILER: by this machine's Python of the same version, with the other's headers.

@@ -73,6 +73,7 @@ def test_it_holds_the_exact_lasso_of_lars_from_any_coefficients():
         A = rng.standard_normal((n, d)) + rng.standard_normal((n, 1))
         y = A[:, :3].sum(axis=1) + rng.standard_normal(n)
         alphas, _, coefs = lars_path(A, y, method="lasso")
+        coefs[np.abs(coefs) < 1e-15] = 0  # where LARS drops a column, it may leave a rounding error
         k = rng.integers(min(len(alphas) - 1, 8))
         share = rng.choice([0.5, 1e-3, 1e-12])  # of the way from a kink, where a coefficient is about to change
         alpha, optimum = (np.asarray(v)[..., k : k + 2] @ [1 - share, share] for v in (alphas, coefs))
