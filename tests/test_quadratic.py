@@ -4,6 +4,7 @@ import pickle
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from formulas import Plain
@@ -141,6 +142,34 @@ def test_negative_curvature_of_a_large_h(diagonal, method):
     # The milder one escapes the check at construction, and shows once the solver moves along it.
     with pytest.raises(ValueError, match="negative curvature"):
         bc.solve(bc.QuadraticProblem(chain(2100, diagonal), np.ones(2100)), method=method)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("size", [2, 30, 2100])
+def test_the_advised_shrinkage_is_nearly_the_least(size, storage):
+    units = np.geomspace(1, 100, size)
+    correlations = np.eye(size) + (1.5 if size == 2 else 0.7) * (np.eye(size, k=1) + np.eye(size, k=-1))
+    with pytest.raises(ValueError, match="Shrink it towards its diagonal") as caught:
+        bc.QuadraticProblem(storage(correlations * np.outer(units, units)), np.ones(size))
+    shrink = float(str(caught.value).split("s = ")[-1].split()[0])
+    least = 1 - 2 * correlations[0, 1] * np.cos(np.pi / (size + 1))
+    assert 0 < (1 - shrink) * least + shrink < 0.01
+
+
+def test_the_names_of_a_frame_are_kept(tmp_path):
+    names = ["age", "dose", "weight"]
+    H, c = pd.DataFrame(np.eye(3), names, names), pd.Series([3, 0.5, 2], names)
+    problem = bc.QuadraticProblem(H, c, bc.Penalty(l1=1, weights={"dose": 0}))
+    problem = pickle.loads(pickle.dumps(problem.replace(c=c.to_numpy())))
+    bc.save(bc.solve(problem), tmp_path / "fit.json")
+    result = bc.load(tmp_path / "fit.json")
+    assert result.to_frame("pandas").to_dict("list") == {"feature": names, "coef": pytest.approx([2, 0.5, 1])}
+    assert bc.solve_path(bc.QuadraticProblem(np.eye(3), c, bc.Penalty(l1=1)), 2).feature_names == tuple(names)
+    assert problem.replace(H=np.eye(2), c=[1, 1], penalty=bc.Penalty()).feature_names is None
+    with pytest.warns(UserWarning, match="another order. They go by place"):
+        assert result.predict(H[names[::-1]]) == pytest.approx([1, 0.5, 2])
+    with pytest.warns(UserWarning, match="c is taken as it is"):
+        assert bc.QuadraticProblem(H, c[::-1]).c.tolist() == [2, 0.5, 3]
 
 
 def test_rounded_h_is_accepted_and_left_alone():

@@ -1,17 +1,24 @@
-"""Lasso paths on simulated linked genotypes in a PLINK file, against adelie on its own SNP format.
+"""Lasso paths on simulated linked genotypes in a PLINK file, against adelie and bigstatsr on their own formats.
 
-    python bench genotypes FOLDER [--rows 50000] [--variants 200000] [--threads 2] [--only NAME ...]
+    python bench genotypes FOLDER [--rows 50000] [--variants 200000] [--threads 1] [--peers NAME ...] [--only NAME ...]
 
 The files are written to FOLDER once, and are in the system's cache when they are read. A variant copies its neighbour
 on a haplotype with a chance of 0.9, allele frequencies run from 0.02 to 0.5, and 0.5% of the calls are missing. 200
 variants explain half of the variance of a trait; the logistic path fits whether it is in its top 30%. Each path has 50
-alphas, down to a twentieth of the largest. blockcd has memory=1e9 and its default tolerance. adelie gets the loosest
-tolerance at which every objective is within 1e-6 (relative) of blockcd's. Its time leaves out writing its format, and
-ours includes reading the files. A scan is one product of a vector with every variant; the bandwidth is that of a
-maximum over the same mapped bytes.
+alphas, down to a twentieth of the largest. blockcd has its default tolerance, and a budget of 0.4 times the file.
+
+A peer gets the loosest tolerance at which its objectives are within 1e-6 (relative) of blockcd's. bigstatsr returns
+only its last point, fits a path on one thread, and needs an Rscript that has it, in RSCRIPT. A peer's time leaves out
+writing its format, and for bigstatsr the means of the columns too. Ours includes reading the files.
+
+The scans are those that prove the points of the lasso path: the last point alone, and a batch of the last 20. Each
+includes the variants that it reads again in float64. The bandwidth is that of a maximum over the same mapped bytes.
 """
 
 import argparse
+import os
+import subprocess
+import tempfile
 import time
 import timeit
 from concurrent.futures import ThreadPoolExecutor
@@ -22,18 +29,23 @@ import numpy as np
 from measure import ACCURACY, added_memory, isolated
 
 import blockcd as bc
+from blockcd._solver.certificate import WorkingSet
+from blockcd._solver.options import Options
+from blockcd._solver.working_set.screening import Screen
 from blockcd._util import threads as _threads
 
 BLOCK, LINKAGE, MISSING, CAUSAL, DEPTH, POINTS = 50, 0.9, 0.005, 200, 0.05, 50
+BUDGET = 0.4
+TOLERANCES = {"adelie": [1e-7, 1e-8, 1e-9, 1e-10], "bigstatsr": [1e-5, 1e-6, 1e-7, 1e-8, 1e-9]}  # from their defaults
 LOSSES = {"lasso": "squared", "logistic": "logistic"}
 
 
-def simulate(prefix, n, d):
+def simulate(prefix, n, d, missing=MISSING):
     """Each haplotype has a latent byte, which it keeps from one variant to the next, or draws anew."""
     rng = np.random.default_rng(0)
     pool, (keep, called) = (
         rng.integers(0, 256, 2**24, np.uint8),
-        (rng.random(2**24) > share for share in (1 - LINKAGE, MISSING)),
+        (rng.random(2**24) > share for share in (1 - LINKAGE, missing)),
     )
     codes, latent = np.zeros(-(-n // 4) * 4, np.uint8), pool[: 2 * n]
     with open(f"{prefix}.bed", "wb") as file:
@@ -61,7 +73,7 @@ def ours(prefix, y, loss, threads):
     def fit():
         with _threads.limit(threads):
             problem = bc.Problem(bc.read_plink(prefix), y, loss, bc.Penalty(l1=1), fit_intercept=True)
-            found.append(bc.solve_path(problem, POINTS, eps=DEPTH, memory=1e9))
+            found.append(bc.solve_path(problem, POINTS, eps=DEPTH, memory=BUDGET * problem.X.file.size))
 
     found, start = [], time.perf_counter()
     memory = added_memory(fit)
@@ -82,38 +94,76 @@ def adelie_files(prefix, X, width=10_000):
     return files
 
 
-def theirs(files, X, y, loss, alphas, tol, threads):
-    """Its time and memory, and the objective at each alpha."""
+def objectives(X, y, loss, alphas, coefs, intercepts):
+    z = (X @ coefs.T + intercepts).T
+    losses = (z - y) ** 2 / 2 if loss == "squared" else np.logaddexp(0, z) - y * z
+    return losses.mean(axis=1) + alphas * np.abs(coefs).sum(axis=1)
+
+
+def adelie(prefix, X, y, loss, alphas, tol, threads):
+    """Return its time, and the objective at each alpha."""
     import adelie
 
-    def fit():
-        parts = [
-            adelie.matrix.snp_unphased(adelie.io.snp_unphased(str(file), "mmap"), n_threads=threads) for file in files
-        ]
-        model = adelie.glm.gaussian(y) if loss == "squared" else adelie.glm.binomial(y)
-        options = {"tol": tol, "irls_tol": tol, "early_exit": False, "progress_bar": False, "n_threads": threads}
-        found.append(
-            adelie.grpnet(
-                adelie.matrix.concatenate(parts, axis=1, n_threads=threads), model, lmda_path=alphas, **options
-            )
-        )
-
-    found, start = [], time.perf_counter()
-    memory, seconds = added_memory(fit), time.perf_counter() - start
-    coefs = found[0].betas.toarray()
-    z = (X @ coefs.T + found[0].intercepts).T
-    losses = (z - y) ** 2 / 2 if loss == "squared" else np.logaddexp(0, z) - y * z
-    return seconds, memory, losses.mean(axis=1) + alphas * np.abs(coefs).sum(axis=1)
+    files = adelie_files(prefix, X)
+    start = time.perf_counter()
+    parts = [adelie.matrix.snp_unphased(adelie.io.snp_unphased(str(file), "mmap"), n_threads=threads) for file in files]
+    matrix = adelie.matrix.concatenate(parts, axis=1, n_threads=threads)
+    model = adelie.glm.gaussian(y) if loss == "squared" else adelie.glm.binomial(y)
+    options = {"tol": tol, "irls_tol": tol, "early_exit": False, "progress_bar": False, "n_threads": threads}
+    found = adelie.grpnet(matrix, model, lmda_path=alphas, **options)
+    return time.perf_counter() - start, objectives(X, y, loss, alphas, found.betas.toarray(), found.intercepts)
 
 
-def scan(X, threads):
-    X, vector = X.loaded(), np.random.default_rng(0).standard_normal((1, X.shape[0]))
+def bigstatsr(prefix, X, y, loss, alphas, tol, threads):
+    """Return its time, and the objective at the last alpha. It takes a byte for each call, here in hundredths."""
+    if not Path(f"{prefix}.bk").exists():
+        with open(f"{prefix}.bk", "wb") as file:
+            for first in range(0, X.shape[1], 500):
+                file.write((100 * X[:, first : first + 500].toarray().T).round().astype(np.uint8).tobytes())
+    mean, variance, slopes = X.statistics(None, (y - y.mean()) / len(y), False)
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in dict(y=y, mean=mean, deviation=np.sqrt(variance), slopes=slopes, alphas=alphas).items():
+            values.tofile(f"{folder}/{name}")
+        command = [os.environ.get("RSCRIPT", "Rscript"), Path(__file__).with_name("bigstatsr.R")]
+        subprocess.run([*command, prefix, folder, loss, str(tol)], check=True)
+        (seconds, intercept), coef = np.split(np.fromfile(f"{folder}/fit"), [2])
+    return seconds, objectives(X, y, loss, alphas[-1:], coef[None], intercept)
+
+
+PEERS = {"adelie": adelie, "bigstatsr": bigstatsr}
+
+
+def at_equal_accuracy(peer, fit, path, tolerances):
+    """Return the seconds of a peer, or NaN if it does not run."""
+    for tol in tolerances:
+        found = isolated(partial(fit, tol=tol))
+        if isinstance(found, str):
+            return np.nan
+        seconds, theirs = found
+        excess = (theirs / path.objectives[-len(theirs) :]).max() - 1
+        if excess <= ACCURACY:
+            break
+        print(f"At a tolerance of {tol:g}, {peer} takes {seconds:.0f} s, and is {excess:.0e} above.", flush=True)
+    return seconds
+
+
+def scan(X, y, path, threads):
+    problem = bc.Problem(X.loaded(), y, penalty=bc.Penalty(l1=1), fit_intercept=True)._canonical
+    ws = WorkingSet(problem.regulariser, problem.layout, np.flatnonzero(path[-1].coef))
+    duals = (path.predict(X) - y)[:, None]
+    screen = Screen(problem, Options())
+
+    def rate(call):
+        return X.file.size / min(timeit.repeat(call, number=1, repeat=4)) / 1e9
+
     with _threads.limit(threads), ThreadPoolExecutor(threads) as pool:
-        calls = partial(X.rmatvec, vector), lambda: list(pool.map(np.max, np.array_split(X.file.mapped.ravel(), threads)))
-        rates = [X.file.size / min(timeit.repeat(call, number=1, repeat=4)) / 1e9 for call in calls]
-    print(
-        f"A scan reads {rates[0]:.1f} GB/s, which is {rates[0] / rates[1]:.0%} of the bandwidth, {rates[1]:.1f} GB/s.\n"
-    )
+        bandwidth = rate(lambda: list(pool.map(np.max, np.array_split(X.file.mapped.ravel(), threads))))
+        rates = {"one point in float64": rate(partial(problem.matrix.rmatvec, duals[-1]))}
+        rates["one 8-bit vector"] = rate(partial(problem.matrix.bounded_rmatvec, duals[-1], np.ones(1)))
+        for name, count in ("one point", 1), ("each of 20 points", 20):
+            rates[name] = count * rate(partial(screen.rounded_scan, ws, duals[-count:], path.alphas[-count:]))
+    for name, value in rates.items():
+        print(f"A scan for {name}: {value:.1f} GB/s, or {value / bandwidth:.0%} of {bandwidth:.1f}.", flush=True)
 
 
 def main():
@@ -121,32 +171,28 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rows", type=int, default=50_000)
     parser.add_argument("--variants", type=int, default=200_000)
-    parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--tolerances", type=float, nargs="*", default=[1e-7, 1e-8, 1e-9, 1e-10], help="adelie's")
-    parser.add_argument("--only", nargs="*", default=["scan", *LOSSES], choices=["scan", *LOSSES])
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--peers", nargs="*", default=list(TOLERANCES), choices=TOLERANCES)
+    parser.add_argument("--loosest", type=float, default=1, help="the loosest tolerance that a peer is to try")
+    parser.add_argument("--only", nargs="*", default=list(LOSSES), choices=LOSSES)
     args = parser.parse_args()
     if not Path(f"{(prefix := args.folder / f'linked-{args.rows}-{args.variants}')}.bim").exists():
         simulate(prefix, args.rows, args.variants)
     z = trait(X := bc.read_plink(prefix))
-    if "scan" in args.only:
-        isolated(lambda: scan(X, args.threads) or print(end="", flush=True))
-    files = isolated(partial(adelie_files, prefix, X)) if args.tolerances else []
-    print("| path | last support | adelie, seconds | blockcd | ratio | adelie's MB | blockcd's |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
-    for name in filter(args.only.__contains__, LOSSES):
-        y = z if name == "lasso" else 1.0 * (z > np.quantile(z, 0.7))
-        seconds, memory, path = isolated(partial(ours, prefix, y, LOSSES[name], args.threads))
-        peer = np.nan, np.nan
-        for tol in args.tolerances if isinstance(files, list) else ():
-            *peer, objectives = isolated(partial(theirs, files, X, y, LOSSES[name], path.alphas, tol, args.threads))
-            if (excess := (objectives / path.objectives).max() - 1) <= ACCURACY:
-                break
-            print(f"At a tolerance of {tol:g}, adelie takes {peer[0]:.0f} s, and is {excess:.0e} above.", flush=True)
-        times = f"{peer[0]:.0f} | {seconds:.1f} | **{peer[0] / seconds:.1f}**"
-        print(
-            f"| {name} | {np.count_nonzero(path[-1].coef):,} | {times} | {peer[1] / 1e6:,.0f} | {memory / 1e6:,.0f} |",
-            flush=True,
-        )
+    rows = [f"| path | last support | {''.join(f'{peer}, s | ' for peer in args.peers)}blockcd, s | ratio | its MB |"]
+    for name in args.only:
+        loss, y = LOSSES[name], z if name == "lasso" else 1.0 * (z > np.quantile(z, 0.7))
+        seconds, memory, path = isolated(partial(ours, prefix, y, loss, args.threads))
+        if name == "lasso":
+            isolated(partial(scan, X, y, path, args.threads))
+        times = []
+        for peer in args.peers:
+            fit = partial(PEERS[peer], prefix, X, y, loss, path.alphas, threads=args.threads)
+            times.append(at_equal_accuracy(peer, fit, path, [tol for tol in TOLERANCES[peer] if tol <= args.loosest]))
+        ratio = np.fmin.reduce([np.nan, *times]) / seconds
+        cells = [f"{np.count_nonzero(path[-1].coef):,}", *(f"{one:.1f}" for one in [*times, seconds])]
+        rows.append(f"| {name} | {' | '.join(cells)} | **{ratio:.1f}** | {memory / 1e6:,.0f} |")
+    print(*rows, sep="\n")
 
 
 if __name__ == "__main__":

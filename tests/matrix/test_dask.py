@@ -109,7 +109,7 @@ def test_predict_is_lazy(client, convert):
 def test_workers_scan_a_plink_file_and_not_the_caller(client, tmp_path, monkeypatch):
     X, dense, z = cohort(tmp_path)
     monkeypatch.setattr(genotypes, "TASK_BYTES", 1000)
-    monkeypatch.setattr(genotypes, "padded", lambda _: pytest.fail("the caller scanned"))
+    monkeypatch.setattr(genotypes.scans, "padded", lambda _: pytest.fail("the caller scanned"))
     found, expected = (bc.Lasso(0.1, tol=1e-12).fit(one, z) for one in (X[:, ::-1].distributed(), dense[:, ::-1]))
     np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-7)
 

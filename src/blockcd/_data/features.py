@@ -145,6 +145,15 @@ class Features:
     def strata(self, X: Any) -> Array | None:
         return None
 
+    # What standardised variants override
+
+    def per_allele(self, coef: Floats) -> Floats:
+        """Return the effect of one more copy of each counted allele."""
+        return coef
+
+    def require_usable(self, given: "Features | None") -> None:
+        """Refuse other rows that cannot be recoded."""
+
     # Other rows
 
     @property
@@ -251,6 +260,14 @@ class Features:
     def __setstate__(self, state: dict[str, Any]) -> None:
         check.stored_format("Features", state, FORMAT)
         type(self).__init__(self, **state["arguments"])
+
+
+class Labels(Features):
+    """The names of a Hessian's columns. No rows came with them, so other rows may have other names."""
+
+    def require_columns(self, columns: tuple[str, ...]) -> None:
+        if columns != self.columns:
+            check.advise("The columns of X have other names than those of H, or another order. They go by place.")
 
 
 def added(own: Floats | None, given: Any) -> Any:

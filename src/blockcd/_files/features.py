@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._data.features import Features
+from .._data.features import Features, Labels
 from .._data.formula.expressions import Expression
 from .._data.formula.fitted import Formula, FormulaFeatures
 from .._data.formula.terms import Term
 from .._data.formula.variables import Bins, Categories, Contrasts, Levels, Numbers, Spline
 from .._data.splines import Curves
+from .._data.summary.standardised import Standardised
 from .._data.variants import Means
 from .._util.types import Floats, Indices
 from ..additive import SplineBasis
@@ -85,6 +86,20 @@ COLUMNS = Record(
         "variants": Nullable(VARIANTS),
     },
     lambda features: vars(features) | {"variants": variants_of(features)},
+)
+
+
+def as_standardised(columns: Features, deviations: Floats) -> Standardised:
+    expect(columns.means and columns.loci and not len(columns.others), "must have variants alone, with their means")
+    expect(len(deviations) == len(columns.columns) and (deviations > 0).all(), "must have a deviation for each")
+    variants = {name: getattr(columns, name) for name in ("columns", "alleles", "loci", "means")}
+    return Standardised(**variants, deviations=deviations)
+
+
+STANDARDISED = Record(
+    as_standardised,
+    {"columns": COLUMNS, "deviations": VECTOR},
+    lambda features: {"columns": features, "deviations": features.deviations},
 )
 
 
@@ -181,7 +196,16 @@ FORMULA = Record(
     },
     of_formula,
 )
-FEATURES = Nullable(OneOf({"columns": (Features, COLUMNS), "formula": (FormulaFeatures, FORMULA)}))
+FEATURES = Nullable(
+    OneOf(
+        {
+            "columns": (Features, COLUMNS),
+            "labels": (Labels, Record(Labels, {"columns": TEXTS})),
+            "standardised": (Standardised, STANDARDISED),
+            "formula": (FormulaFeatures, FORMULA),
+        }
+    )
+)
 
 
 def as_basis(df: int, extrapolation: str, features: Features | None, curves: tuple[Curves, ...]) -> SplineBasis:

@@ -67,6 +67,8 @@ def design(X: Any, fitted: Features | None, d: int) -> Any:
 
 def matching(given: Features | None, fitted: Features | None) -> tuple[Indices, Floats, Floats] | None:
     """Return what `Features.match` does, if other rows may have other levels or variants than the fit saw."""
+    if fitted:
+        fitted.require_usable(given)
     if not given or given is fitted or not (given.recodes or (fitted and fitted.recodes)):
         return None
     if not fitted and given.levels:

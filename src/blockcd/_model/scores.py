@@ -18,6 +18,7 @@ def write_scores(path: str | os.PathLike[str], coef: Floats, features: Features 
         raise ValueError(f"write_scores needs a fit with one output, but this has {len(coef)}")
     names, (counted, _) = features.columns, features.alleles
     sources = features.sources
+    coef = features.per_allele(coef)
     used = [(int(sources[k]), float(coef.flat[k])) for k in np.flatnonzero(coef) if counted[sources[k]]]
     if not used:
         raise ValueError("this fit uses no variant, so it has no score to write. Use a weaker penalty")

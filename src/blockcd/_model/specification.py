@@ -56,6 +56,8 @@ class Specification(NamedTuple):
         if coef.ndim == 2:
             columns["output"] = outputs if outputs_named is None else np.array(outputs_named, str)[outputs]
         columns |= {"feature": np.array([names[j] for j in places], str), "coef": table[outputs, places]}
+        if self.features and (effects := self.features.per_allele(rows)) is not rows:
+            columns["per_allele"] = effects[outputs, places - 1]
         if self.features and self.features.formula:
             terms = np.array(self.features.columns)[self.features.sources]
             columns["term"] = np.append(names[0], terms)[places]

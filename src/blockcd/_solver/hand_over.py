@@ -19,6 +19,7 @@ from .ridge.direct import DirectSolver, RowSpaceSolver
 from .ridge.dual.solver import DualSolver
 from .ridge.quasi_newton.solver import QuasiNewtonSolver
 from .structured.solver import StructuredSolver
+from .working_set.by_blocks import BlockSolver
 from .working_set.on_gram import OnGram
 from .working_set.on_quadratic import OnQuadratic
 from .working_set.on_rows import OnRows
@@ -33,6 +34,7 @@ SAMPLE_PASSES = 20  # and it must be short
 # The solvers that take a problem. The primal ones take its smooth part, which keeps its caches from one to the next.
 OTHERS: dict[str, Any] = {
     "active-set": ActiveSetSolver,
+    "blocks": BlockSolver,
     "direct": DirectSolver,
     "row-space": RowSpaceSolver,
     "dual": DualSolver,

@@ -38,6 +38,7 @@ from .._model.canonical import Canonical, CanonicalQuadratic
 from .._util import costs
 from .._util.types import Floats
 from . import shortcuts
+from .linalg.block_diagonal import BlockDiagonal
 from .options import MOST_PASSES, SPACE_CHOICES, SWEEP_CHOICES, Options, forced_choice
 from .shortcuts import LARGEST_FACTORISED, SMALL_X, SWEEPS, holds_hessian, scans_pay
 
@@ -179,7 +180,7 @@ def solvers(problem: Any, alphas: Floats, options: Options) -> list[str]:
 
 def primal_solvers(problem: Any, points: int, options: Options) -> list[str]:
     """Return the same among the solvers that use working sets, whose choice does not depend on alpha."""
-    routes = PRIMAL_ROUTES if isinstance(problem, Canonical) else ROUTES_WITHOUT_X
+    routes = PRIMAL_ROUTES if isinstance(problem, Canonical) else PRIMAL_ROUTES_WITHOUT_X
     return follow(routes, Request(problem, 1.0, points, options))
 
 
@@ -213,6 +214,13 @@ def room(options: Options, default: float, share: float = 1.0) -> float:
 
 def is_quadratic_problem(request: Request) -> bool:
     return isinstance(request.problem, CanonicalQuadratic)
+
+
+def splits_into_blocks(request: Request) -> bool:
+    """Blocks advance apart, so there is no one point to show to a callback, a trace or a log."""
+    R = request.problem.regulariser
+    has_blocks = is_quadratic_problem(request) and isinstance(request.problem.hessian, BlockDiagonal)
+    return has_blocks and R.separable and not R.grouped and not request.options.is_followed
 
 
 def is_in_memory(request: Request) -> bool:
@@ -696,10 +704,11 @@ KINKED_ROUTES = (
 STRUCTURED_ROUTES = (Route("structured"),)
 
 # A problem that gives its Hessian, or whose rows stay on Dask's workers
-ROUTES_WITHOUT_X = (
+PRIMAL_ROUTES_WITHOUT_X = (
     Route("quadratic", applies=is_quadratic_problem),
     Route("workers"),
 )
+ROUTES_WITHOUT_X = (Route("blocks", applies=splits_into_blocks), *PRIMAL_ROUTES_WITHOUT_X)
 
 QUASI_NEWTON_SPACES = (
     Route("kernel", applies=has_row_products, pays=kernel_pays, switch="kernel_space"),

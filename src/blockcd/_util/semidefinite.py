@@ -1,5 +1,7 @@
 """Checks that a dense or sparse matrix H is symmetric and positive semidefinite, to some precision."""
 
+from collections.abc import Callable
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -7,8 +9,10 @@ import scipy.sparse as sp
 
 from . import validation as check
 from .lanczos import top_eigenvalue
+from .types import Floats
 
 LARGEST_CHECKED = 2000  # a larger H gets only a search for negative curvature, which may miss a little
+MARGIN = 1.001  # on the shrinkage that is advised, so that it leaves some curvature
 
 
 def checked(name: str, H: Any, precision: float) -> Any:
@@ -53,9 +57,12 @@ def convex(name: str, H: Any, precision: float) -> Any:
     if diagonal.min() < 0:
         raise ValueError(f"{name}[{diagonal.argmin()}, {diagonal.argmin()}] {rule}")
     roots = np.sqrt(diagonal)
-    require_entries(name, H, lambda i, j, value: np.abs(value) <= (1 + precision) * roots[i] * roots[j], rule)
+    require_entries(name, H, lambda i, j, value: (value == 0) | (roots[i] * roots[j] > 0), rule)
+    has_large_entry = any((np.abs(values) > (1 + precision) * roots[i] * roots[j]).any() for i, j, values in entries(H))
     roots[roots == 0] = 1
-    if len(roots) > LARGEST_CHECKED:
+    if has_large_entry:
+        fine = False
+    elif len(roots) > LARGEST_CHECKED:
         fine = top_eigenvalue(lambda v: -(H @ (v / roots)) / roots, len(roots), 30)[0] <= precision * len(roots)
     else:
         scaled = (H.toarray() if sp.issparse(H) else H) / roots / roots[:, None]
@@ -65,5 +72,17 @@ def convex(name: str, H: Any, precision: float) -> Any:
         except np.linalg.LinAlgError:
             fine = False
     if not fine:
-        raise ValueError(f"{name} {rule}")
+        raise refusal(name, lambda v: H @ v, diagonal)
     return H
+
+
+def refusal(name: str, product: Callable[[Floats], Floats], diagonal: Floats) -> ValueError:
+    """Return the error for an indefinite matrix, with the least shrinkage towards its diagonal that would mend it."""
+    roots = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    value, residual = top_eigenvalue(lambda v: -product(v / roots) / roots, len(roots))
+    lack = max(value + residual, 0)  # how far the least eigenvalue is below 0, on the scale of correlations
+    shrink = min(ceil(MARGIN * lack / (1 + lack) * 1000) / 1000, 1) or 0.001
+    return ValueError(
+        f"{name} shows negative curvature: {name} must be positive semidefinite. Shrink it towards its diagonal: "
+        f"(1 - s) * {name} + s * diag({name}) is positive definite for s = {shrink:g} or more"
+    )

@@ -116,7 +116,7 @@ class Packed(Matrix):
 
     def moments(self, vectors: Floats) -> Floats:
         """The last are kept, since a fit that loads the matrix poses its problem again."""
-        key = hashlib.sha256(vectors).digest()
+        key = hashlib.sha256(vectors.data).digest()
         found = self.last_moments.get(key)
         if found is None:
             found = self.scan(scans.moments, self.on_file_rows(vectors))

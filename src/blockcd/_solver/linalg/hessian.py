@@ -2,6 +2,7 @@
 
     class            file                 is known by
     Stored           hessian.py           its entries: the H of a `QuadraticProblem`, or any other once it is assembled
+    BlockDiagonal    block_diagonal.py    the dense blocks along its diagonal
     OnColumns        on_columns.py        some columns of X, and the curvature of each row
     ThroughOperator  on_columns.py        some columns of X, and a product with the Hessian in the scores
     OfModel          of_model.py          a quadratic model, which may centre its columns or be stored itself
@@ -69,6 +70,11 @@ class Stored(Hessian):
         """The matrix is read where it lies, so a later change to it shows."""
         lines = matrix if isinstance(matrix, Lines) else Lines(matrix)
         return cls(lines, np.arange(lines.count), np.zeros(lines.count, np.intp))
+
+    @property
+    def widest(self) -> int:
+        """The most entries that a line holds."""
+        return self.lines.widest
 
     def block(self, which: Indices, outputs: Indices, n_outputs: int) -> "Stored":
         """Return the Hessian of some of its coordinates, each for an output of its own."""

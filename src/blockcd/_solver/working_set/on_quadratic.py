@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._util import semidefinite
 from ..._util.types import EPS, Floats
 from ..certificate import Point, WorkingSet, duality_gap
 from ..linalg.null_space import FLAT
@@ -36,7 +37,7 @@ class OnQuadratic(OnHessian):
         return UnboundedSubproblem(self.model(ws, start), ws.regulariser, self.options)
 
     def rounding(self, size: float, squares: float) -> float:
-        return 2 * EPS * min(size * size, self.problem.hessian.lines.widest * squares)
+        return 2 * EPS * min(size * size, self.problem.hessian.widest * squares)
 
     @cached_property
     def everything(self) -> WorkingSet:
@@ -73,7 +74,7 @@ class OnQuadratic(OnHessian):
         self, ws: WorkingSet, mode: Mode, alpha: float, coef: Floats, Hw: Floats, gradient: Floats, sums: Sums
     ) -> Point:
         if not (sums.curvature >= NEGATIVE * sums.squares and isfinite(sums.squares)):
-            raise ValueError("H shows negative curvature: it must be positive semidefinite")
+            raise semidefinite.refusal("H", self.problem.hessian.product, self.problem.diagonal)
         point = super().point(ws, mode, alpha, coef, Hw, gradient, sums)
         if self.falls_for_ever(ws, coef, sums.curvature / (sums.squares or 1), alpha):
             point.escaping = True

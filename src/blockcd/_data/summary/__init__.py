@@ -1,0 +1,1 @@
+"""Summary statistics of a genome-wide association study, and the correlations of their variants in a reference."""
