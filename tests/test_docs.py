@@ -10,11 +10,15 @@ import pytest
 import blockcd as bc
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def read(page):
     return page.read_text(encoding="utf-8")
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def words(text):
@@ -29,7 +33,7 @@ def blocks(page, language):
     return ["\n" * text.count("\n", 0, match.start(1)) + match[1] for match in found]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name_of)
 def test_code_runs_and_prints_what_it_says(page, scratch):
     """A comment such as `# [0 1 2]` after a print is its output, and so is a `text` block after the code."""
     printed = {}
@@ -37,7 +41,8 @@ def test_code_runs_and_prints_what_it_says(page, scratch):
         pytest.importorskip("bed_reader")
 
     def record(*values, sep=" "):
-        printed[inspect.currentframe().f_back.f_lineno] = sep.join(map(str, values))
+        number = inspect.currentframe().f_back.f_lineno  # a line in a loop prints several times
+        printed[number] = "\n".join(filter(None, [printed.get(number), sep.join(map(str, values))]))
 
     namespace = {"__name__": "__main__", "print": record}
     shown = {len(text) - len(text.lstrip("\n")): text for text in blocks(page, "text")}

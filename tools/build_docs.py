@@ -4,6 +4,7 @@ The Markdown pages are copied with their paths, so that their links hold both he
 """
 
 import inspect
+import posixpath
 import re
 import shutil
 import sys
@@ -14,7 +15,8 @@ import blockcd as bc
 ROOT = Path(__file__).resolve().parents[1]
 SITE = ROOT / "build" / "docs"
 SOURCE = SITE / "source"
-PAGES = "*.md", "LICENSE", "docs/*", "bench/README.md"
+PAGES = "*.md", "LICENSE", "docs/**/*", "bench/README.md"
+UNLISTED = {"Start": ["docs/README"], "How to": ["gallery/index"], "Reference": ["reference/index"]}  # by section
 
 
 def public_methods(cls):
@@ -44,7 +46,7 @@ def resolve(name):
 
 def write_reference():
     (folder := SOURCE / "reference").mkdir()
-    index = "Reference\n=========\n"
+    index = "Every public name\n=================\n"
     for heading, names in reference().items():
         index += f"\n{heading}\n{'-' * len(heading)}\n\n.. autosummary::\n   :signatures: none\n\n"
         index += "".join(f"   ~{name}\n" for name in names)
@@ -59,6 +61,18 @@ def write_reference():
     (folder / "index.rst").write_text(f"{index}\n.. toctree::\n   :hidden:\n   :glob:\n\n   *\n", encoding="utf-8")
 
 
+def sidebar():
+    """Return a toctree for each section of the page of contents."""
+    _, *sections = (ROOT / "docs" / "README.md").read_text(encoding="utf-8").split("\n## ")
+    trees = []
+    for section in sections:
+        caption, _, table = section.partition("\n")
+        pages = [posixpath.normpath(f"docs/{page}") for page in re.findall(r"^\| \[.*?\]\((\S+)\.md\)", table, re.M)]
+        entries = "\n".join([*pages, *UNLISTED.get(caption, ())])
+        trees.append(f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n")
+    return "".join(trees)
+
+
 def main():
     from sphinx.cmd.build import build_main  # the tests read the names from here, and need no Sphinx
 
@@ -68,9 +82,7 @@ def main():
         shutil.copy(page, copy)
     write_reference()
     readme = (SOURCE / "README.md").rename(SOURCE / "index.md")
-    pages = re.findall(r"^\| \[.*?\]\((\S+)\.md\)", text := readme.read_text(encoding="utf-8"), re.MULTILINE)
-    contents = "\n".join([*pages[:2], "reference/index", "gallery/index", *pages[2:]])
-    readme.write_text(f"{text}\n```{{toctree}}\n:hidden:\n\n{contents}\n```\n", encoding="utf-8")
+    readme.write_text(readme.read_text(encoding="utf-8") + sidebar(), encoding="utf-8")
     return build_main(["-q", "--fail-on-warning", "-c", str(ROOT / "docs"), str(SOURCE), str(SITE / "html")])
 
 

@@ -5,11 +5,12 @@
 The files are written to FOLDER once, and are in the system's cache when they are read. A variant copies its neighbour
 on a haplotype with a chance of 0.9, allele frequencies run from 0.02 to 0.5, and 0.5% of the calls are missing. 200
 variants explain half of the variance of a trait; the logistic path fits whether it is in its top 30%. Each path has 50
-alphas, down to a twentieth of the largest. blockcd has its default tolerance, and a budget of 0.4 times the file.
+alphas, down to a twentieth of the largest. blockcd has its default tolerance, and memory=1e9.
 
 A peer gets the loosest tolerance at which its objectives are within 1e-6 (relative) of blockcd's. bigstatsr returns
-only its last point, fits a path on one thread, and needs an Rscript that has it, in RSCRIPT. A peer's time leaves out
-writing its format, and for bigstatsr the means of the columns too. Ours includes reading the files.
+only its last point, and fits a path on one thread. It never checks the variants outside its strong set, so no tolerance
+may bring it that close. It needs an Rscript that has it, in RSCRIPT. A peer's time leaves out writing its format, and
+for bigstatsr the means of the columns too. Ours includes reading the files.
 
 The scans are those that prove the points of the lasso path: the last point alone, and a batch of the last 20. Each
 includes the variants that it reads again in float64. The bandwidth is that of a maximum over the same mapped bytes.
@@ -35,7 +36,7 @@ from blockcd._solver.working_set.screening import Screen
 from blockcd._util import threads as _threads
 
 BLOCK, LINKAGE, MISSING, CAUSAL, DEPTH, POINTS = 50, 0.9, 0.005, 200, 0.05, 50
-BUDGET = 0.4
+MEMORY = 1e9
 TOLERANCES = {"adelie": [1e-7, 1e-8, 1e-9, 1e-10], "bigstatsr": [1e-5, 1e-6, 1e-7, 1e-8, 1e-9]}  # from their defaults
 LOSSES = {"lasso": "squared", "logistic": "logistic"}
 
@@ -73,7 +74,7 @@ def ours(prefix, y, loss, threads):
     def fit():
         with _threads.limit(threads):
             problem = bc.Problem(bc.read_plink(prefix), y, loss, bc.Penalty(l1=1), fit_intercept=True)
-            found.append(bc.solve_path(problem, POINTS, eps=DEPTH, memory=BUDGET * problem.X.file.size))
+            found.append(bc.solve_path(problem, POINTS, eps=DEPTH, memory=MEMORY))
 
     found, start = [], time.perf_counter()
     memory = added_memory(fit)
@@ -134,16 +135,19 @@ PEERS = {"adelie": adelie, "bigstatsr": bigstatsr}
 
 
 def at_equal_accuracy(peer, fit, path, tolerances):
-    """Return the seconds of a peer, or NaN if it does not run."""
+    """Return the seconds of a peer, or NaN if it does not run. One that gets no closer keeps its looser time."""
+    seconds, excess = np.nan, np.inf
     for tol in tolerances:
         found = isolated(partial(fit, tol=tol))
         if isinstance(found, str):
-            return np.nan
-        seconds, theirs = found
-        excess = (theirs / path.objectives[-len(theirs) :]).max() - 1
+            break
+        now = (found[1] / path.objectives[-len(found[1]) :]).max() - 1
+        print(f"At a tolerance of {tol:g}, {peer} takes {found[0]:.1f} s, and is {now:.0e} above.", flush=True)
+        if now > excess / 2:
+            break
+        seconds, excess = found[0], now
         if excess <= ACCURACY:
             break
-        print(f"At a tolerance of {tol:g}, {peer} takes {seconds:.0f} s, and is {excess:.0e} above.", flush=True)
     return seconds
 
 
