@@ -3,6 +3,7 @@
 import pickle
 import shutil
 import subprocess
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -148,6 +149,23 @@ def test_what_is_dropped_is_reported(catalogue, tmp_path):
     kept = np.delete(np.arange(D), [0, 1, 2, 4, 6, 8])
     assert_allclose(problem.c, CORRELATIONS[kept], atol=1e-12)
     assert_allclose(problem.H.toarray(), hessian(CALLS[:, kept], [64]), atol=1e-13)
+
+
+def test_only_the_additive_test_counts(catalogue, reference):
+    covariates = [catalogue.assign(TEST=name, beta=1) for name in ("age", "sex")]
+    table = pd.concat([*covariates, catalogue[1:].assign(TEST="ADD")])
+    with pytest.warns(UserWarning, match="kept 119 of 120 variants.*no statistic: rs0"):
+        assert_allclose(from_summary(table, reference, LASSO).c, CORRELATIONS[1:], atol=1e-12)
+
+
+def test_stored_problems_and_fits(tmp_path):
+    problem, result, named = pickle.loads((Path(__file__).parent / "pickles" / "summary-2.pickle").read_bytes())
+    X = write_plink(tmp_path / "a", np.array([[2.0, 0], [0, 2]]), ["1 rs0 0 10 A G", "1 rs1 0 20 C T"])
+    assert_allclose(problem.H.toarray(), np.eye(2), atol=1e-15)
+    assert problem.dropped == {"not in the reference": ("rs2",)}
+    for fit in result, bc.solve(problem):
+        assert_allclose(fit.predict(X), [0.5 + 0.7, -0.5 - 0.7])
+    assert bc.solve(named).to_frame("pandas").feature.tolist() == ["a", "b"]
 
 
 def test_blocks_end_where_linkage_does(catalogue, reference):

@@ -2,6 +2,7 @@
 
 import os
 from importlib.util import find_spec
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,10 +103,23 @@ def read_effects(statistics: Any, n: float | None) -> Effects:
         other_alleles(table, effect_alleles),
         correlations(table, n),
     )
-    is_additive = np.isin(table.texts(("TEST",)), [ADDITIVE_TEST, ""])
+    return of_additive_test(effects, table.texts(("TEST",)))
+
+
+def of_additive_test(effects: Effects, tests: Array) -> Effects:
+    """A variant that has only other tests keeps one row with no correlation, so that it is reported as dropped."""
+    is_additive = np.array([test.upper() in (ADDITIVE_TEST, "") for test in tests], bool)
     if not is_additive.any():
-        raise ValueError(f"statistics has no rows of the additive test, which PLINK calls {ADDITIVE_TEST}")
-    return Effects(*(column[is_additive] for column in effects))
+        raise ValueError(f"statistics has no rows, or none of the additive test, which PLINK calls {ADDITIVE_TEST}")
+    if is_additive.all():
+        return effects
+    keys = list(zip(effects.names, effects.chromosomes, np.nan_to_num(effects.positions), strict=True))
+    tested = set(compress(keys, is_additive))
+    untested = {key: i for i, key in enumerate(keys) if key not in tested}
+    is_kept = is_additive.copy()
+    is_kept[list(untested.values())] = True
+    effects = effects._replace(correlations=np.where(is_additive, effects.correlations, np.nan))
+    return Effects(*(column[is_kept] for column in effects))
 
 
 def as_frame(statistics: Any) -> Any:
@@ -118,7 +132,10 @@ def as_frame(statistics: Any) -> Any:
     import pandas as pd
 
     path = os.fspath(statistics)
-    return pd.read_csv(path, sep="\t", dtype=str, index_col=False, encoding=encoding_of(path))
+    try:
+        return pd.read_csv(path, sep="\t", dtype=str, index_col=False, encoding=encoding_of(path)).dropna(how="all")
+    except ValueError as error:
+        raise ValueError(f"{path} must have a line of titles, and tabs between its fields: {error}") from None
 
 
 def other_alleles(table: Table, effect_alleles: Array) -> Array:
