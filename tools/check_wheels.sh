@@ -225,8 +225,8 @@ step_wheel() {
     environment "env-$1" "$version"
     quietly bare "env-$1" -m pip install --only-binary :all: --no-compile "wheel-$1"/*.whl
     exercise "env-$1"
-    if [[ $1 == *t ]]; then # polars, bed-reader and cvxpy's Clarabel have no free-threaded wheels, so their tests skip
-        listed dependency-groups test | grep -vE '^(polars|bed-reader|cvxpy)$' >tests.txt
+    if [[ $1 == *t ]]; then # these packages and cvxpy's Clarabel have no free-threaded wheels, so their tests skip
+        listed dependency-groups test | grep -vE '^(polars|bed-reader|pgenlib|cvxpy)\b' >tests.txt
         quietly "env-$1/bin/pip" install --only-binary :all: -r tests.txt sparsediffpy qdldl scs
         quietly "env-$1/bin/pip" install --no-deps cvxpy
         local -x PYTHON_GIL=0 # whatever the tests import
@@ -248,8 +248,9 @@ windows() { in_wine "$1/Scripts/python.exe" "${@:2}"; }
 
 # windows_environment DIRECTORY REQUIREMENT...
 windows_environment() {
-    conda python-win-64 --platform win-64 python=3.11 # later ones call WMI and CopyFile2, which Debian 12's Wine lacks
-    rm -rf python-win-64/lib                          # Wine would confuse it with Lib
+    # Later Pythons call WMI and CopyFile2, which Debian 12's Wine lacks.
+    conda python-win-64 --platform win-64 python=3.11
+    rm -rf python-win-64/lib # Wine would confuse it with Lib
     quietly in_wine winecfg -v win10
     [[ -d $1 ]] || quietly in_wine python-win-64/python.exe -m venv "$1"
     quietly windows "$1" -m pip install --only-binary :all: "${@:2}"
