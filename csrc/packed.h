@@ -20,16 +20,18 @@ static inline doubles unpack(const decoder *d, uint32_t codes, int second) {
     return _mm512_permutexvar_pd(_mm512_srlv_epi32(_mm512_set1_epi32((int)codes), shifts), d->table);
 }
 #elif defined(__GNUC__) && VECTOR_BYTES == 32
-/* Only 32-bit words can cross the halves of a register: the low words of the values stand first, then the high. */
-static inline void fill_table(decoder *d) {
-    const __m256 words = _mm256_castpd_ps(_mm256_loadu_pd(d->values));
-    d->table = _mm256_castps_pd(_mm256_permutevar8x32_ps(words, _mm256_set_epi32(7, 5, 3, 1, 6, 4, 2, 0)));
-}
+/* Only 32-bit words can cross the halves of a register, so a code picks the two words of its value. To look up the picks
+   of a whole byte takes half as long as to shift them out of it. */
+#define PICK(code) 2 * ((code) & 3), 2 * ((code) & 3) + 1
+#define PICKS_1(byte) {PICK(byte), PICK((byte) >> 2), PICK((byte) >> 4), PICK((byte) >> 6)}
+#define PICKS_4(byte) PICKS_1(byte), PICKS_1(byte + 1), PICKS_1(byte + 2), PICKS_1(byte + 3)
+#define PICKS_16(byte) PICKS_4(byte), PICKS_4(byte + 4), PICKS_4(byte + 8), PICKS_4(byte + 12)
+#define PICKS_64(byte) PICKS_16(byte), PICKS_16(byte + 16), PICKS_16(byte + 32), PICKS_16(byte + 48)
+static const _Alignas(32) int32_t picks[256][8] = {PICKS_64(0), PICKS_64(64), PICKS_64(128), PICKS_64(192)};
+
+static inline void fill_table(decoder *d) { d->table = _mm256_loadu_pd(d->values); }
 static inline doubles unpack(const decoder *d, uint32_t codes, int second) {
-    const __m256i shifts = second ? _mm256_set_epi32(14, 14, 12, 12, 10, 10, 8, 8)
-                                  : _mm256_set_epi32(6, 6, 4, 4, 2, 2, 0, 0);
-    const __m256i own = _mm256_and_si256(_mm256_srlv_epi32(_mm256_set1_epi32((int)codes), shifts), _mm256_set1_epi32(3));
-    const __m256i places = _mm256_or_si256(own, _mm256_set1_epi64x((int64_t)4 << 32));
+    const __m256i places = _mm256_load_si256((const __m256i *)picks[(uint8_t)(codes >> 8 * second)]);
     return _mm256_castps_pd(_mm256_permutevar8x32_ps(_mm256_castpd_ps(d->table), places));
 }
 #elif defined(__GNUC__)
