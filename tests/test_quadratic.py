@@ -125,6 +125,7 @@ def test_unbounded(H, penalty, method):
         ([[2, 1], [0, 2]], r"H\[., .\] differs from its mirror image"),
         ([[2, 0], [0, -1]], r"H\[1, 1\] shows negative curvature"),
         ([[1, 2], [2, 1]], "negative curvature"),
+        ([[1e-100, 1e250], [1e250, 1e-100]], "negative curvature.*s = 1 or more"),
         ([[0, 1e-3], [1e-3, 1]], "negative curvature"),
         (1.6 * np.eye(3) - 0.6, "negative curvature"),
         ([[1, np.nan], [np.nan, 1]], "not finite"),

@@ -29,7 +29,7 @@ def covariance_of(X: Floats, assume_centered: bool) -> Floats:
 
 def varies(X: Floats, assume_centered: bool) -> Array:
     """Return the mask of the columns that have some variance. Rounding in their means could hide that they have none."""
-    return (X != (0 if assume_centered else X[0])).any(axis=0)
+    return ((0 if assume_centered else X[0]) != X).any(axis=0)
 
 
 def largest_alpha(S: Floats, weights: Floats | None) -> float:

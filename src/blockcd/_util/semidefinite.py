@@ -86,14 +86,21 @@ def convex(name: str, H: Any, precision: float) -> Any:
 
 def refusal(name: str, product: Callable[[Floats], Floats], diagonal: Floats) -> ValueError:
     """Return the error for an indefinite matrix, with the least shrinkage towards its diagonal that would mend it."""
-    roots = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    value, residual = top_eigenvalue(lambda v: -product(v / roots) / roots, len(roots))
-    lack = max(value + residual, 0)  # how far the least eigenvalue is below 0, on the scale of correlations
-    shrink = min(ceil(MARGIN * lack / (1 + lack) * 1000) / 1000, 1) or 0.001
+    shrink = least_shrinkage(product, np.sqrt(np.where(diagonal > 0, diagonal, 1)))
     return ValueError(
         f"{name} shows negative curvature: {name} must be positive semidefinite. Shrink it towards its diagonal: "
         f"(1 - s) * {name} + s * diag({name}) is positive definite for s = {shrink:g} or more"
     )
+
+
+def least_shrinkage(product: Callable[[Floats], Floats], roots: Floats) -> float:
+    """It is rounded up to three decimals."""
+    with np.errstate(all="ignore"):
+        if not np.isfinite(product(1 / roots) / roots).all():
+            return 1.0
+    value, residual = top_eigenvalue(lambda v: -product(v / roots) / roots, len(roots))
+    lack = max(value + residual, 0)  # how far the least eigenvalue is below 0, on the scale of correlations
+    return min(max(ceil(MARGIN * lack / (1 + lack) * 1000), 1) / 1000, 1.0)
 
 
 def has_factor(H: Any, units: Floats, shift: float) -> bool:

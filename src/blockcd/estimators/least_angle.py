@@ -11,7 +11,6 @@ from sklearn.utils import check_random_state, metadata_routing
 
 from .. import solvers
 from .._data.features import Features
-from .._selection import jobs
 from .._selection.knots import Errors, held_out_errors
 from .._selection.splits import is_loo, split
 from .._solver.least_angle import Homotopy, Knots, Rule
