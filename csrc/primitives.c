@@ -11,6 +11,11 @@
 #define QUOTE(a) QUOTE_(a)
 #define NAMED(function) JOIN(function, FORMAT)
 
+/* Clang then fuses each expression as it is written, and so alike in all the copies that it makes of a loop. */
+#ifdef __clang__
+#pragma STDC FP_CONTRACT ON
+#endif
+
 /* LANEWISE marks a loop over one or two vectors of independent lanes. Compilers would unroll it first, and then
    fail to vectorise it; they also ignore `restrict` on locals. ROLLED is a hint for other short loops. */
 #define PRAGMA(words) _Pragma(#words)

@@ -161,7 +161,30 @@ static void check_vectors(const bcd_format *ops, const bcd_line *line, int count
     for (int m = 0; m < BCD_VECTORS; m++) {
         double wanted = 0;
         for (int i = 0; i < size && m < count; i++) wanted += x[i] * v[m * ROWS + i];
-        for (int a = 0; a < BCD_BUNCH; a++) expect("scan_vectors", found[a][m], wanted, size * 1e-14);
+        expect("scan_vectors", found[0][m], wanted, size * 1e-14);
+        for (int a = 1; a < BCD_BUNCH; a++) expect("scan_vectors at another place", found[a][m], found[0][m], 0);
+    }
+}
+
+static void check_axpy_panel(const bcd_format *ops, const bcd_line *line) {
+    static double moved[ROWS * BCD_PANEL];
+    double t[ROWS] = {0};
+    for (int i = 0; i < size; i++) t[row[i]] = x[i];
+    for (int i = 0; i < rows * BCD_PANEL; i++) moved[i] = v[i];
+    ops->axpy_panel(line, h, moved);
+    for (int i = 0; i < rows * BCD_PANEL; i++)
+        expect("axpy_panel", moved[i], v[i] + t[i / BCD_PANEL] * h[i % BCD_PANEL], 1e-13);
+}
+
+/* Threads split a scan anywhere, so a line must get the same bits at every place in a bunch. */
+static void check_scan(const bcd_format *ops, const bcd_line *line, int weighted, int all) {
+    const bcd_line lines[BCD_BUNCH] = {*line, *line, *line, *line};
+    double found[BCD_BUNCH][3], wanted[3];
+    ops->scan_columns(lines, weighted ? h : NULL, v, all, found);
+    ops->moments(line, weighted ? h : NULL, v, wanted, line);
+    for (int b = all ? 0 : 2; b < 3; b++) {
+        expect("scan_columns", found[0][b], wanted[b], (b == 1 ? 1e-11 * fmax(1, size / SHORT) : 1e-13) * size);
+        for (int a = 1; a < BCD_BUNCH; a++) expect("scan_columns at another place", found[a][b], found[0][b], 0);
     }
 }
 
@@ -172,8 +195,9 @@ static void check_format(const bcd_format *ops) {
     check_common(ops, &line, 1);
     for (int k = 0; ops->bunch_dot && k < 4; k++) check_bunch(ops, &line, k % 2, k / 2);
     if (is_quantised()) return;
-    if (is_sparse()) check_tally(ops, &line), check_panel(ops, &line);
-    else if (ops->quantise) round_line(ops, &line);
+    if (is_sparse()) check_tally(ops, &line), check_panel(ops, &line), check_axpy_panel(ops, &line);
+    for (int k = 0; ops->scan_columns && k < 4; k++) check_scan(ops, &line, k % 2, k / 2);
+    if (ops->quantise) round_line(ops, &line);
     for (int count = 1; ops->scan_vectors && count <= BCD_VECTORS; count++) check_vectors(ops, &line, count);
 }
 
@@ -188,6 +212,38 @@ static void check_logistic(double scale) {
         expect("softplus", found[i], value, 1e-15 * (1 + value));
         expect("slope of softplus", slope[i], y[i] / (1 + exp(-margin)), 1e-15);
         expect("curvature of softplus", curvature[i], e / (1 + e) / (1 + e), 1e-15);
+    }
+}
+
+/* Folds share calls, so what one line and one vector get must not depend on the others. */
+enum { LINES = 7, VECTORS = 5 };
+static void check_many(void) {
+    static double numbers[LINES + 2 * VECTORS][MOST];
+    double *x[LINES], *u[VECTORS], *sums[VECTORS], products[VECTORS * LINES], alone;
+    for (int j = 0; j < LINES + 2 * VECTORS; j++)
+        for (int i = 0; i < size; i++) numbers[j][i] = j < LINES + VECTORS ? draw() / 3 : numbers[j - VECTORS][i];
+    for (int j = 0; j < LINES; j++) x[j] = numbers[j];
+    for (int m = 0; m < VECTORS; m++) u[m] = numbers[LINES + m], sums[m] = numbers[LINES + VECTORS + m];
+    const bcd_scattered lines = {x, LINES};
+
+    table->dots(&lines, &(bcd_scattered){u, VECTORS}, size, products, LINES);
+    table->combine(&lines, &(bcd_scattered){sums, VECTORS}, size, h, LINES);
+    for (int m = 0; m < VECTORS; m++) {
+        const bcd_scattered vector = {u + m, 1};
+        for (int j = 0; j < LINES; j++) {
+            double wanted = 0;
+            for (int i = 0; i < size; i++) wanted += x[j][i] * u[m][i];
+            table->dots(&(bcd_scattered){x + j, 1}, &vector, size, &alone, 1);
+            expect("dots", alone, wanted, size * 1e-16);
+            expect("dots among others", products[m * LINES + j], alone, 0);
+        }
+        for (int i = 0; i < size; i++) {
+            double wanted = u[m][i];
+            for (int j = 0; j < LINES; j++) wanted += h[m * LINES + j] * x[j][i];
+            expect("combine", sums[m][i], wanted, 1e-15);
+        }
+        table->combine(&lines, &vector, size, h + m * LINES, LINES);
+        for (int i = 0; i < size; i++) expect("combine among others", sums[m][i], u[m][i], 0);
     }
 }
 
@@ -206,6 +262,39 @@ static void check_products(int count, int length, int lower) {
         }
 }
 
+static int code_at(const uint8_t *codes, int i) { return codes[i / 4] >> 2 * (i % 4) & 3; }
+
+static void check_counts(void) {
+    uint8_t codes[MOST / 4 + 1];
+    int64_t found[4], wanted[4] = {0};
+    for (int i = 0; i <= size / 4; i++) codes[i] = (uint8_t)rand();
+    for (int i = 0; i < size; i++) wanted[code_at(codes, i)]++;
+    table->count_codes(codes, size, found);
+    for (int code = 0; code < 4; code++) expect("count_codes", (double)found[code], (double)wanted[code], 0);
+}
+
+/* With an `extreme` of 127 or -127, every product is as large as it may be. With 0 they are random. */
+enum { MOST_BLOCKS = 2048 };
+static void check_integer_products(int blocks, int count, int extreme) {
+    static uint8_t codes[MOST_BLOCKS * BCD_BLOCK];
+    static int8_t V[MOST_BLOCKS * BCD_INTEGER_VECTORS * 4 * BCD_BLOCK];
+    uint8_t values[4], tables[32];
+    double found[BCD_INTEGER_VECTORS] = {0};
+    for (int code = 0; code < 4; code++) values[code] = extreme ? BCD_LARGEST_VALUE : rand() % (BCD_LARGEST_VALUE + 1);
+    for (int k = 0; k < 16; k++) tables[k] = values[k & 3], tables[16 + k] = values[k >> 2];
+    for (int i = 0; i < blocks * BCD_BLOCK; i++) codes[i] = (uint8_t)rand();
+    for (int i = 0; i < blocks * count * 4 * BCD_BLOCK; i++) V[i] = (int8_t)(extreme ? extreme : rand() % 255 - 127);
+    table->integer_products(codes, tables, blocks, V, count, found, codes);
+    for (int m = 0; m < count; m++) {
+        int64_t wanted = 0;
+        for (int i = 0; i < 4 * blocks * BCD_BLOCK; i++) {
+            const int block = i / 4 / BCD_BLOCK, byte = i / 4 % BCD_BLOCK;
+            wanted += values[code_at(codes, i)] * V[((block * count + m) * 4 + i % 4) * BCD_BLOCK + byte];
+        }
+        expect("integer_products", found[m], (double)wanted, 0);
+    }
+}
+
 /* Past SHORT, odd sizes take turns with those that 16-bit lines can have. */
 static int next_size(void) { return size < SHORT ? size + 1 : size % BCD_GRAIN ? size - 3 + BCD_GRAIN : 2 * size + 3; }
 
@@ -217,6 +306,11 @@ int main(void) {
             for (format = 0; format < BCD_FORMATS; format++)
                 if (size <= SHORT || !is_sparse()) check_format(&table->formats[format]);
             check_logistic(1), check_logistic(40), check_logistic(1000);
+            check_counts(), check_many();
+        }
+        for (int count = 1; table->integer_products && count <= BCD_INTEGER_VECTORS; count++) {
+            check_integer_products(1, count, 0), check_integer_products(37, count, 0);
+            check_integer_products(MOST_BLOCKS, count, count % 2 ? 127 : -127);
         }
         for (size = 1; table->products && size < 60; size += 3)
             check_products(size, 9, 0), check_products(size, 9, 1), check_products(size, 515, size % 2);

@@ -11,13 +11,19 @@
 #     sdist            the source archive
 #     3.11 to 3.14     a wheel from that archive, through auditwheel, then the tests on it with the newest dependencies
 #     3.14t            the same with free threading
+#     clang            as 3.12, but built by clang
+#     windows          a win_amd64 wheel, built and tested by Windows's Python under Wine
+#     aarch64          a manylinux aarch64 wheel, cross-compiled, and as many tests as qemu runs in half an hour
+#     aarch64-clang    the same, built by clang: the nearest thing here to an arm64 Mac
 #     git              an install of the last commit from a git URL
 #     oldest           the tests on the 3.11 wheel, with the oldest dependencies that pyproject.toml allows
 #     interop          the tests of other tools on the 3.13 wheel, with shap and ONNX
 #
 # It needs a package index, micromamba for conda-forge's Pythons, and on Debian
-#     apt-get install git gcc clang musl-tools gcc-aarch64-linux-gnu qemu-user
+#     apt-get install git gcc clang musl-tools gcc-aarch64-linux-gnu qemu-user wine wine64
 # Files go to a temporary directory. Set WORK to one outside the checkout to keep them, or to run steps singly.
+# TESTS narrows the tests, as in TESTS="tests/kernels tests/test_cv.py". JOBS is the number of processes that run them
+# on Linux, and MINUTES is the time that they get under qemu.
 set -euo pipefail
 unset PYTHONPATH BLOCKCD_CHECKED BLOCKCD_ISA
 
@@ -29,6 +35,10 @@ fi
 mkdir -p "$WORK"
 cd "$WORK"
 work=$PWD
+read -ra tests <<<"${TESTS:-tests}"
+tests=("${tests[@]/#/$root/}")
+pytest=(-m pytest -q -n "${JOBS:-2}" -rfEs -p no:cacheprovider)
+zig=$(grep -o 'ziglang==[0-9.]*' "$root/setup.py")
 
 fail() { echo "check_wheels: $*" >&2; exit 1; }
 
@@ -48,7 +58,7 @@ environment() {
 tool() {
     if [[ ! -x tools/bin/cibuildwheel ]]; then
         environment tools 3.13
-        quietly tools/bin/pip install build auditwheel patchelf cibuildwheel check-jsonschema ziglang setuptools Cython scipy
+        quietly tools/bin/pip install build auditwheel patchelf cibuildwheel check-jsonschema "$zig" setuptools Cython scipy
     fi
     PATH="$work/tools/bin:$PATH" python -m "$@"
 }
@@ -56,10 +66,15 @@ tool() {
 # bare ENVIRONMENT ARGUMENT...: its Python, with nothing else on the path, and so no compiler.
 bare() { PATH="$work/$1/bin" "$work/$1/bin/python" -I "${@:2}"; }
 
-# install_oldest ENVIRONMENT TABLE KEY: the lower bounds of a list in pyproject.toml, less those with a marker.
+# listed TABLE KEY: a list in pyproject.toml.
+listed() {
+    tool pip --version >/dev/null
+    bare tools -c "import sys, tomllib; print(*tomllib.load(sys.stdin.buffer)['$1']['$2'], sep='\n')" <"$root/pyproject.toml"
+}
+
+# install_oldest ENVIRONMENT TABLE KEY: the lower bounds of such a list, less those with a marker.
 install_oldest() {
-    bare "$1" -c "import sys, tomllib; print(*tomllib.load(sys.stdin.buffer)['$2']['$3'], sep='\n')" \
-        <"$root/pyproject.toml" | sed '/;/d; s/>=/==/' >oldest.txt
+    listed "$2" "$3" | sed '/;/d; s/>=/==/' >oldest.txt
     quietly bare "$1" -m pip install --only-binary :all: --no-compile -r oldest.txt
 }
 
@@ -74,19 +89,23 @@ install_group() {
     quietly "$1/bin/pip" install --only-binary :all: --group "$root/pyproject.toml:$2" "${@:3}"
 }
 
-run_tests() { "$1/bin/python" -m pytest -q -n 2 -rfEs -p no:cacheprovider "${@:2}"; }
+run_tests() { "$1/bin/python" "${pytest[@]}" "${@:2}"; }
 
 # compile PROGRAM ARCHITECTURE COMPILER..., with the flags of setup.py
 compile() {
-    local program=$1 architecture=$2 cc=("${@:3}" -O3 -fno-math-errno -ffp-contract=fast -Wall -Werror -I"$root/csrc")
-    local x86=()
+    local program=$1 architecture=$2 cc=("${@:3}" -O3 -fno-math-errno -Wall -Werror -I"$root/csrc")
+    local others=() avx512=(-mavx2 -mfma -mavx512{f,dq,bw,vl} -mprefer-vector-width=512)
+    table() { "${cc[@]}" -c -DBCD_ISA="$1" "${@:2}" "$root/csrc/primitives.c" -o "$1.o"; }
     if [[ $architecture == x86 ]]; then
-        "${cc[@]}" -c -mavx2 -mfma -DBCD_ISA=avx2 "$root/csrc/primitives.c" -o avx2.o
-        "${cc[@]}" -c -mavx2 -mfma -mavx512{f,dq,bw,vl} -mprefer-vector-width=512 -DBCD_ISA=avx512 \
-            "$root/csrc/primitives.c" -o avx512.o
-        x86=(-DBCD_X86 avx2.o avx512.o)
+        table avx2 -mavx2 -mfma
+        table avx512 "${avx512[@]}"
+        table vnni "${avx512[@]}" -mavx512vnni -DBCD_VNNI
+        others=(-DBCD_X86 avx2.o avx512.o vnni.o)
+    elif [[ $architecture == arm64 ]]; then
+        table dotprod -march=armv8.2-a+dotprod
+        others=(-DBCD_DOTPROD dotprod.o)
     fi
-    "${cc[@]}" -static -DBCD_ISA=baseline "${x86[@]}" "$root"/csrc/*.c "$root/tools/check_primitives.c" -lm -o "$program"
+    "${cc[@]}" -static -DBCD_ISA=baseline "${others[@]}" "$root"/csrc/*.c "$root/tools/check_primitives.c" -lm -o "$program"
 }
 
 # expect TABLES COMMAND...: the primitives are right, and the CPU is offered just these tables.
@@ -101,8 +120,9 @@ step_primitives() {
     need gcc clang musl-gcc aarch64-linux-gnu-gcc qemu-aarch64 qemu-x86_64
     local cc cpu native=baseline
     if grep -qw avx2 /proc/cpuinfo; then native+=" avx2"; fi
-    # qemu does not emulate AVX-512, so that table runs only where the CPU has it.
+    # qemu does not emulate AVX-512, so those tables run only where the CPU has it.
     if grep -qw avx512vl /proc/cpuinfo; then native+=" avx512"; else echo "skipped: avx512 is compiled, not run"; fi
+    if grep -qw avx512_vnni /proc/cpuinfo; then native+=" vnni"; else echo "skipped: vnni is compiled, not run"; fi
     for cc in gcc clang musl-gcc; do
         compile "x86-$cc" x86 "$cc"
         expect "$native" "./x86-$cc"
@@ -115,16 +135,25 @@ step_primitives() {
     expect baseline ./plain-loops
     compile arm64-gcc arm64 aarch64-linux-gnu-gcc
     compile arm64-clang arm64 clang --target=aarch64-linux-gnu
-    for cc in gcc clang; do expect baseline qemu-aarch64 -cpu cortex-a53 "./arm64-$cc"; done
+    for cc in gcc clang; do
+        expect baseline qemu-aarch64 -cpu cortex-a53 "./arm64-$cc"
+        expect "baseline dotprod" qemu-aarch64 -cpu neoverse-n1 "./arm64-$cc"
+    done
 }
 
-# Every function but those of sparse lines, whose entries are scattered, must have NEON arithmetic.
+# Every function that does floating-point arithmetic must do some of it on NEON vectors.
 step_neon() {
-    need clang
-    clang --target=aarch64-linux-gnu -O3 -fno-math-errno -ffp-contract=fast -DBCD_ISA=baseline -S "$root/csrc/primitives.c" -o neon.s
-    awk '/^[a-z_0-9]+:/ { name = $1 } /\.(2d|4s)/ { seen[name] = 1 } /^.Lfunc_end/ { print name, seen[name] ? "vector" : "scalar" }' neon.s >neon.txt
-    if grep -vE '_f(32|64)_i(32|64):' neon.txt | grep scalar; then fail "these have no NEON"; fi
-    echo "ok: $(grep -c vector neon.txt) functions have NEON"
+    need clang aarch64-linux-gnu-gcc
+    local cc
+    for cc in "clang --target=aarch64-linux-gnu" aarch64-linux-gnu-gcc; do
+        $cc -O3 -fno-math-errno -DBCD_ISA=baseline -S "$root/csrc/primitives.c" -o neon.s
+        awk -F '[ \t.:]+' '/^[a-z]/ { name = $1 } # the parts that GCC splits off count with their function
+            $2 ~ /^f(add|sub|mul|div|madd|msub|mla|mls)$/ { vectors[name] += $3 ~ /^v/ }
+            END { for (name in vectors) print name, vectors[name] ? "vector" : "scalar" }' neon.s >neon.txt
+        if grep scalar neon.txt; then fail "$cc gives these no NEON"; fi
+        grep -qw smlal neon.s || fail "$cc gives the products of integers no NEON"
+        echo "ok: $cc: $(grep -c vector neon.txt) functions have NEON"
+    done
 }
 
 step_cross() {
@@ -141,6 +170,7 @@ step_cross() {
             quietly "${cc[@]}" -DBCD_X86 "$root/csrc/cpu.c"
             quietly "${cc[@]}" -mcpu=x86_64_v3 -DBCD_ISA=avx2 "$root/csrc/primitives.c"
             quietly "${cc[@]}" -mcpu=x86_64_v4 -DBCD_ISA=avx512 "$root/csrc/primitives.c"
+            quietly "${cc[@]}" -mcpu=x86_64_v4+avx512vnni -DBCD_VNNI -DBCD_ISA=vnni "$root/csrc/primitives.c"
         fi
         echo "ok: ${target%:*}"
     done
@@ -166,33 +196,130 @@ step_sdist() {
     echo "ok: $(du -h sdist/*.tar.gz)"
 }
 
+# repair NAME ARGUMENT...: makes a manylinux wheel in wheel-NAME of the one in built-NAME.
+repair() {
+    quietly tool auditwheel repair -w "wheel-$1" "${@:2}" "built-$1"/*.whl
+    inspect "wheel-$1"/*.whl
+}
+
+inspect() {
+    tool zipfile -l "$1" >contents.txt
+    if grep -E '\.libs/|\.(c|pyx|lib|pdb) ' contents.txt; then fail "the wheel holds stray files"; fi
+    echo "ok: $(du -h "$1")"
+}
+
+# step_wheel NAME VERSION COMPILER
 step_wheel() {
-    need gcc
+    local version=${2:-$1} cc=${3:-gcc}
+    need "$cc"
     [[ -d sdist ]] || step_sdist
     rm -rf "built-$1" "wheel-$1"
-    environment "env-$1" "$1"
+    environment "env-$1" "$version"
     local options=(--no-deps --no-cache-dir)
     if [[ $1 == 3.11 ]]; then # the oldest build tools; every other build gets the newest
         install_oldest "env-$1" build-system requires
         options+=(--no-build-isolation)
     fi
-    quietly "env-$1/bin/pip" wheel "${options[@]}" -w "built-$1" sdist/*.tar.gz
-    quietly tool auditwheel repair -w "wheel-$1" "built-$1"/*.whl
-    if tool zipfile -l "wheel-$1"/*.whl | grep -E '\.libs/|\.(c|pyx) '; then fail "the wheel holds stray files"; fi
-    echo "ok: $(du -h "wheel-$1"/*.whl)"
-    environment "env-$1" "$1"
+    CC=$cc LDSHARED="$cc -shared" quietly "env-$1/bin/pip" wheel "${options[@]}" -w "built-$1" sdist/*.tar.gz
+    repair "$1"
+    environment "env-$1" "$version"
     quietly bare "env-$1" -m pip install --only-binary :all: --no-compile "wheel-$1"/*.whl
     exercise "env-$1"
-    if [[ $1 == *t ]]; then # polars, bed-reader and cvxpy's Clarabel have no free-threaded wheels, so their tests skip
-        bare "env-$1" -c "import sys, tomllib; print(*tomllib.load(sys.stdin.buffer)['dependency-groups']['test'], sep='\n')" \
-            <"$root/pyproject.toml" | grep -vE '^(polars|bed-reader|cvxpy)$' >tests.txt
+    if [[ $1 == *t ]]; then # these packages and cvxpy's Clarabel have no free-threaded wheels, so their tests skip
+        listed dependency-groups test | grep -vE '^(polars|bed-reader|pgenlib|cvxpy)\b' >tests.txt
         quietly "env-$1/bin/pip" install --only-binary :all: -r tests.txt sparsediffpy qdldl scs
         quietly "env-$1/bin/pip" install --no-deps cvxpy
         local -x PYTHON_GIL=0 # whatever the tests import
     else
         install_group "env-$1" test
     fi
-    run_tests "env-$1" "$root/tests"
+    run_tests "env-$1" "${tests[@]}"
+}
+
+step_clang() { step_wheel clang 3.12 clang; }
+
+# Python cannot open its standard streams under Wine unless they are pipes. Microsoft's C runtime comes with conda's Python.
+in_wine() {
+    : | WINEPREFIX=$work/wine WINEDEBUG=-all WINEDLLOVERRIDES='ucrtbase=n,b;mscoree,mshtml,winedbg.exe=' wine "$@" 2>&1 | cat
+}
+
+# windows ENVIRONMENT ARGUMENT...: its Python.
+windows() { in_wine "$1/Scripts/python.exe" "${@:2}"; }
+
+# windows_environment DIRECTORY REQUIREMENT...
+windows_environment() {
+    # Later Pythons call WMI and CopyFile2, which Debian 12's Wine lacks.
+    conda python-win-64 --platform win-64 python=3.11
+    rm -rf python-win-64/lib # Wine would confuse it with Lib
+    quietly in_wine winecfg -v win10
+    [[ -d $1 ]] || quietly in_wine python-win-64/python.exe -m venv "$1"
+    quietly windows "$1" -m pip install --only-binary :all: "${@:2}"
+}
+
+build_windows() {
+    [[ -d sdist ]] || step_sdist
+    rm -rf wheel-windows
+    listed build-system requires >builders.txt
+    windows_environment builder-windows -r builders.txt
+    cp "$root/tools/zig_from_wine.py" builder-windows/Lib/site-packages/ziglang.py
+    LINUX_PYTHON=$work/tools/bin/python quietly windows builder-windows -m pip wheel --no-deps --no-cache-dir \
+        --no-build-isolation -w wheel-windows sdist/*.tar.gz
+    inspect wheel-windows/*-win_amd64.whl
+}
+
+# Packages written in Rust, such as polars, need a source of random bytes that Debian 12's Wine lacks.
+give_wine_random_bytes() {
+    cat >random.c <<'END'
+#include <windows.h>
+#include <ntsecapi.h>
+__declspec(dllexport) BOOL WINAPI ProcessPrng(BYTE *bytes, SIZE_T count) { return RtlGenRandom(bytes, (ULONG)count); }
+END
+    quietly tool ziglang cc -target x86_64-windows-gnu -O2 -s -shared random.c -o python-win-64/bcryptprimitives.dll
+}
+
+step_windows() {
+    need wine
+    build_windows
+    give_wine_random_bytes
+    listed dependency-groups test >tests.txt
+    windows_environment env-windows -r tests.txt wheel-windows/*.whl
+    quietly windows env-windows -m pip install --force-reinstall --no-deps wheel-windows/*.whl
+    quietly windows env-windows -I "Z:$root/examples/lasso_path.py"
+    windows env-windows -I "Z:$root/tools/check_install.py"
+    windows env-windows "${pytest[@]}" -n 0 "${tests[@]/#/Z:}" # a worker of xdist can hang under Wine
+}
+
+# build_aarch64 NAME COMPILER: by this machine's Python of the same version, with the other's headers.
+build_aarch64() {
+    [[ -d sdist ]] || step_sdist
+    rm -rf "built-$1" "wheel-$1"
+    CC=$2 LDSHARED="$2 -shared" CFLAGS="-DNDEBUG -I$work/python-linux-aarch64/include/python3.12" \
+        _PYTHON_HOST_PLATFORM=linux-aarch64 SETUPTOOLS_EXT_SUFFIX=.cpython-312-aarch64-linux-gnu.so \
+        quietly builder-aarch64/bin/pip wheel --no-deps --no-cache-dir -w "built-$1" sdist/*.tar.gz
+    repair "$1"
+}
+
+# aarch64_environment DIRECTORY REQUIREMENT...: its Python is a script that starts qemu, so that tests can start it too.
+aarch64_environment() {
+    rm -rf "$1" && mkdir -p "$1/bin"
+    echo "home = $work/python-linux-aarch64/bin" >"$1/pyvenv.cfg"
+    printf '#!/bin/sh\nexec %q -cpu neoverse-n1 -L /usr/aarch64-linux-gnu -0 "$0" %q "$@"\n' \
+        "$(command -v qemu-aarch64)" "$work/python-linux-aarch64/bin/python" >"$1/bin/python"
+    chmod +x "$1/bin/python"
+    quietly builder-aarch64/bin/pip install --target "$1/lib/python3.12/site-packages" --only-binary :all: \
+        --platform=manylinux{2014,_2_{17..36}}_aarch64 "${@:2}"
+}
+
+# step_aarch64 NAME COMPILER
+step_aarch64() {
+    need aarch64-linux-gnu-gcc qemu-aarch64 "${2%% *}"
+    CONDA_OVERRIDE_GLIBC=2.36 conda python-linux-aarch64 --platform linux-aarch64 python=3.12
+    environment builder-aarch64 3.12
+    build_aarch64 "$1" "$2"
+    listed dependency-groups test >tests.txt
+    aarch64_environment "env-$1" -r tests.txt "wheel-$1"/*.whl
+    exercise "env-$1"
+    run_tests "env-$1" -n 0 -p time_box --minutes "${MINUTES:-30}" "${tests[@]}"
 }
 
 step_git() {
@@ -209,7 +336,7 @@ step_oldest() {
     # The test tools get the newest versions that suit those. Scikit-learn 1.6 is older than pandas 3, and new pyarrow needs NumPy 2.
     install_group env-oldest test -c oldest.txt "pandas==2.2.*" "pyarrow<22" wheel-3.11/*.whl
     exercise env-oldest
-    run_tests env-oldest "$root/tests"
+    run_tests env-oldest "${tests[@]}"
 }
 
 step_interop() {
@@ -219,11 +346,13 @@ step_interop() {
     run_tests env-interop "$root/tests/estimators/test_other_tools.py"
 }
 
-(($#)) || set -- primitives neon config cross sdist 3.11 3.12 3.13 3.14 3.14t git oldest interop
+(($#)) || set -- primitives neon config cross sdist 3.11 3.12 3.13 3.14 3.14t clang windows aarch64 aarch64-clang git oldest interop
 for step; do
     echo "== $step"
     case $step in
-    primitives | neon | config | cross | sdist | git | oldest | interop) "step_$step" ;;
+    primitives | neon | config | cross | sdist | clang | windows | git | oldest | interop) "step_$step" ;;
+    aarch64) step_aarch64 "$step" aarch64-linux-gnu-gcc ;;
+    aarch64-clang) step_aarch64 "$step" "clang --target=aarch64-linux-gnu" ;;
     3.*) step_wheel "$step" ;;
     *) fail "there is no step '$step': see the top of $0" ;;
     esac

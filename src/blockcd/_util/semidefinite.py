@@ -1,6 +1,8 @@
 """Checks that a dense or sparse matrix H is symmetric and positive semidefinite, to some precision."""
 
+from collections.abc import Callable
 from itertools import combinations_with_replacement
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from .lanczos import top_eigenvalue
 from .types import Floats
 
 LARGEST_CHECKED = 2000  # a larger H gets only a search for negative curvature, which may miss a little
+MARGIN = 1.001  # on the shrinkage that is advised, so that it leaves some curvature
 TILE = 120  # the side of a square that stays in cache together with its mirror image
 
 
@@ -66,16 +69,38 @@ def convex(name: str, H: Any, precision: float) -> Any:
     if diagonal.min() < 0:
         raise ValueError(f"{name}[{diagonal.argmin()}, {diagonal.argmin()}] {rule}")
     roots = np.sqrt(diagonal)
+    if not roots.all():  # no shrinkage mends these
+        require_entries(name, H, lambda i, j, value: (value == 0) | (roots[i] * roots[j] > 0), rule)
     units = np.where(roots > 0, roots, 1)
-    is_small = len(roots) <= LARGEST_CHECKED
-    fine = is_small and has_factor(H, units, precision * np.sqrt(len(roots)))
-    if not (fine and roots.all()):  # a pair of columns may show it, which makes the clearer message
-        require_entries(name, H, lambda i, j, value: np.abs(value) <= (1 + precision) * roots[i] * roots[j], rule)
-    if not is_small:
-        fine = top_eigenvalue(lambda v: -times(H, v / units) / units, len(roots), 30)[0] <= precision * len(roots)
+    if len(roots) <= LARGEST_CHECKED:
+        fine = has_factor(H, units, precision * np.sqrt(len(roots)))
+    else:
+        limits = (np.abs(values) <= (1 + precision) * roots[i] * roots[j] for i, j, values in entries(H))
+        fine = all(map(np.all, limits))
+        if fine:
+            fine = top_eigenvalue(lambda v: -times(H, v / units) / units, len(roots), 30)[0] <= precision * len(roots)
     if not fine:
-        raise ValueError(f"{name} {rule}")
+        raise refusal(name, lambda v: H @ v, diagonal)
     return H
+
+
+def refusal(name: str, product: Callable[[Floats], Floats], diagonal: Floats) -> ValueError:
+    """Return the error for an indefinite matrix, with the least shrinkage towards its diagonal that would mend it."""
+    shrink = least_shrinkage(product, np.sqrt(np.where(diagonal > 0, diagonal, 1)))
+    return ValueError(
+        f"{name} shows negative curvature: {name} must be positive semidefinite. Shrink it towards its diagonal: "
+        f"(1 - s) * {name} + s * diag({name}) is positive definite for s = {shrink:g} or more"
+    )
+
+
+def least_shrinkage(product: Callable[[Floats], Floats], roots: Floats) -> float:
+    """It is rounded up to three decimals."""
+    with np.errstate(all="ignore"):
+        if not np.isfinite(product(1 / roots) / roots).all():
+            return 1.0
+    value, residual = top_eigenvalue(lambda v: -product(v / roots) / roots, len(roots))
+    lack = max(value + residual, 0)  # how far the least eigenvalue is below 0, on the scale of correlations
+    return min(max(ceil(MARGIN * lack / (1 + lack) * 1000), 1) / 1000, 1.0)
 
 
 def has_factor(H: Any, units: Floats, shift: float) -> bool:
