@@ -71,7 +71,7 @@ def target(model):
     return np.digitize(Y, [-0.4, 0.4]) if is_classifier(model) else np.exp(Y / 2)
 
 
-ESTIMATORS = [name for name in bc.__all__ if hasattr(getattr(bc, name), "fit") and "Additive" not in name]
+ESTIMATORS = [name for name in bc.__all__ if hasattr(getattr(bc, name), "coef_names_") and "Additive" not in name]
 
 
 @pytest.mark.filterwarnings("ignore:The best score")

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(has left out|grid|Cs)")
 
 HOLES = X.assign(age=X.age.mask(X.index % 9 == 0), dose=X.dose.mask(X.index % 31 == 4))
 COMPLETE = HOLES.notna().all(axis=1).to_numpy()
-ESTIMATORS = [name for name in bc.__all__ if hasattr(getattr(bc, name), "fit")]
+ESTIMATORS = [name for name in bc.__all__ if hasattr(getattr(bc, name), "coef_names_")]
 
 
 def example(name):

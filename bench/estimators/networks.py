@@ -2,7 +2,7 @@
 
     python bench networks [--data FOLDER] [--only TEXT] [--peers NAME ...] [--patience TIMES]
 
-All get the same correlation matrix, and none penalises the diagonal. A path has each alpha start from the last, where the
+All get the same correlation matrix, and none penalises the diagonal. On a path each alpha starts from the last, if the
 peer can. NumPy judges every answer: its objective must be within ACCURACY of the best known. A peer's time is that at
 the loosest of its tolerances which achieves this, and R times the fit itself. blockcd's time is that of proving the
 same accuracy, with all checks of its input. A peer is stopped once it has taken `--patience` times as long as that.

@@ -56,7 +56,8 @@ def test_check_estimator(name):
     with warnings.catch_warnings():
         if name == "Classifier":
             warnings.filterwarnings("ignore", ".*no minimiser", bc.ConvergenceWarning)
-        check_estimator(getattr(bc, name)(), on_skip=None)
+        params = {"noise_variance": 1.0} if name == "LassoLarsIC" else {}  # which the wide data of one check need
+        check_estimator(getattr(bc, name)(**params), on_skip=None)
 
 
 @pytest.mark.parametrize(

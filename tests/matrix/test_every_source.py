@@ -10,7 +10,7 @@ import distributed
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.base import clone, is_classifier
 from sklearn.model_selection import GroupKFold
 from test_plink import write
 
@@ -45,6 +45,12 @@ ESTIMATORS = [
     bc.LinearRegression(**EXACT),
     bc.Ridge(**EXACT),
     bc.HuberElasticNet(alpha=0.02, **EXACT),
+    bc.HuberRegressor(**EXACT),
+    bc.Lars(n_nonzero_coefs=2),
+    bc.LassoLars(0.02),
+    bc.LassoLarsIC(),
+    bc.LarsCV(cv=2),
+    bc.LassoLarsCV(cv=2),
     bc.QuantileRegressor(alpha=0.05, **EXACT),
     bc.LinearSVR(**EXACT),
     bc.PoissonRegressor(alpha=0.1, **EXACT),
@@ -197,4 +203,4 @@ def test_results_are_those_in_memory(source, call):
 
 def test_the_table_has_every_estimator():
     public = (getattr(bc, name) for name in bc.__all__)
-    assert {one.__name__ for one in public if isinstance(one, type) and issubclass(one, BaseEstimator)} <= CALLS.keys()
+    assert {one.__name__ for one in public if hasattr(one, "fit") and hasattr(one, "predict")} <= CALLS.keys()

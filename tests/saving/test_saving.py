@@ -23,7 +23,7 @@ from blockcd import saving
 
 FOLDER = Path(__file__).parent / "version-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
-ESTIMATORS = [name for name in bc.__all__ if hasattr(getattr(bc, name), "fit")]
+ESTIMATORS = [name for name in bc.__all__ if hasattr(getattr(bc, name), "coef_names_")]
 FRAME = DATA[["noise", "area", "value", "sex"]]
 METHODS = "predict", "predict_proba", "decision_function", "predict_survival_function"
 

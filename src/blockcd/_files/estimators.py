@@ -14,6 +14,7 @@ from .._util import validation as check
 from .._util.types import Floats
 from ..additive import SplineBasis
 from ..estimators.base import Estimator
+from ..estimators.networks import GraphicalLasso, GraphicalLassoCV
 from ..fused import Fused
 from ..penalty import MCP, SCAD, SLOPE, Penalty
 from .codecs import TEXT, ListOf, MapOf, Nullable, OneOf, Record, expect
@@ -24,6 +25,7 @@ from .values import AnyValue
 ONLY_FOR_FITS = "cv", "scoring", "random_state"  # parameters that may be objects, and that no prediction needs
 FLAGS = "_had_offset", "_multilabel", "_one_vs_rest", "_y_is_matrix"
 OWN_FIELDS = "coef_", "intercept_", "classes_", "basis_"
+NETWORK_ARRAYS = "location_", "covariance_", "precision_"
 LOSSES = losses.Huber, losses.Tweedie, losses.NegativeBinomial, losses.Cox, losses.Quantile, losses.EpsilonInsensitive
 
 OBJECTS = OneOf(dict(RESULTS))
@@ -128,6 +130,38 @@ def as_estimator(
     return model
 
 
+def of_network(model: Any) -> dict[str, Any]:
+    check_is_fitted(model, "precision_")
+    fitted = {name: value for name, value in vars(model).items() if is_attribute(name) and name not in NETWORK_ARRAYS}
+    arrays = {name.removesuffix("_"): getattr(model, name) for name in NETWORK_ARRAYS}
+    return {"parameters": parameters_of(model), **arrays, "attributes": fitted}
+
+
+def as_network(
+    cls: type,
+    parameters: dict[str, Any],
+    location: Floats,
+    covariance: Floats,
+    precision: Floats,
+    attributes: dict[str, Any],
+) -> Any:
+    model = cls(**parameters)
+    for name in attributes:
+        expect(is_attribute(name) and not hasattr(cls, name), f"has the wrong attribute {name!r}")
+    d = len(location)
+    expect(covariance.shape == precision.shape == (d, d), "must have a row and a column for each mean")
+    vars(model).update(attributes, location_=location, covariance_=covariance, precision_=precision)
+    expect(attributes.get("n_features_in_") == d, "must have its number of columns")
+    return model
+
+
+NETWORK_FIELDS: dict[str, Any] = {
+    "parameters": MapOf(VALUE),
+    "location": VECTOR,
+    "covariance": COEF,
+    "precision": COEF,
+    "attributes": MapOf(VALUE),
+}
 FIELDS: dict[str, Any] = {
     "parameters": MapOf(VALUE),
     "coef": COEF,
@@ -140,6 +174,12 @@ FIELDS: dict[str, Any] = {
     "attributes": MapOf(VALUE),
 }
 CLASSES = [one for one in vars(estimators).values() if inspect.isclass(one) and issubclass(one, Estimator)]
+NETWORKS = {
+    cls.__name__: (cls, Record(partial(as_network, cls), NETWORK_FIELDS, of_network))
+    for cls in (GraphicalLasso, GraphicalLassoCV)
+}
 MODELS = OneOf(
-    RESULTS | {cls.__name__: (cls, Record(partial(as_estimator, cls), FIELDS, of_estimator)) for cls in CLASSES}
+    RESULTS
+    | NETWORKS
+    | {cls.__name__: (cls, Record(partial(as_estimator, cls), FIELDS, of_estimator)) for cls in CLASSES}
 )

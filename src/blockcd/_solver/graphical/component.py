@@ -115,8 +115,8 @@ class Component:
             if self.sweeps == self.limits.max_sweeps or not (may_be_done or is_due or self.limits.certifies_all):
                 continue
             found = self.record(ascent.precision())
-            is_done = self.best.gap <= self.limits.tol or found.gap <= 2 * found.rounding
-            if is_done and (may_be_done or is_due):
+            is_enough = self.best.gap <= self.limits.tol and (is_due or len(self.S) > FEW)
+            if (may_be_done or is_due) and (is_enough or found.gap <= 2 * found.rounding):
                 return self.status("stalled")
             if is_due and stall.update(found.gap, gained=False):
                 return None if kind.are_relaxed else self.status("stalled")

@@ -60,15 +60,16 @@ class ScaleSearch:
                 best = min(best, self.at_zero(), key=lambda point: point.objective)
             gap = best.objective - max(0.0, *(least_on(trial, low, high) for trial in self.trials))
             scale = max(self.next_scale(low, high), self.huber.least_scale)
-            if gap <= self.huber.allowed_gap(best, self.tol):
-                status = "converged"
-            elif any(abs(scale - trial.point.scale) <= 4 * EPS * scale for trial in self.trials):
-                status = "stalled"
-            elif len(self.trials) >= most_steps:
-                status = "max_passes"
-            else:
-                continue
-            return Outcome(best, gap if self.is_proof else inf, status, len(self.trials))
+            is_proven = gap <= self.huber.allowed_gap(best, self.tol)
+            has_stalled = any(abs(scale - trial.point.scale) <= 4 * EPS * scale for trial in self.trials)
+            if (is_proven and self.is_settled(best)) or has_stalled or len(self.trials) >= most_steps:
+                status = "converged" if is_proven else "stalled" if has_stalled else "max_passes"
+                return Outcome(best, gap if self.is_proof else inf, status, len(self.trials))
+
+    def is_settled(self, best: Point) -> bool:
+        """A gross outlier makes up nearly all of the objective, and a small relative gap then says little."""
+        pull = self.trials[-1].pull
+        return abs(pull) <= sqrt(self.tol) or pull == -LONGEST_STEP or best.scale == self.huber.least_scale
 
     def trial(self, scale: float, start: Point) -> Trial:
         huber = self.huber

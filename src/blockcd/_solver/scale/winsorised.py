@@ -12,7 +12,7 @@ from math import sqrt
 import numpy as np
 
 from ..._model.canonical import Canonical
-from ..._util.types import TINY, Floats
+from ..._util.types import EPS, TINY, Floats
 from .. import route
 from ..least_squares import LeastSquares
 from ..linalg.cholesky import Cholesky
@@ -48,17 +48,21 @@ class WinsorisedSteps:
         if plain := self.ridge(self.huber.y, point.scale):  # unless outliers drag it far, that is the better start
             point = min(point, self.rescaled(plain, float(self.huber.shares @ np.abs(plain.residuals))), key=lambda one: one.objective)
         steps = 0
-        while not self.is_proven(point):
+        while True:
             pulled_in = point.residuals.clip(-self.huber.epsilon * point.scale, self.huber.epsilon * point.scale)
             stepped = self.ridge(self.huber.y - point.residuals + pulled_in, point.scale)
-            if stepped is None or self.is_proven(point) or steps == most_steps:
-                break
+            if stepped is None or steps == most_steps or (self.is_proven(point) and self.is_settled(point, stepped)):
+                return self.outcome(point, steps)
             point = self.accelerated(point, stepped)
             steps += 1
-        return self.outcome(point, steps)
 
     def is_proven(self, point: Point) -> bool:
         return point.objective - self.lower_bound <= self.huber.allowed_gap(point, self.tol)
+
+    def is_settled(self, point: Point, stepped: Point) -> bool:
+        """A gross outlier makes up nearly all of the objective, and a small relative gap then says little."""
+        moves = np.abs(stepped.residuals - point.residuals) - 4 * EPS * np.abs(point.residuals)
+        return self.huber.shares @ moves <= self.tol * point.scale + self.huber.least_scale
 
     def outcome(self, point: Point, steps: int) -> Outcome:
         status = "converged" if self.is_proven(point) else "max_passes"
