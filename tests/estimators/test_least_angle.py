@@ -128,7 +128,8 @@ def test_columns_that_nearly_repeat_are_reported():
     near = np.column_stack([X[:, 0], X[:, 0] + 1e-7 * X[:, 2]])
     with pytest.warns(bc.ConvergenceWarning, match="degenerate"):
         bc.lars_path(near, y)
-    assert bc.LassoLars(0).fit(near, y).score(near, y) == pytest.approx(bc.LinearRegression().fit(near, y).score(near, y))
+    best = bc.LinearRegression().fit(near, y).score(near, y)
+    assert bc.LassoLars(0).fit(near, y).score(near, y) == pytest.approx(best)
 
 
 def test_no_signal():

@@ -167,7 +167,8 @@ def test_layouts_of_a_covariance():
 def test_a_warm_start_reaches_the_optimum_of_other_data_and_penalties():
     model = bc.GraphicalLasso(warm_start=True)
     forbidden = np.where(np.eye(30, k=2) + np.eye(30, k=-2), np.inf, 1)
-    for X, alpha, weights in (CANCER, 0.8, None), (CANCER, 0.1, None), (3 * CANCER[:20], 2.0, forbidden), (WINE, 1, None):
+    fits = (CANCER, 0.8, None), (CANCER, 0.1, None), (3 * CANCER[:20], 2.0, forbidden), (WINE, 1, None)
+    for X, alpha, weights in fits:
         model.set_params(alpha=alpha, penalty_weights=weights).fit(X)
         assert_certified(model, moments(X))
         assert model.converged_

@@ -28,8 +28,8 @@ def covariance_of(X: Floats, assume_centered: bool) -> Floats:
 
 
 def varies(X: Floats, assume_centered: bool) -> Array:
-    """Return the mask of the columns that have some variance. Rounding in their means could hide that they have none."""
-    return ((0 if assume_centered else X[0]) != X).any(axis=0)
+    """Return the mask of the columns that are not constant. A variance would have the rounding of the mean in it."""
+    return np.not_equal(X, 0 if assume_centered else X[0]).any(axis=0)
 
 
 def largest_alpha(S: Floats, weights: Floats | None) -> float:

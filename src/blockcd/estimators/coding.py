@@ -116,7 +116,8 @@ def sparse_encode(
         elif algorithm == "lars":
             codes = Coder(atoms, False, False, size).ends(signals, 0.0, size)
         else:
-            codes = Coder(atoms, True, positive, len(atoms)).lassos(signals, alpha, check.integer("max_iter", max_iter, 0))
+            most_steps = check.integer("max_iter", max_iter, 0)
+            codes = Coder(atoms, True, positive, len(atoms)).lassos(signals, alpha, most_steps)
     return codes.reshape(len(signals), len(atoms)).astype(result_dtype(X), copy=False)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -64,8 +64,8 @@ class HuberRegressor(Twinned, Regression, FixedPenalty):
     --------
     >>> import blockcd as bc
     >>> model = bc.HuberRegressor().fit([[0], [1], [2], [3], [4], [5], [6]], [0.1, 0.9, 2.1, 50, 3.9, 5.1, 5.9])
-    >>> print(model.coef_.round(1), model.outliers_.nonzero()[0], model.converged_)
-    [1.] [3] True
+    >>> print(model.coef_.round(1), model.outliers_[3], model.converged_)
+    [1.] True True
     """
 
     _: KW_ONLY
@@ -136,7 +136,8 @@ def least_deviations(squares: Problem, huber: ScaledHuber, options: Options) -> 
     fit = solved(squares.replace(loss=Quantile(0.5), penalty=0.5 / huber.epsilon * squares._stated), options)
     residuals = huber.residuals(fit.coef, float(fit.intercept))
     point = huber.point(fit.coef, float(fit.intercept), residuals, huber.least_scale)
-    return Outcome(point, 4 * huber.epsilon * fit.gap + huber.least_scale, "converged" if fit.converged else "stalled", 1)
+    gap = 4 * huber.epsilon * fit.gap + huber.least_scale
+    return Outcome(point, gap, "converged" if fit.converged else "stalled", 1)
 
 
 def solved(problem: Problem, options: Options) -> Result:

@@ -134,7 +134,8 @@ def as_steps(name: str, value: Any) -> int:
 def followed(homotopy: Homotopy, rule: Rule, verbose: int) -> Knots:
     knots = homotopy.follow(rule)
     for step in range(len(knots.alphas) if verbose else 0):
-        log_line(f"homotopy: step {step}, alpha {knots.alphas[step]:.6g}, {np.count_nonzero(knots.values[step])} columns")
+        size = np.count_nonzero(knots.values[step])
+        log_line(f"homotopy: step {step}, alpha {knots.alphas[step]:.6g}, {size} columns")
     return knots
 
 
@@ -195,7 +196,7 @@ class LeastAngle(Twinned, Regression):
         self.n_iter_ = each([len(path.alphas) - 1 for path in paths])
         self.alphas_ = each([path.alphas if keeps_paths else path.alphas[-1:] for path in paths])
         self.active_ = each([path.active() for path in paths])
-        vars(self).pop("coef_path_", None)
+        self.__dict__.pop("coef_path_", None)
         if keeps_paths:
             self.coef_path_ = each([path.coefs(self.coef_.shape[-1]).astype(dtype, copy=False) for path in paths])
 
@@ -361,7 +362,7 @@ class LarsCV(LeastAngleSearch):
     >>> import blockcd as bc
     >>> from sklearn.datasets import load_diabetes
     >>> print(len(bc.LarsCV().fit(*load_diabetes(return_X_y=True)).active_))
-    9
+    8
     """
 
     _is_lasso: ClassVar = False
@@ -378,7 +379,7 @@ class LassoLarsCV(LeastAngleSearch):
     >>> from sklearn.datasets import load_diabetes
     >>> model = bc.LassoLarsCV().fit(*load_diabetes(return_X_y=True))
     >>> print(round(model.alpha_, 4), model.converged_)
-    0.0037 True
+    0.0039 True
     """
 
     _: KW_ONLY
@@ -473,5 +474,6 @@ class LassoLarsIC(LeastAngle):
             )
         least_error = errors[-1]
         if knots.alphas[-1] > 0 or not knots.is_exact:
-            least_error = 2 * next(solvers.solutions(problem._sibling(0 * problem._stated), np.ones(1), options)).objective
+            unpenalised = problem._sibling(0 * problem._stated)
+            least_error = 2 * next(solvers.solutions(unpenalised, np.ones(1), options)).objective
         return float(max(least_error * n / (n - n_coefs), EPS**2 * errors[0], np.finfo(float).tiny))

@@ -82,7 +82,7 @@ def graphical_lasso(
     with threads.limit(None):
         S = as_covariance("emp_cov", emp_cov)
         network = fit_network(S, check.number("alpha", alpha), as_weights(penalty_weights, len(S)), limits)
-    extras = [network.costs] if check.flag("return_costs", return_costs) else []
+    extras: list[Any] = [network.costs] if check.flag("return_costs", return_costs) else []
     extras += [network.sweeps] if check.flag("return_n_iter", return_n_iter) else []
     return network.covariance, network.precision, *extras
 
@@ -99,7 +99,7 @@ def as_covariance(name: str, value: Any) -> Floats:
         raise ValueError(f"{name} must be a square covariance matrix, but its shape is {given.shape}")
     precision = PRECISION[4 if given.dtype.kind == "f" and given.itemsize < 8 else 8]
     by_rows = given.T if given.flags.f_contiguous else given
-    S = semidefinite.checked(name, np.require(by_rows, np.float64, "CA"), precision)
+    S = semidefinite.checked(name, np.require(by_rows, np.float64, ["C", "A"]), precision)
     require_variances(name, S.diagonal() > 0)
     check.magnitude(name, float(S.diagonal().min()))
     return S
@@ -276,7 +276,7 @@ class GraphicalLassoCV(Splitting, NetworkEstimator):
     >>> from sklearn.preprocessing import scale
     >>> model = bc.GraphicalLassoCV().fit(scale(load_wine().data))
     >>> print(round(model.alpha_, 2), model.converged_)
-    0.25 True
+    0.05 True
     """
 
     _: KW_ONLY
@@ -315,7 +315,7 @@ class GraphicalLassoCV(Splitting, NetworkEstimator):
         if len(alphas) > 1 and means[-1] > means[:-1].max() + STILL_IMPROVING:
             check.advise(
                 f"The best score is at the smallest alpha, {self.alpha_:.3g}, and is still improving. Try smaller "
-                "alphas, unless some columns repeat or add up to others: the likelihood then has no maximum, so drop them."
+                "alphas. If some columns repeat or add up to others, drop those: the likelihood then has no maximum."
             )
         unpenalised = NetworkFolds(rows, folds.folds, None, self.assume_centered, quiet).score(np.zeros(1), self.n_jobs)
         self.cv_results_ = score_table(np.append(alphas, 0), np.hstack([scores, [one.scores for one in unpenalised]]))

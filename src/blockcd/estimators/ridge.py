@@ -168,7 +168,8 @@ def ridge_regression(
     [1. 2.]
     """
     check.choice("solver", solver, GivenRidge._choices["solver"])
-    is_plain = sample_weight is None and max_iter != 0 and not (positive or verbose or return_n_iter or return_intercept)
+    has_options = positive or verbose or return_n_iter or return_intercept
+    is_plain = sample_weight is None and max_iter is None and not has_options
     if is_plain and (coef := plain_ridge(X, y, alpha, check.number("tol", tol))) is not None:
         return coef
     model = Ridge(

@@ -4,9 +4,9 @@ The loss is w'Gw / 2 - b'w. Between two knots the *members* A keep their signs s
 alpha s. So their coefficients are G_AA^-1 (b_A - alpha s), and these and all correlations are linear in alpha. Each
 segment is found anew from b, with the active-set method's kept factor, so that errors do not add up along the path.
 
-A segment ends where another correlation reaches alpha, or under the lasso where a coefficient reaches zero. Several such
-*events* at one knot are taken one at a time, least index first, which cannot cycle (Murty's rule). A column that depends
-on the members never gets ahead of them, and so never enters.
+A segment ends where another correlation reaches alpha, or under the lasso where a coefficient reaches zero. Several
+such *events* at one knot are taken one at a time, least index first, which cannot cycle (Murty's rule). A column that
+depends on the members never gets ahead of them, and so never enters.
 """
 
 import numpy as np

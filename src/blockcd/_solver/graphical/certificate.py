@@ -5,8 +5,8 @@ The gap is the sum of two terms that are never negative::
     trace(S P) + sum(penalties * |P|) - trace(W P)    and    trace(W P) - p - log det(W P)
 
 The second is the sum of e - log(1 + e) over the eigenvalues e of E = P W - I, which are real. So if r^2 = trace(E^2) is
-below 1, then W is positive definite if P is, and that term is at most r^2 / (2 (1 - r)). For a sparse P this bound costs
-far less than a factor of W.
+below 1, then W is positive definite if P is, and that term is at most r^2 / (2 (1 - r)). For a sparse P this bound
+costs far less than a factor of W.
 """
 
 from math import inf, sqrt

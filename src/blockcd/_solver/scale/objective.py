@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._model.canonical import Canonical
 from ..._util.types import EPS, Floats
+from ...result import Status
 
 LEAST_SCALE = 100 * EPS  # of the size of y. Residuals of that size are rounding
 ROUNDING = 50  # times the least scale: a smaller gap cannot be told from 0
@@ -26,7 +27,7 @@ class Point(NamedTuple):
 class Outcome(NamedTuple):
     point: Point
     gap: float
-    status: str
+    status: Status
     steps: int
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._util.types import EPS
-from ...result import Result
+from ...result import Result, Status
 from .objective import Outcome, Point, ScaledHuber
 
 TIGHTER = 1e-3  # the factor on `tol` for the fit at each scale, whose gap blurs the slope by its square root
@@ -63,7 +63,7 @@ class ScaleSearch:
             is_proven = gap <= self.huber.allowed_gap(best, self.tol)
             has_stalled = any(abs(scale - trial.point.scale) <= 4 * EPS * scale for trial in self.trials)
             if (is_proven and self.is_settled(best)) or has_stalled or len(self.trials) >= most_steps:
-                status = "converged" if is_proven else "stalled" if has_stalled else "max_passes"
+                status: Status = "converged" if is_proven else "stalled" if has_stalled else "max_passes"
                 return Outcome(best, gap if self.is_proof else inf, status, len(self.trials))
 
     def is_settled(self, best: Point) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._model.canonical import Canonical
 from ..._util.types import EPS, TINY, Floats
+from ...result import Status
 from .. import route
 from ..least_squares import LeastSquares
 from ..linalg.cholesky import Cholesky
@@ -46,7 +47,8 @@ class WinsorisedSteps:
         if self.system.wide and (exact := self.ridge(self.huber.y, self.huber.least_scale)) and self.is_proven(exact):
             return self.outcome(exact, 1)
         if plain := self.ridge(self.huber.y, point.scale):  # unless outliers drag it far, that is the better start
-            point = min(point, self.rescaled(plain, float(self.huber.shares @ np.abs(plain.residuals))), key=lambda one: one.objective)
+            plain = self.rescaled(plain, float(self.huber.shares @ np.abs(plain.residuals)))
+            point = plain if plain.objective < point.objective else point
         steps = 0
         while True:
             pulled_in = point.residuals.clip(-self.huber.epsilon * point.scale, self.huber.epsilon * point.scale)
@@ -62,10 +64,10 @@ class WinsorisedSteps:
     def is_settled(self, point: Point, stepped: Point) -> bool:
         """A gross outlier makes up nearly all of the objective, and a small relative gap then says little."""
         moves = np.abs(stepped.residuals - point.residuals) - 4 * EPS * np.abs(point.residuals)
-        return self.huber.shares @ moves <= self.tol * point.scale + self.huber.least_scale
+        return float(self.huber.shares @ moves) <= self.tol * point.scale + self.huber.least_scale
 
     def outcome(self, point: Point, steps: int) -> Outcome:
-        status = "converged" if self.is_proven(point) else "max_passes"
+        status: Status = "converged" if self.is_proven(point) else "max_passes"
         return Outcome(point, max(point.objective - self.lower_bound, self.huber.least_scale), status, steps)
 
     def ridge(self, target: Floats, scale: float) -> Point | None:
