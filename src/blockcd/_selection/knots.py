@@ -28,7 +28,7 @@ class Errors:
         roots = np.sqrt(shares[rows])
         last = None
         for strip in homotopy.strips(len(knots.alphas)):
-            residuals = homotopy.residuals(knots.columns, knots.values[strip])[:, rows] * roots
+            residuals = homotopy.residuals_of(rows, knots.columns, knots.values[strip]) * roots
             changes = np.diff(residuals, axis=0, prepend=residuals[:1] if last is None else last)
             self.at_knots[strip] = np.einsum("ij,ij->i", residuals, residuals)
             self.bends[strip] = np.einsum("ij,ij->i", changes, changes)

@@ -29,7 +29,7 @@ def covariance_of(X: Floats, assume_centered: bool) -> Floats:
 
 def varies(X: Floats, assume_centered: bool) -> Array:
     """Return the mask of the columns that are not constant. A variance would have the rounding of the mean in it."""
-    return np.not_equal(X, 0 if assume_centered else X[0]).any(axis=0)
+    return np.count_nonzero(X if assume_centered else X - X[0], axis=0) > 0
 
 
 def largest_alpha(S: Floats, weights: Floats | None) -> float:

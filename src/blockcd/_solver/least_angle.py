@@ -14,7 +14,7 @@ from .._data.matrix.moments import products_about_centre
 from .._kernels.path.least_angle import LeastAngle
 from .._model.canonical import Canonical
 from .._util import threads
-from .._util.types import Floats, Indices
+from .._util.types import EPS, Floats, Indices
 
 FEW_COLUMNS = 300  # the Gram matrix of so few costs less than stages
 SPARE_COLUMNS = 200  # in a working set, beside twice its members
@@ -95,10 +95,33 @@ class Homotopy:
         residuals += (values @ self.shifts[columns])[:, None]
         return residuals
 
+    def residuals_of(self, rows: Indices, columns: Indices, values: Floats) -> Floats:
+        """The same of some rising rows."""
+        problem = self.problem
+        residuals = problem.datafit.y[:, rows] + problem.fit_intercept * (values @ problem.mean[columns])[:, None]
+        for band, scores in problem.matrix.predict_rows(rows, columns, values) if len(columns) else ():
+            first = rows.searchsorted(band[0])
+            residuals[:, first : first + len(band)] -= scores
+        return residuals
+
     def strips(self, count: int) -> list[slice]:
         """Cut so many knots into runs whose residuals may be held at once."""
         height = max(STRIP // max(self.problem.matrix.shape), 2)
         return [slice(top, top + height) for top in range(0, count, height)]
+
+    def certify(self, coef: Floats, alpha: float, positive: bool) -> tuple[float, float]:
+        """Return the objective and the gap of the caller's coefficients, from X itself."""
+        shares = self.problem.datafit.shares
+        used = coef.nonzero()[0]
+        residuals = self.residuals(used, coef[None, used])
+        weighted = residuals * shares
+        correlations = self.scales * (self.problem.matrix.rmatvec(weighted) - weighted.sum() * self.shifts)
+        scaled = np.zeros((1, self.d))
+        scaled[0, used] = coef[used] / self.scales[used]
+        losses = weighted @ residuals[0] / 2
+        (gap,) = lasso_gaps(losses, correlations, scaled, alpha, positive)
+        objective = float(losses[0] + alpha * np.abs(scaled).sum())
+        return objective, float(gap + 8 * EPS * self.norm * np.sqrt(objective))
 
     def follow(self, rule: Rule) -> Knots:
         path = Stages(max(float(rule.sizes(self.correlations).max()), rule.floor), self.correlations, rule)
@@ -217,6 +240,18 @@ class Stages:
             values[top : top + len(coefs), columns.searchsorted(own)] = coefs
             top += len(coefs)
         return columns, values
+
+
+def lasso_gaps(losses: Floats, correlations: Floats, coefs: Floats, alpha: float, positive: bool) -> Floats:
+    """Return the duality gap of each row of coefficients, given its loss and the correlations of its residual.
+
+    The dual point is that residual, shrunk until no correlation exceeds alpha.
+    """
+    most = np.maximum(correlations.max(axis=1), 0 if positive else -correlations.min(axis=1))
+    shrinking = np.divide(alpha, most, out=np.ones(len(coefs)), where=most > alpha)
+    penalties = alpha * np.abs(coefs).sum(axis=1)
+    gaps = (1 - shrinking) ** 2 * losses + penalties - shrinking * np.einsum("ij,ij->i", correlations, coefs)
+    return np.maximum(gaps, 0) + 8 * EPS * (losses + penalties)
 
 
 def largest(sizes: Floats, count: int) -> Indices:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.linear_model import orthogonal_mp_gram
 
 from .._kernels.path.least_angle import LeastAngle
+from .._solver.least_angle import lasso_gaps
 from .._solver.options import Options
 from .._util import threads
 from .._util import validation as check
@@ -166,12 +167,8 @@ class Coder:
         return codes
 
     def are_proven(self, signals: Floats, codes: Floats, alpha: float) -> Any:
-        """The dual point is the residual, shrunk until no atom's product with it exceeds alpha."""
         residuals = signals - codes @ self.atoms
-        products = residuals @ self.atoms.T
-        largest = np.maximum(products.max(axis=1), 0 if self.positive else -products.min(axis=1))
-        shrinking = np.divide(alpha, largest, out=np.ones(len(codes)), where=largest > alpha)
         losses = np.einsum("ij,ij->i", residuals, residuals) / 2
-        penalties = alpha * np.abs(codes).sum(axis=1)
-        gaps = (1 - shrinking) ** 2 * losses + penalties - shrinking * np.einsum("ij,ij->i", products, codes)
-        return gaps <= TOL * (losses + penalties) + EPS * np.einsum("ij,ij->i", signals, signals)
+        gaps = lasso_gaps(losses, residuals @ self.atoms.T, codes, alpha, self.positive)
+        objectives = losses + alpha * np.abs(codes).sum(axis=1)
+        return gaps <= TOL * objectives + EPS * np.einsum("ij,ij->i", signals, signals)

@@ -22,7 +22,7 @@ from .._util.docs import documented
 from .._util.types import EPS, Floats
 from ..penalty import Penalty
 from ..problem import Problem
-from ..result import Result
+from ..result import Result, Status
 from .base import Task, parameters, warn, warn_of
 from .glossary import FIT, KNOTS, LEAST_ANGLE, LEAST_ANGLE_SEARCH, REGRESSION
 from .inputs import result_dtype
@@ -182,7 +182,9 @@ class LeastAngle(Twinned, Regression):
         if not self._is_lasso:
             warn_of(None if knots.is_exact else DEGENERATE)
             return knots, rounded(homotopy, coef, dtype, 0.0)
-        return knots, proven(problem, homotopy, coef, rule.floor, options, dtype, may_go_on=not is_cut_short)
+        if is_cut_short:
+            options = replace(options, max_passes=0)
+        return knots, proven(problem, homotopy, coef, rule, options, dtype)
 
     def _store_paths(self, paths: list[Knots], fits: list[Result], dtype: Any, keeps_paths: bool = True) -> None:
         """Several targets have a list of each attribute of a path."""
@@ -213,25 +215,28 @@ def rounded(homotopy: Homotopy, coef: Floats, dtype: Any, alpha: float) -> Resul
     return Result(coef, intercept, loss + penalty, inf, "converged", 0)
 
 
-def proven(
-    problem: Problem, homotopy: Homotopy, coef: Floats, alpha: float, options: Options, dtype: Any, may_go_on: bool
-) -> Result:
-    """Return a lasso's fit with its gap. If rounding has spoilt the path, the other solvers go on from its end."""
-    lasso = problem._sibling(alpha * problem._stated)
-    solution = next(solvers.solutions(lasso, np.ones(1), replace(options, x0=coef, max_passes=0, verbose=0)))
-    if may_go_on and solution.status != "converged":
-        own_objective = solution.objective
+def proven(problem: Problem, homotopy: Homotopy, coef: Floats, rule: Rule, options: Options, dtype: Any) -> Result:
+    """Return a lasso's fit at the rule's floor, with its gap.
+
+    The other solvers go on from it if rounding has spoilt the path, or if there is no penalty to give a dual point.
+    """
+    alpha = rule.floor
+    objective, gap = homotopy.certify(coef, alpha, rule.positive)
+    allowed = options.tol * objective + EPS * homotopy.problem.null_loss
+    status: Status = "converged" if gap <= allowed else "max_passes"
+    if status != "converged" and options.max_passes:
+        lasso = problem._sibling(alpha * problem._stated)
         solution = next(solvers.solutions(lasso, np.ones(1), replace(options, x0=coef)))
         warn([solution], options)
-        if own_objective - solution.objective + solution.gap > allowed_gap(own_objective, homotopy, options):
+        if objective - solution.objective > allowed / 2:
             coef = solution.expand(coef.shape).coef
+            objective = solution.objective
+        gap = solution.gap + max(objective - solution.objective, 0.0)
+        status = solution.status
+    if dtype is np.float64:
+        return Result(coef, homotopy.intercept(coef), objective, gap, status, 0)
     fit = rounded(homotopy, coef, dtype, alpha)
-    gap = solution.gap + max(fit.objective - solution.objective, 0.0)
-    return Result(fit.coef, fit.intercept, fit.objective, gap, solution.status, 0)
-
-
-def allowed_gap(objective: float, homotopy: Homotopy, options: Options) -> float:
-    return options.tol * objective + EPS * homotopy.problem.null_loss
+    return Result(fit.coef, fit.intercept, fit.objective, gap + max(fit.objective - objective, 0.0), status, 0)
 
 
 @parameters
@@ -450,7 +455,8 @@ class LassoLarsIC(LeastAngle):
             self.criterion_ = n * (log(2 * pi * variance) + errors / variance) + cost * (knots.values != 0).sum(axis=1)
             best = int(self.criterion_.argmin())
             self.alpha_ = float(knots.alphas[best])
-            fit = proven(problem, homotopy, knots.coef(best, homotopy.d), self.alpha_, options, dtype, may_go_on=True)
+            chosen = rule._replace(floor=self.alpha_)
+            fit = proven(problem, homotopy, knots.coef(best, homotopy.d), chosen, options, dtype)
         if best == rule.most_steps >= MOST_STEPS:
             warn_of("The path ran out of steps while the criterion was still falling. Raise max_iter.")
         self._store([fit])
