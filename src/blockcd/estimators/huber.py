@@ -30,9 +30,12 @@ __all__ = ["HuberRegressor"]
 
 MOST_STEPS = 200
 WINSORISED_STEPS = 60  # a fit that needs more has few rows that are not outliers, and the search does better
-PASSES_PER_SCALE = 5000  # a fit that needs more still gives bounds, and the next goes on from it
+PASSES_PER_SCALE = 1000  # a fit that needs more still gives bounds, and the next goes on from it
 MODERATE = 0.03  # of the objective: the search starts at no smaller a scale
-ADVICE = {"max_passes": "it ran out of steps. Raise max_iter", "stalled": "further steps change nothing. Loosen tol"}
+ADVICE = {
+    "max_passes": "it ran out of steps. Raise max_iter if that was the limit, and otherwise alpha",
+    "stalled": "further steps change nothing. Loosen tol",
+}
 
 
 @documented(*REGRESSION)

@@ -18,6 +18,8 @@ from .objective import Outcome, Point, ScaledHuber
 
 TIGHTER = 1e-3  # the factor on `tol` for the fit at each scale, whose gap blurs the slope by its square root
 OVERSHOOT = 0.3  # of the root of `tol`: steps go this far past their aim, so that they bracket it
+MOST_SHORT = 6  # fits that run out of passes. The problem is then too ill-conditioned for them
+NEAR_ZERO = 0.02  # of the objective: a best scale below this may well be 0
 LONGEST_STEP = log(30)  # in the logarithm of the scale
 
 
@@ -49,6 +51,7 @@ class ScaleSearch:
         self.tol = tol
         self.trials: list[Trial] = []
         self.is_proof = True
+        self.n_short = 0
 
     def run(self, start: Point, most_steps: int) -> Outcome:
         scale = start.scale
@@ -56,13 +59,14 @@ class ScaleSearch:
             self.trials.append(self.trial(scale, self.trials[-1].point if self.trials else start))
             best = min((trial.point for trial in self.trials), key=lambda point: point.objective)
             low, high = self.bracket(best.objective)
-            if low == 0 and len(self.trials) > 1:
+            if low == 0 and high < NEAR_ZERO * best.objective and self.n_short < len(self.trials):
                 best = min(best, self.at_zero(), key=lambda point: point.objective)
             gap = best.objective - max(0.0, *(least_on(trial, low, high) for trial in self.trials))
             scale = max(self.next_scale(low, high), self.huber.least_scale)
             is_proven = gap <= self.huber.allowed_gap(best, self.tol)
             has_stalled = any(abs(scale - trial.point.scale) <= 4 * EPS * scale for trial in self.trials)
-            if (is_proven and self.is_settled(best)) or has_stalled or len(self.trials) >= most_steps:
+            has_run_out = len(self.trials) >= most_steps or self.n_short >= MOST_SHORT
+            if (is_proven and self.is_settled(best)) or has_stalled or has_run_out:
                 status: Status = "converged" if is_proven else "stalled" if has_stalled else "max_passes"
                 return Outcome(best, gap if self.is_proof else inf, status, len(self.trials))
 
@@ -76,6 +80,7 @@ class ScaleSearch:
         fit = self.solve(scale, start)
         residuals = huber.residuals(fit.coef, float(fit.intercept))
         point = huber.point(fit.coef, float(fit.intercept), residuals, scale)
+        self.n_short += fit.status == "max_passes"
         gap = 2 / scale * fit.gap
         if fit.converged and gap > self.tol * point.objective:
             self.is_proof = False

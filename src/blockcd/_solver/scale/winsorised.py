@@ -20,6 +20,7 @@ from ..linalg.cholesky import Cholesky
 from ..options import Options
 from .objective import Outcome, Point, ScaledHuber
 
+LARGEST_FACTOR = 1500  # each step has its own, since the scale multiplies the penalty
 MEMORY = 6  # steps that are combined
 RISE = 1e-13  # of the objective: a smaller one is rounding
 RESOLVED = 1e5  # times the least scale: below this, residuals are too near to rounding to give a dual point
@@ -29,7 +30,7 @@ STEEPEST_FALL = 0.3  # the least factor on the scale in one step: outliers are p
 def has_factor(problem: Canonical, options: Options) -> bool:
     """Return whether the problem is a ridge regression or least squares, and is small enough to factorise."""
     is_plain = problem.is_ridge or route.is_unpenalised(problem)
-    return is_plain and route.factorises(problem.matrix, 1, options)
+    return is_plain and min(problem.matrix.shape) <= LARGEST_FACTOR and route.factorises(problem.matrix, 1, options)
 
 
 class WinsorisedSteps:
