@@ -7,6 +7,7 @@ import blockcd
 project, release = "blockcd", blockcd.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc", "sphinx_gallery.gen_gallery"]
 html_theme, html_show_copyright = "furo", False
+html_static_path, html_css_files = ["static"], ["wide.css"]
 default_role = "py:obj"
 autodoc_typehints, autosummary_generate = "none", False
 python_maximum_signature_line_length = 100  # a longer one gets a line for each parameter

@@ -95,17 +95,13 @@ def take_codes(const uint8_t[:, :] lines, const Py_ssize_t[::1] rows, uint8_t[:,
                 out[j, i >> 2] |= (lines[j, rows[i] >> 2] >> 2 * (rows[i] & 3) & 3) << 2 * (i & 3)
 
 
-cdef inline uint8_t code_of(int8_t copies) noexcept nogil:
-    return 0 if copies == 2 else 2 if copies == 1 else 3 if copies == 0 else 1
-
-
 def pack(const int8_t[::1] copies, uint8_t[::1] out):
-    """Write the codes of four counts for each byte of `out`. Any count but 0, 1 and 2 is missing."""
+    """Write the codes of four counts for each byte of `out`. A missing count is -9, whose lowest two bits are set."""
     cdef const int8_t *x = &copies[0]
     cdef uint8_t *codes = &out[0]
+    cdef uint8_t counts
     cdef Py_ssize_t i, size = out.shape[0]
     with nogil:
         for i in range(size):
-            codes[i] = (
-                code_of(x[4 * i]) | code_of(x[4 * i + 1]) << 2 | code_of(x[4 * i + 2]) << 4 | code_of(x[4 * i + 3]) << 6
-            )
+            counts = x[4 * i] & 3 | (x[4 * i + 1] & 3) << 2 | (x[4 * i + 2] & 3) << 4 | (x[4 * i + 3] & 3) << 6
+            codes[i] = ~(counts ^ (counts >> 1 & 0b01010101))  # 0, 1, 2 and 3 become 3, 2, 0 and 1, with no branch
