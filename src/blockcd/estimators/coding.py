@@ -26,6 +26,7 @@ ALGORITHMS = "lasso_lars", "lasso_cd", "lars", "omp", "threshold"
 TOL = 1e-6  # the relative gap that every lasso's code must have
 MOST_STEPS = 1000  # scikit-learn's default
 CODE_COST = 100  # nanoseconds for each atom, in a path of about ten steps
+MOST_PIECES = 128  # Ctrl-C waits for the other threads to finish theirs
 BATCH = 2**20  # entries of the codes that are found and checked at a time
 
 
@@ -145,7 +146,8 @@ class Coder:
         def follow(start: int, stop: int) -> Floats:
             return LeastAngle(*self.settings).ends(correlations[start:stop], norms[start:stop], alpha, most_steps)
 
-        return np.concatenate(threads.each(follow, threads.pieces(len(signals), CODE_COST * correlations.size)))
+        pieces = threads.pieces(len(signals), CODE_COST * correlations.size, MOST_PIECES)
+        return np.concatenate(threads.each(follow, pieces))
 
     def lassos(self, signals: Floats, alpha: float, most_steps: int) -> Floats:
         """The other solvers finish the codes that have no small gap at the end of their paths."""
