@@ -277,12 +277,21 @@ END
     quietly tool ziglang cc -target x86_64-windows-gnu -O2 -s -shared random.c -o python-win-64/bcryptprimitives.dll
 }
 
+# Dask's cluster waits to read the same time five times over, so the clock must tick as slowly as that of Windows.
+give_wine_a_coarse_clock() {
+    cat >"$1/Lib/site-packages/sitecustomize.py" <<'END'
+import functools, time
+time.time = functools.partial(lambda fine: int(fine() * 64) / 64, time.time)
+END
+}
+
 step_windows() {
     need wine
     build_windows
     give_wine_random_bytes
     listed dependency-groups test >tests.txt
     windows_environment env-windows -r tests.txt wheel-windows/*.whl
+    give_wine_a_coarse_clock env-windows
     quietly windows env-windows -m pip install --force-reinstall --no-deps wheel-windows/*.whl
     quietly windows env-windows -I "Z:$root/examples/lasso_path.py"
     windows env-windows -I "Z:$root/tools/check_install.py"

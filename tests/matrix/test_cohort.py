@@ -65,11 +65,11 @@ def test_people_are_joined_by_name(read, convert, tmp_path):
 @pytest.mark.filterwarnings("error")
 def test_ids_may_be_an_index_or_go_with_families(tmp_path):
     frame = pd.DataFrame({"IID": IDS, "y": Y})[::-1]
+    genotypes = written(tmp_path)
     for own in frame.set_index("IID"), frame.rename(columns={"IID": "#IID"}):
-        X, joined = written(tmp_path).align(own)
+        X, joined = genotypes.align(own)
         assert_array_equal(joined.y, Y)
         assert bc.hstack([joined[["y"]], X]).shape == (N, D + 1)
-    del X
     (tmp_path / "other").mkdir()
     X = written(tmp_path / "other", fid=IDS, iid=["1"] * N)
     frame = frame.rename(columns={"IID": "FID"}).assign(IID=1)

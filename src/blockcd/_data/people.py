@@ -52,7 +52,8 @@ def comparable(texts: Array, frame: Any, name: Any) -> tuple[list[Any], list[Any
     if not all(map(is_number, values)):
         ids = [*(level_of(value, name) for value in values), None]
         return [level_of(text, name) for text in texts], [ids[code] for code in codes.tolist()]
-    if any(isinstance(value, float | np.floating) and abs(np.spacing(value)) > 1 for value in values):
+    floats = (value for value in values if isinstance(value, float | np.floating) and np.isfinite(value))
+    if any(abs(np.spacing(value)) > 1 for value in floats):
         raise ValueError(f"column {name!r} has ids that are too long for floats, and have lost digits. Read it as text")
     numbers = [*(as_number(str(value)) for value in values), None]
     return list(map(as_number, texts)), [numbers[code] for code in codes.tolist()]
