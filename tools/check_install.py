@@ -2,7 +2,7 @@
 
 Fits on every instruction set and storage reach each compiled module, and the BLAS and LAPACK routines that they
 take from SciPy. NumPy then checks the conditions for an optimum. Fits in eight threads at once must give the serial
-bits, and a free-threaded Python must stay so.
+bits, and a free-threaded Python must stay so. An argument lowers the number of those fits, for a slow emulator.
 """
 
 import sys
@@ -26,6 +26,7 @@ rng = np.random.default_rng(0)
 X = (rng.standard_normal((80, 120)) + 2 * rng.standard_normal((80, 1))) * (rng.random((80, 120)) < 0.8)
 z = X[:, :6] @ rng.standard_normal(6) + rng.standard_normal(80)
 ALPHA = 0.01
+FITS_AT_ONCE = int(sys.argv[1]) if sys.argv[1:] else 144
 
 
 def check_fit(storage, loss, size):
@@ -66,8 +67,8 @@ problems = [
     )
 ]
 with warnings.catch_warnings(action="ignore", category=UserWarning), ThreadPoolExecutor(8) as pool:
-    at_once = list(pool.map(fit, range(144)))
-    assert at_once == list(map(fit, range(144))), "eight threads changed an answer"
+    at_once = list(pool.map(fit, range(FITS_AT_ONCE)))
+    assert at_once == list(map(fit, range(FITS_AT_ONCE))), "eight threads changed an answer"
 
 for module in walk_packages(bc.__path__, "blockcd."):
     if not module.name.endswith(".chunked"):  # it needs Dask

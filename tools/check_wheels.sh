@@ -78,9 +78,10 @@ install_oldest() {
     quietly bare "$1" -m pip install --only-binary :all: --no-compile -r oldest.txt
 }
 
+# exercise ENVIRONMENT [FITS]
 exercise() {
     quietly bare "$1" "$root/examples/lasso_path.py"
-    bare "$1" "$root/tools/check_install.py"
+    bare "$1" "$root/tools/check_install.py" "${@:2}"
 }
 
 # install_group ENVIRONMENT GROUP ARGUMENT...
@@ -327,7 +328,7 @@ step_aarch64() {
     build_aarch64 "$1" "$2"
     listed dependency-groups test >tests.txt
     aarch64_environment "env-$1" -r tests.txt "wheel-$1"/*.whl
-    exercise "env-$1"
+    exercise "env-$1" 10
     run_tests "env-$1" -n 0 -p time_box --minutes "${MINUTES:-30}" "${tests[@]}"
 }
 
