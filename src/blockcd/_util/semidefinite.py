@@ -1,11 +1,14 @@
 """Checks that a dense or sparse matrix H is symmetric and positive semidefinite, to some precision."""
 
 from collections.abc import Callable
+from itertools import combinations_with_replacement
 from math import ceil
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dsymv
+from scipy.linalg.lapack import dpotrf
 
 from . import validation as check
 from .lanczos import top_eigenvalue
@@ -13,6 +16,7 @@ from .types import Floats
 
 LARGEST_CHECKED = 2000  # a larger H gets only a search for negative curvature, which may miss a little
 MARGIN = 1.001  # on the shrinkage that is advised, so that it leaves some curvature
+TILE = 120  # the side of a square that stays in cache together with its mirror image
 
 
 def checked(name: str, H: Any, precision: float) -> Any:
@@ -44,11 +48,19 @@ def symmetric(name: str, H: Any, precision: float) -> Any:
     require_entries(name, H, lambda i, j, value: np.isfinite(value), "is not finite: NaN and inf are not allowed")
     roots = np.sqrt(np.abs(H.diagonal()))
     check.magnitude(name, float(roots.max() ** 2))
-    if (H != H.T).sum() == 0:
+    if equals_transpose(H):
         return H
     rule = f"differs from its mirror image: {name} must be symmetric"
     require_entries(name, H - H.T, lambda i, j, value: np.abs(value) <= precision * roots[i] * roots[j], rule)
     return (H + H.T) / 2
+
+
+def equals_transpose(H: Any) -> bool:
+    if sp.issparse(H):
+        return (H != H.T).sum() == 0
+    spans = [slice(start, start + TILE) for start in range(0, len(H), TILE)]
+    pairs = combinations_with_replacement(spans, 2)
+    return all((H[rows, columns] == H[columns, rows].T).all() for rows, columns in pairs)
 
 
 def convex(name: str, H: Any, precision: float) -> Any:
@@ -57,20 +69,16 @@ def convex(name: str, H: Any, precision: float) -> Any:
     if diagonal.min() < 0:
         raise ValueError(f"{name}[{diagonal.argmin()}, {diagonal.argmin()}] {rule}")
     roots = np.sqrt(diagonal)
-    require_entries(name, H, lambda i, j, value: (value == 0) | (roots[i] * roots[j] > 0), rule)
-    has_large_entry = any((np.abs(values) > (1 + precision) * roots[i] * roots[j]).any() for i, j, values in entries(H))
-    roots[roots == 0] = 1
-    if has_large_entry:
-        fine = False
-    elif len(roots) > LARGEST_CHECKED:
-        fine = top_eigenvalue(lambda v: -(H @ (v / roots)) / roots, len(roots), 30)[0] <= precision * len(roots)
+    if not roots.all():  # no shrinkage mends these
+        require_entries(name, H, lambda i, j, value: (value == 0) | (roots[i] * roots[j] > 0), rule)
+    units = np.where(roots > 0, roots, 1)
+    if len(roots) <= LARGEST_CHECKED:
+        fine = has_factor(H, units, precision * np.sqrt(len(roots)))
     else:
-        scaled = (H.toarray() if sp.issparse(H) else H) / roots / roots[:, None]
-        try:
-            np.linalg.cholesky(scaled + precision * np.sqrt(len(roots)) * np.eye(len(roots)))
-            fine = True
-        except np.linalg.LinAlgError:
-            fine = False
+        limits = (np.abs(values) <= (1 + precision) * roots[i] * roots[j] for i, j, values in entries(H))
+        fine = all(map(np.all, limits))
+        if fine:
+            fine = top_eigenvalue(lambda v: -times(H, v / units) / units, len(roots), 30)[0] <= precision * len(roots)
     if not fine:
         raise refusal(name, lambda v: H @ v, diagonal)
     return H
@@ -78,11 +86,35 @@ def convex(name: str, H: Any, precision: float) -> Any:
 
 def refusal(name: str, product: Callable[[Floats], Floats], diagonal: Floats) -> ValueError:
     """Return the error for an indefinite matrix, with the least shrinkage towards its diagonal that would mend it."""
-    roots = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    value, residual = top_eigenvalue(lambda v: -product(v / roots) / roots, len(roots))
-    lack = max(value + residual, 0)  # how far the least eigenvalue is below 0, on the scale of correlations
-    shrink = min(ceil(MARGIN * lack / (1 + lack) * 1000) / 1000, 1) or 0.001
+    shrink = least_shrinkage(product, np.sqrt(np.where(diagonal > 0, diagonal, 1)))
     return ValueError(
         f"{name} shows negative curvature: {name} must be positive semidefinite. Shrink it towards its diagonal: "
         f"(1 - s) * {name} + s * diag({name}) is positive definite for s = {shrink:g} or more"
     )
+
+
+def least_shrinkage(product: Callable[[Floats], Floats], roots: Floats) -> float:
+    """It is rounded up to three decimals."""
+    with np.errstate(all="ignore"):
+        if not np.isfinite(product(1 / roots) / roots).all():
+            return 1.0
+    value, residual = top_eigenvalue(lambda v: -product(v / roots) / roots, len(roots))
+    lack = max(value + residual, 0)  # how far the least eigenvalue is below 0, on the scale of correlations
+    return min(max(ceil(MARGIN * lack / (1 + lack) * 1000), 1) / 1000, 1.0)
+
+
+def has_factor(H: Any, units: Floats, shift: float) -> bool:
+    """Return whether H, in these units, has a Cholesky factor once its diagonal is raised."""
+    with np.errstate(over="ignore"):
+        scaled = np.divide(H.toarray() if sp.issparse(H) else H, units, order="C")
+        scaled /= units[:, None]
+    scaled.flat[:: len(units) + 1] += shift
+    factor, failure = dpotrf(scaled.T, lower=True, clean=False, overwrite_a=True)
+    return not failure and bool(np.isfinite(factor.diagonal()).all())
+
+
+def times(H: Any, v: Floats) -> Floats:
+    """Of a dense H, only one triangle need be read."""
+    if sp.issparse(H) or not H.flags.forc:
+        return H @ v
+    return dsymv(1.0, H if H.flags.f_contiguous else H.T, v)
