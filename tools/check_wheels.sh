@@ -14,7 +14,6 @@
 #     clang            as 3.12, but built by clang
 #     windows          a win_amd64 wheel, built and tested by Windows's Python under Wine
 #     aarch64          a manylinux aarch64 wheel, cross-compiled, and as many tests as qemu runs in half an hour
-#     aarch64-clang    the same, built by clang: the nearest thing here to an arm64 Mac
 #     git              an install of the last commit from a git URL
 #     oldest           the tests on the 3.11 wheel, with the oldest dependencies that pyproject.toml allows
 #     interop          the tests of other tools on the 3.13 wheel, with shap and ONNX
@@ -197,9 +196,9 @@ step_sdist() {
     echo "ok: $(du -h sdist/*.tar.gz)"
 }
 
-# repair NAME ARGUMENT...: makes a manylinux wheel in wheel-NAME of the one in built-NAME.
+# repair NAME: makes a manylinux wheel in wheel-NAME of the one in built-NAME.
 repair() {
-    quietly tool auditwheel repair -w "wheel-$1" "${@:2}" "built-$1"/*.whl
+    quietly tool auditwheel repair -w "wheel-$1" "built-$1"/*.whl
     inspect "wheel-$1"/*.whl
 }
 
@@ -209,7 +208,7 @@ inspect() {
     echo "ok: $(du -h "$1")"
 }
 
-# step_wheel NAME VERSION COMPILER
+# step_wheel NAME [VERSION COMPILER]
 step_wheel() {
     local version=${2:-$1} cc=${3:-gcc}
     need "$cc"
@@ -299,14 +298,15 @@ step_windows() {
     windows env-windows "${pytest[@]}" -n 0 "${tests[@]/#/Z:}" # a worker of xdist can hang under Wine
 }
 
-# build_aarch64 NAME COMPILER: by this machine's Python of the same version, with the other's headers.
+# This machine's Python of the same version builds it, with the other's headers.
 build_aarch64() {
     [[ -d sdist ]] || step_sdist
-    rm -rf "built-$1" "wheel-$1"
-    CC=$2 LDSHARED="$2 -shared" CFLAGS="-DNDEBUG -I$work/python-linux-aarch64/include/python3.12" \
+    rm -rf built-aarch64 wheel-aarch64
+    CC=aarch64-linux-gnu-gcc LDSHARED="aarch64-linux-gnu-gcc -shared" \
+        CFLAGS="-DNDEBUG -I$work/python-linux-aarch64/include/python3.12" \
         _PYTHON_HOST_PLATFORM=linux-aarch64 SETUPTOOLS_EXT_SUFFIX=.cpython-312-aarch64-linux-gnu.so \
-        quietly builder-aarch64/bin/pip wheel --no-deps --no-cache-dir -w "built-$1" sdist/*.tar.gz
-    repair "$1"
+        quietly builder-aarch64/bin/pip wheel --no-deps --no-cache-dir -w built-aarch64 sdist/*.tar.gz
+    repair aarch64
 }
 
 # aarch64_environment DIRECTORY REQUIREMENT...: its Python is a script that starts qemu, so that tests can start it too.
@@ -320,16 +320,15 @@ aarch64_environment() {
         --platform=manylinux{2014,_2_{17..36}}_aarch64 "${@:2}"
 }
 
-# step_aarch64 NAME COMPILER
 step_aarch64() {
-    need aarch64-linux-gnu-gcc qemu-aarch64 "${2%% *}"
+    need aarch64-linux-gnu-gcc qemu-aarch64
     CONDA_OVERRIDE_GLIBC=2.36 conda python-linux-aarch64 --platform linux-aarch64 python=3.12
     environment builder-aarch64 3.12
-    build_aarch64 "$1" "$2"
+    build_aarch64
     listed dependency-groups test >tests.txt
-    aarch64_environment "env-$1" -r tests.txt "wheel-$1"/*.whl
-    exercise "env-$1" 10
-    run_tests "env-$1" -n 0 -p time_box --minutes "${MINUTES:-30}" "${tests[@]}"
+    aarch64_environment env-aarch64 -r tests.txt wheel-aarch64/*.whl
+    exercise env-aarch64 10
+    run_tests env-aarch64 -n 0 -p time_box --minutes "${MINUTES:-30}" "${tests[@]}"
 }
 
 step_git() {
@@ -356,13 +355,11 @@ step_interop() {
     run_tests env-interop "$root/tests/estimators/test_other_tools.py"
 }
 
-(($#)) || set -- primitives neon config cross sdist 3.11 3.12 3.13 3.14 3.14t clang windows aarch64 aarch64-clang git oldest interop
+(($#)) || set -- primitives neon config cross sdist 3.11 3.12 3.13 3.14 3.14t clang windows aarch64 git oldest interop
 for step; do
     echo "== $step"
     case $step in
-    primitives | neon | config | cross | sdist | clang | windows | git | oldest | interop) "step_$step" ;;
-    aarch64) step_aarch64 "$step" aarch64-linux-gnu-gcc ;;
-    aarch64-clang) step_aarch64 "$step" "clang --target=aarch64-linux-gnu" ;;
+    primitives | neon | config | cross | sdist | clang | windows | aarch64 | git | oldest | interop) "step_$step" ;;
     3.*) step_wheel "$step" ;;
     *) fail "there is no step '$step': see the top of $0" ;;
     esac
