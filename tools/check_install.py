@@ -26,6 +26,7 @@ rng = np.random.default_rng(0)
 X = (rng.standard_normal((80, 120)) + 2 * rng.standard_normal((80, 1))) * (rng.random((80, 120)) < 0.8)
 z = X[:, :6] @ rng.standard_normal(6) + rng.standard_normal(80)
 ALPHA = 0.01
+EXTRAS = "dask", "formulaic", "pgenlib"  # which some private modules import
 FITS_AT_ONCE = int(sys.argv[1]) if sys.argv[1:] else 144
 
 
@@ -71,8 +72,11 @@ with warnings.catch_warnings(action="ignore", category=UserWarning), ThreadPoolE
     assert at_once == list(map(fit, range(FITS_AT_ONCE))), "eight threads changed an answer"
 
 for module in walk_packages(bc.__path__, "blockcd."):
-    if not module.name.endswith(".chunked"):  # it needs Dask
+    try:
         import_module(module.name)
+    except ModuleNotFoundError as error:
+        if error.name not in EXTRAS:
+            raise
 if free := sysconfig.get_config_var("Py_GIL_DISABLED"):
     assert not sys._is_gil_enabled(), "an import turned the GIL on"
 
