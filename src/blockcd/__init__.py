@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from . import theory as theory
     from .estimators import *  # noqa: F403
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _keep_old_paths()
 
