@@ -1,7 +1,7 @@
 """Stands in for `python -m ziglang` under Wine, where zig's Windows build cannot lock its files.
 
-It passes its arguments to the Linux build of the same release, which the Python at LINUX_PYTHON has. Wine starts a Linux
-program but cannot wait for it, so the output and the exit status come back in files.
+It passes its arguments to the Linux build of the same release, which the Python at LINUX_PYTHON has. Wine starts a
+Linux program but cannot wait for it, so the output and the exit status come back in files.
 """
 
 import os
