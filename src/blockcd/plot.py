@@ -80,8 +80,7 @@ def path(path: Any, *, n_labels: int = 8, x: str = "alpha", ax: "Axes | None" = 
     places = np.unique(coefs.indices)  # a wide path must never be made dense
     curves = coefs[:, places].toarray()
     outputs, columns = np.divmod(places, path.coef_shape[-1])
-    known = path.feature_names or getattr(model, "feature_names_in_", None)
-    names = [_name(known, j) for j in columns.tolist()]
+    names = [_name(path.feature_names, j) for j in columns.tolist()]
     if len(path.coef_shape) == 2:
         output_names = _output_names(model, path.coef_shape[0])
         names = [f"{name} [{output_names[k]}]" for name, k in zip(names, outputs, strict=True)]
