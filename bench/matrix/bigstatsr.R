@@ -18,7 +18,9 @@ X <- FBM.code256(n, d, code = (0:255) / 100, backingfile = arguments[1], create_
 none <- matrix(0, n, 0)
 eps <- as.numeric(arguments[4])
 
-seconds <- system.time(fit <- if (arguments[3] == "squared") {
+# Its first pass over the file, which measures the columns. It is timed, but the path takes the values for all rows.
+measuring <- system.time(bigstatsr:::summaries(X, y - mean(y), 1:n, 1:d, rep_len(1:2, n), 2))[["elapsed"]]
+seconds <- measuring + system.time(fit <- if (arguments[3] == "squared") {
   c(mean(y), bigstatsr:::COPY_cdfit_gaussian_hsr(
     X, y - mean(y), 1:n, 1:d, none, alphas, centre, scale, 1 / scale, slopes, 1, eps, 10000, d,
     1:n, none, y - mean(y), length(alphas), length(alphas)

@@ -10,7 +10,7 @@ alphas, down to a twentieth of the largest. blockcd has its default tolerance, a
 A peer gets the loosest tolerance at which its objectives are within 1e-6 (relative) of blockcd's. bigstatsr returns
 only its last point, and fits a path on one thread. It never checks the variants outside its strong set, so no tolerance
 may bring it that close. It needs an Rscript that has it, in RSCRIPT. A peer's time leaves out writing its format, and
-for bigstatsr the means of the columns too. Ours includes reading the files.
+ours includes reading the files.
 
 The scans are those that prove the points of the lasso path: the last point alone, and a batch of the last 20. Each
 includes the variants that it reads again in float64. The bandwidth is that of a maximum over the same mapped bytes.
