@@ -68,7 +68,8 @@ class Packed(Matrix):
 
     def count_calls(self) -> Floats:
         """Return, for each variant, the copies of its counted allele and the number of its missing calls."""
-        return self.scan(scans.calls, self.on_file_rows(np.ones((1, self.shape[0]))))
+        task = scans.all_calls if self.file_rows is None else scans.calls
+        return self.scan(task, self.on_file_rows(np.ones((1, self.shape[0]))))
 
     def has_missing_calls(self) -> bool:
         return bool(self.count_calls()[1].any())
@@ -230,7 +231,7 @@ class Overflow(Store):
     def fetch(self, features: Indices, scale: Floats, outputs: Indices) -> Columns:
         file, chosen = self.matrix.file, self.matrix.chosen
         assert file.mapped is not None
-        file.read(lambda strip, part: None, np.unique(chosen[features]), False)  # to measure them
+        file.require_measured(np.unique(chosen[features]), False)
         centre = np.zeros(file.variants)
         centre[chosen] = self.matrix.centre
         lines = Lines(file.mapped, centre, length=file.samples, fill=file.fill)

@@ -81,17 +81,16 @@ class Screen:
 
         last = slice(-duals.shape[1], None)
         if may_round:
-            products, errors = self.rounded_scan(ws, duals, alphas)
+            products, errors = self.rounded_scan(ws, duals, vectors, alphas)
             self.last = Scan(duals[-1], products[last], errors[last].copy())
         else:
             products = matrix.rmatvec(vectors)
             self.last = Scan(duals[-1], products[last])
         return products
 
-    def rounded_scan(self, ws: WorkingSet, duals: Floats, alphas: Sequence[float]) -> Bounded:
+    def rounded_scan(self, ws: WorkingSet, duals: Floats, vectors: Floats, alphas: Sequence[float]) -> Bounded:
         """Return products that are exact on the working set, and wherever they may have reached their thresholds."""
         matrix, datafit = self.problem.matrix, self.problem.datafit
-        vectors = (duals * datafit.shares).reshape(-1, matrix.shape[0])
         sizes = np.sqrt(datafit.average(duals * duals)) * self.typical_drift
         allowed = ROUNDING_SHARE * np.array(alphas)[:, None]
         products, errors = self.bounded_rmatvec(matrix, vectors, (allowed / np.maximum(sizes, allowed)).ravel())

@@ -87,6 +87,9 @@ class CallFile(ABC):
 
         threads.each(visit, stretches(variants, STRIP_BYTES // self.width + 1))
 
+    def require_measured(self, variants: Indices, release: bool) -> None:
+        self.read(lambda strip, part: None, variants[~self.is_measured[variants]], release)
+
     def measure(self, strip: Strip, variants: Indices) -> None:
         is_new = ~self.is_measured[variants]
         if not is_new.any():

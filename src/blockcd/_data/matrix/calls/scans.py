@@ -9,7 +9,7 @@ from ...._kernels import aligned
 from ...._kernels.calls import integer_products, interleaved
 from ...._kernels.lines import GRAIN
 from ...._util.types import Array, Floats, Indices
-from .base import MISSING, ONE, CallFile, Strip
+from .base import MISSING, ONE, TWO, CallFile, Strip
 
 
 def padded(vectors: Floats) -> Floats:
@@ -56,6 +56,13 @@ def calls(file: CallFile, variants: Indices, release: bool, vectors: Floats) -> 
 
     file.read(add, variants, release)
     return np.array([file.fill[variants], sums[0], sums[1] - sums[0]])
+
+
+def all_calls(file: CallFile, variants: Indices, release: bool, _: Array) -> Floats:
+    """Sum what `calls` does for a vector of ones. Only the variants that are not yet measured are read."""
+    file.require_measured(variants, release)
+    counts = file.counts[variants]
+    return np.array([file.fill[variants], 2 * counts[:, TWO] + counts[:, ONE], counts[:, MISSING]])
 
 
 def rounded_products(file: CallFile, variants: Indices, release: bool, vectors: Array) -> Floats:
