@@ -158,6 +158,7 @@ def test_only_the_additive_test_counts(catalogue, reference):
         assert_allclose(from_summary(table, reference, LASSO).c, CORRELATIONS[1:], atol=1e-12)
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the arrays")
 def test_stored_problems_and_fits(tmp_path):
     problem, result, named = pickle.loads((Path(__file__).parent / "pickles" / "summary-2.pickle").read_bytes())
     X = write_plink(tmp_path / "a", np.array([[2.0, 0], [0, 2]]), ["1 rs0 0 10 A G", "1 rs1 0 20 C T"])

@@ -62,6 +62,8 @@ def feasible_point(term: LinearTerm, R: Regulariser) -> Floats | None:
     unit = (term.violations(nearest) / lengths).max()
     kinks = term.kinks / (unit * lengths)
     lower, upper = np.where(np.isinf(term.below), kinks, -np.inf), np.where(np.isinf(term.above), kinks, np.inf)
-    rows = LinearConstraint(sp.diags_array(1 / lengths) @ term.D, lower, upper)
+    D = sp.csc_array(sp.diags_array(1 / lengths) @ term.D)
+    D.indices, D.indptr = D.indices.astype(np.int32), D.indptr.astype(np.int32)  # SciPy 1.13 takes no others here
+    rows = LinearConstraint(D, lower, upper)
     found = milp(np.zeros(R.size), constraints=rows, bounds=Bounds(R.lower / unit, R.upper / unit))
     return None if found.x is None else R.clip(unit * found.x)
