@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from dataclasses import replace
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -20,6 +21,7 @@ from test_plink import cohort
 
 import blockcd as bc
 from blockcd._data.matrix import genotypes
+from blockcd._data.matrix.chunked import over_rows
 
 CASE = usual("logistic", 90, 260)
 
@@ -51,6 +53,16 @@ def eventually(condition):
 def test_every_chunking(client, chunks, convert):
     result = bc.solve(CASE.problem(lambda X: chunked(X, convert, chunks)))
     assert_certified(CASE, result, exact(CASE).objective, 1e-6)
+
+
+def test_arrays_inside_objects_reach_the_workers_aligned(client):
+    def count_aligned(top, block, held):
+        return int(held.values.flags.aligned)
+
+    # One large array follows the pickle in the same message, so the length of a text moves it.
+    for length in range(1, 9):
+        held = SimpleNamespace(text="a" * length, values=np.ones(100_000))
+        assert over_rows(count_aligned, [da.ones(6, chunks=2)], (held,)) == 3
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])

@@ -1,6 +1,7 @@
 """A Dask array. Its chunks are the tiles, and stay where they are: each read of X is one Dask computation."""
 
 import operator
+import pickle
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -8,6 +9,7 @@ from functools import partial, reduce
 from typing import Any
 from uuid import uuid4
 
+import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
@@ -50,7 +52,8 @@ class Chunked(Tiled):
 
     def over_bands(self, task: Task, for_bands: Sequence[Any], which: dict[int, Indices], shared: Any) -> Any:
         pieces = self.results(tile.gather, [None] * len(for_bands), which)
-        bands = [dask.delayed(task)(total(band), own, shared) for band, own in zip(pieces, for_bands, strict=True)]
+        call = dask.delayed(partial(aligned_call, task))
+        bands = [call(total(band), own, shared) for band, own in zip(pieces, for_bands, strict=True)]
         return compute([total(bands)])[0]
 
 
@@ -80,18 +83,34 @@ def over_rows(task: Callable[..., Any], arrays: Sequence[Any], arguments: Any) -
     """The sum of task(the first row, each array's block, *arguments). Dask fuses it with the reading of the blocks."""
     tops, given = np.cumsum([0, *arrays[0].chunks[0][:-1]]).tolist(), [one is not None for one in arrays]
     blocks = [item for k, one in enumerate(arrays) if one is not None for item in (one, ("i", f"j{k}")[: one.ndim])]
+    shared = boxed([AlignedTask(task, arguments)])
     found = da.blockwise(
-        partial(on_rows, task, given), ("i",), boxed(tops), ("i",), boxed([arguments]), ("shared",), *blocks,
+        partial(on_rows, given), ("i",), boxed(tops), ("i",), shared, ("shared",), *blocks,
         align_arrays=False, meta=np.empty(0, object), name=f"blockcd-rows-{uuid4().hex}",
     )  # fmt: skip
     return compute([total(found.to_delayed())])[0]
 
 
-def on_rows(task: Callable[..., Any], given: list[bool], top: Array, *lists: Any) -> Any:
+def on_rows(given: list[bool], top: Array, *lists: Any) -> Any:
     """Dask hands over a list for an axis that is not in the result. To let it join that would copy the block."""
     own = (one[0] if isinstance(one, list) else one for one in lists)
-    arguments = next(own)
-    return task(top[0], *(realigned(next(own)) if there else None for there in given), *realigned(arguments[0]))
+    shared = next(own)[0]
+    blocks = [realigned(next(own)) if there else None for there in given]
+    return shared.task(top[0], *blocks, *shared.arguments)
+
+
+class AlignedTask:
+    """A task whose objects hold arrays that `realigned` cannot reach. A pickle of their own aligns them."""
+
+    def __init__(self, task: Callable[..., Any], arguments: Sequence[Any]) -> None:
+        self.task = task
+        self.arguments = arguments
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps((self.task, self.arguments))
+
+    def __setstate__(self, state: bytes) -> None:
+        self.task, self.arguments = pickle.loads(state)
 
 
 def check_array(X: Any) -> None:
