@@ -80,6 +80,7 @@ directives = {
     "language_level": 3,
     "boundscheck": CHECKED,
     "initializedcheck": CHECKED,
+    "show_performance_hints": not CHECKED,  # there would be one for each check of bounds
     "wraparound": False,
     "cdivision": True,
     "infer_types": True,

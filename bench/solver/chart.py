@@ -63,7 +63,8 @@ def table(run: Row) -> str:
             *(f"| {' | '.join(line)} |" for line in lines),
             "",
             f"Times are in milliseconds. Fastest peer / blockcd: {summarise(run['cases'])}.",
-            f"From `{run['command']}` with {run['threads']} thread(s) on {run['cpu']}; {versions}.",
+            f"The command is `{run['command']}`, with {run['threads']} thread(s) on {run['cpu']}.",
+            f"The versions are {versions}.",
         ]
     )
 
