@@ -328,7 +328,10 @@ step_aarch64() {
     listed dependency-groups test >tests.txt
     aarch64_environment env-aarch64 -r tests.txt wheel-aarch64/*.whl
     exercise env-aarch64 10
-    run_tests env-aarch64 -n 0 -p time_box --minutes "${MINUTES:-30}" "${tests[@]}"
+    # qemu ignores a cap on memory, and crashes on a thread in a forked child. It is too slow for the limit on the time that
+    # Ctrl-C takes, and the last test alone would outlast the half hour.
+    local left_out="under_a_cap_on_memory or fork_after_a_threaded_fit or test_interrupt or wide_data_with_no_penalty"
+    run_tests env-aarch64 -n 0 -p time_box --minutes "${MINUTES:-30}" -k "not ($left_out)" "${tests[@]}"
 }
 
 step_git() {

@@ -25,7 +25,9 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     items.sort(key=rounds.__getitem__)
 
 
-def pytest_runtestloop(session: pytest.Session) -> bool:
+def pytest_runtestloop(session: pytest.Session) -> bool | None:
+    if session.config.getoption("collectonly"):
+        return None
     if session.testsfailed:
         raise session.Interrupted("some tests could not be collected")
     deadline = time.monotonic() + 60 * session.config.getoption("minutes")
