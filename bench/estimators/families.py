@@ -41,10 +41,9 @@ def cox(X: Array, times: Array, event: Array) -> Race:
         return (terms.sum(axis=1) - ties[1] @ np.log(ties[1])) / n + alphas * np.abs(coefs).sum(axis=1)
 
     def by_glmnet(tol: float) -> Fit:
-        to_r, from_r = glmnet.start_r()
-        glmnet.send(to_r, [glmnet.MODELS.index("cox"), 1, tol**2, 0, 0], alphas, np.full(n, 1 / n), y, X, [], [])
-        seconds, coefs, _ = (glmnet.receive(from_r) for _ in range(3))
-        return Fit(coefs.reshape(-1, d), float(seconds[0]))
+        settings = [glmnet.MODELS.index("cox"), 1, tol**2, 0, 0]
+        seconds, coefs, _ = glmnet.fit_in_r(settings, alphas, np.full(n, 1 / n), y, X, [], [])
+        return Fit(coefs.reshape(-1, d), seconds)
 
     def by_adelie(tol: float) -> Array:
         import adelie

@@ -5,12 +5,15 @@ glmnet.control(fdev = 0, devmax = 1, pmin = 1e-15)  # whole paths, and unclipped
 input <- file("stdin", "rb")
 output <- file("/dev/stdout", "wb", raw = TRUE)
 receive <- function() readBin(input, "double", readBin(input, "double"))
-send <- function(values) writeBin(as.double(c(length(values), values)), output)
+send <- function(values) {
+  writeBin(as.double(c(length(values), values)), output)
+  flush(output)
+}
 models <- c("gaussian", "binomial", "poisson", "mgaussian", "multinomial", "multinomial", "cox")
 
 writeBin(as.raw(1), output)
+flush(output)
 repeat {
-  flush(output)
   settings <- receive()
   lambda <- receive()
   weights <- receive()
@@ -28,6 +31,7 @@ repeat {
   if (models[model] == "cox") colnames(y) <- c("time", "status")
   invisible(gc())
 
+  send(NULL)
   start <- Sys.time()
   fit <- glmnet(X, y, models[model], weights = n * weights, lambda = lambda, alpha = settings[2],
                 thresh = settings[3], intercept = settings[4] == 1, standardize = settings[5] == 1,

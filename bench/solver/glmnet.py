@@ -2,7 +2,10 @@
 
 import os
 import shutil
+import signal
 import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import IO, Any
@@ -39,9 +42,27 @@ def start_r() -> tuple[IO[bytes], IO[bytes]]:
     raise ModuleNotFoundError("glmnet")
 
 
+@contextmanager
+def limit_paused() -> Iterator[None]:
+    """The limit on a fit's time must not count a transfer, which can take longer than the fit."""
+    seconds_left, _ = signal.setitimer(signal.ITIMER_REAL, 0)
+    yield
+    signal.setitimer(signal.ITIMER_REAL, seconds_left)
+
+
+def fit_in_r(*problem: Any) -> tuple[float, Array, Array]:
+    """The seconds, coefficients and intercepts for the arrays that glmnet.R reads."""
+    with limit_paused():
+        to_r, from_r = start_r()
+        send(to_r, *problem)
+        receive(from_r)  # an empty message, as the fit starts
+    (seconds,) = receive(from_r)
+    with limit_paused():
+        return float(seconds), receive(from_r), receive(from_r)
+
+
 def glmnet(case: Case, tol: float) -> Fit:
     require(case.model in MODELS)
-    to_r, from_r = start_r()
     case, scale = case.plain, 1.0
     if case.model == "squared":
         # glmnet rescales the response, which changes the mix of penalties: hand it one of unit scale.
@@ -49,8 +70,7 @@ def glmnet(case: Case, tol: float) -> Fit:
     l1, l2 = case.l1_ratio / scale, 1 - case.l1_ratio
     settings = [MODELS.index(case.model), l1 / (l1 + l2), tol**2, case.intercept, case.standardize]
     matrix = (case.X.data, case.X.indices, case.X.indptr) if case.sparse else (case.X, [], [])
-    send(to_r, settings, case.alphas * (l1 + l2), case.shares, case.y / scale, *matrix)
-    seconds, coefs, intercepts = (receive(from_r) for _ in range(3))
+    seconds, coefs, intercepts = fit_in_r(settings, case.alphas * (l1 + l2), case.shares, case.y / scale, *matrix)
     outputs, d = case.targets.shape[1], case.X.shape[1]
     coefs = scale * coefs.reshape(outputs, -1, d).transpose(1, 0, 2)
-    return Fit(zip(coefs, scale * intercepts.reshape(-1, outputs), strict=True), float(seconds[0]))
+    return Fit(zip(coefs, scale * intercepts.reshape(-1, outputs), strict=True), seconds)

@@ -115,11 +115,10 @@ def relaxed(data: str, folder: Path) -> Race:
     alphas = grid(X, y, penalty)
 
     def by_glmnet(tol: float) -> Fit:
-        (to_r, from_r), scale = glmnet.start_r(), np.sqrt(np.mean(y * y))
+        scale, weights = np.sqrt(np.mean(y * y)), np.full(len(y), 1 / len(y))
         matrix = (X.data, X.indices, X.indptr) if sp.issparse(X) else (X, [], [])
-        glmnet.send(to_r, [0, 1, tol**2, 0, 0, 1], alphas / scale, np.full(len(y), 1 / len(y)), y / scale, *matrix)
-        seconds, coefs, _ = (glmnet.receive(from_r) for _ in range(3))
-        return Fit(scale * coefs.reshape(-1, X.shape[1]), float(seconds[0]))
+        seconds, coefs, _ = glmnet.fit_in_r([0, 1, tol**2, 0, 0, 1], alphas / scale, weights, y / scale, *matrix)
+        return Fit(scale * coefs.reshape(-1, X.shape[1]), seconds)
 
     ours = partial(by_blockcd, X, y, penalty, alphas, relax=1.0)
     return Race(X.shape, partial(losses, X, y), {"blockcd": ours, "glmnet": by_glmnet})
