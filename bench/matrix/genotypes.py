@@ -165,7 +165,8 @@ def scan(X, y, path, threads):
         rates = {"one point in float64": rate(partial(problem.matrix.rmatvec, duals[-1]))}
         rates["one 8-bit vector"] = rate(partial(problem.matrix.bounded_rmatvec, duals[-1], np.ones(1)))
         for name, count in ("one point", 1), ("each of 20 points", 20):
-            rates[name] = count * rate(partial(screen.rounded_scan, ws, duals[-count:], path.alphas[-count:]))
+            vectors = duals[-count:, 0] * problem.datafit.shares
+            rates[name] = count * rate(partial(screen.rounded_scan, ws, duals[-count:], vectors, path.alphas[-count:]))
     for name, value in rates.items():
         print(f"A scan for {name}: {value:.1f} GB/s, or {value / bandwidth:.0%} of {bandwidth:.1f}.", flush=True)
 
