@@ -39,8 +39,9 @@ static inline sums no_sums(void) { return _mm512_setzero_si512(); }
 static inline int32_t total(sums s) { return _mm512_reduce_add_epi32(s); }
 static inline sums add_products(sums s, const bytes x[4], const int8_t *v) {
 #ifdef BCD_VNNI
-    UNROLLED for (int k = 0; k < 4; k++) s = _mm512_dpbusd_epi32(s, x[k], load_bytes(v + k * BCD_BLOCK));
-    return s;
+    sums block = no_sums(); /* apart from `s`, so that a block need not wait for the products of the last */
+    UNROLLED for (int k = 0; k < 4; k++) block = _mm512_dpbusd_epi32(block, x[k], load_bytes(v + k * BCD_BLOCK));
+    return _mm512_add_epi32(s, block);
 #else
     __m512i pairs = _mm512_maddubs_epi16(x[0], load_bytes(v));
     UNROLLED for (int k = 1; k < 4; k++)
