@@ -8,7 +8,6 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.linalg
@@ -17,6 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from plink_files import write_plink
 
 import blockcd as bc
+
+pl = pytest.importorskip("polars")
 
 from_summary = bc.QuadraticProblem.from_summary
 LASSO = bc.Penalty(l1=1)

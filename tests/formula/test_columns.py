@@ -7,7 +7,6 @@ from pathlib import Path
 import formulaic
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse as sp
@@ -16,6 +15,8 @@ from policies import DATA
 from structured import dense
 
 import blockcd as bc
+
+pl = pytest.importorskip("polars")
 
 R = pd.read_csv(Path(__file__).parent / "r" / "columns.csv")
 LASSO = bc.Penalty(l1=0.01)

@@ -6,7 +6,6 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
@@ -15,6 +14,8 @@ from r_values import COHORT, MODELS, R, X, problem_of
 import blockcd as bc
 from blockcd._inference import absorbed, terms
 from blockcd._solver.linalg import design
+
+pl = pytest.importorskip("polars")
 
 ERRORS = {
     "classical": {},

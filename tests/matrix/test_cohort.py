@@ -5,13 +5,14 @@ import subprocess
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
-from bed_reader import to_bed
 from numpy.testing import assert_allclose, assert_array_equal
 
 import blockcd as bc
+
+pl = pytest.importorskip("polars")
+to_bed = pytest.importorskip("bed_reader").to_bed
 
 N, D = 101, 40
 RNG = np.random.default_rng(0)
