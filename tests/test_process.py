@@ -116,6 +116,21 @@ assert bc.solve(wide(10**5, group=1e-4, groups=np.zeros(10**5))).converged  # it
 """)
 
 
+def test_a_fit_leaves_no_cycle_to_hold_its_arrays():
+    """It needs a process of its own, since the threads of a Dask cluster make garbage too."""
+    run("""
+import gc
+X = rng.standard_normal((1200, 100)) + 1
+labels = (X[:, :9] @ rng.standard_normal((9, 4)) + rng.standard_normal((1200, 4))).argmax(axis=1)
+gc.disable()
+for make in bc.LogisticRegression, lambda: bc.LinearSVC(loss="hinge", C=100), lambda: bc.Lasso(0.01):
+    make().fit(X, labels)
+    gc.collect()
+    model = make().fit(X, labels)
+    assert gc.collect() == 0, model
+""")
+
+
 @pytest.mark.parametrize(("loss", "penalty"), [("squared", "l1"), ("logistic", "group"), ("hinge", "l2")])
 def test_no_leak(loss, penalty):
     def held_after(count):

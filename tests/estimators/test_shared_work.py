@@ -1,6 +1,5 @@
 """Targets, classes and L1 ratios share work, and get the answers that they would alone."""
 
-import gc
 import warnings
 
 import numpy as np
@@ -60,16 +59,6 @@ def test_ratios_share_each_fold(monkeypatch):
 def test_classes_on_threads_give_the_same_bits(class_weight):
     one, two = (bc.LinearSVC(class_weight=class_weight, n_threads=n).fit(X, Y.argmax(axis=1)) for n in (1, 2))
     assert one.coef_.tobytes() == two.coef_.tobytes()
-
-
-@pytest.mark.parametrize(
-    "model", [bc.LogisticRegression(), bc.LinearSVC(loss="hinge", C=100), bc.Lasso(0.01)], ids=repr
-)
-def test_a_fit_leaves_no_cycle_to_hold_its_arrays(model):
-    clone(model).fit(X, labels := Y.argmax(axis=1))
-    gc.collect()
-    model.fit(X, labels)
-    assert gc.collect() == 0
 
 
 @pytest.mark.parametrize("outlier", [1, 1e9])
