@@ -46,7 +46,8 @@ def test_signatures_name_nothing_private(name):
 
 
 def test_help_opens_with_a_plain_signature():
-    assert "Problem(X, y, loss='squared', penalty=Penalty(), *, fit_intercept=False, " in pydoc.render_doc(bc.Problem)
+    unwrapped = re.sub(r"[\s|]", "", pydoc.render_doc(bc.Problem))  # from Python 3.13, each argument has a line
+    assert "Problem(X,y,loss='squared',penalty=Penalty(),*,fit_intercept=False," in unwrapped
     assert typing.get_type_hints(bc.Problem.__init__)["fit_intercept"] is bool
 
 

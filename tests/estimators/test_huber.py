@@ -30,6 +30,7 @@ def by_cvxpy(model, X, y):
     w, b, s, inner = cp.Variable(d), cp.Variable(), cp.Variable(), cp.Variable(n)
     loss = cp.quad_over_lin(inner, s) + 2 * model.epsilon * cp.norm1(y - X @ w - b - inner)
     constraints = [b == 0] * (not model.fit_intercept) + ([] if model.lower is None else [w >= model.lower])
+    pytest.importorskip("clarabel")
     return cp.Problem(cp.Minimize(s + (loss + model.alpha * cp.sum_squares(w)) / n), constraints).solve("CLARABEL")
 
 

@@ -72,6 +72,7 @@ def test_weights_that_free_and_forbid_edges_against_cvxpy(n):
     assert_certified(model, moments(X))
     P = cp.Variable((7, 7), symmetric=True)
     penalty = 0.1 * cp.sum(cp.multiply(np.nan_to_num(weights, posinf=0), cp.abs(P)))
+    pytest.importorskip("clarabel")
     best = cp.Problem(cp.Minimize(cp.trace(moments(X) @ P) - cp.log_det(P) + penalty), [P[0, 1] == 0]).solve("CLARABEL")
     assert model.objective_ == pytest.approx(best, abs=1e-5)
     assert model.precision_[0, 1] == 0 and model.precision_[0, 6] != 0

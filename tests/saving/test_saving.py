@@ -103,8 +103,7 @@ def test_formulas_come_back_to_the_bit(terms, file):
 
 
 def test_variants_and_their_means_come_back(file, tmp_path):
-    from bed_reader import to_bed
-
+    to_bed = pytest.importorskip("bed_reader").to_bed
     rng = np.random.default_rng(0)
     counts = np.where(rng.random((40, 6)) < 0.1, np.nan, rng.integers(3, size=(40, 6)))
     names = dict(sid=list("uvwxyz"), allele_1=["A"] * 6, allele_2=["G"] * 6)

@@ -42,6 +42,7 @@ def test_other_terms_act_on_the_sums():
     objective = (
         cp.sum_squares(X @ w - Y) / 120 + 0.05 * norms + 0.02 * cp.norm1(w) + 0.1 * cp.sum_squares(w) + 0.01 * cp.tv(w)
     )
+    pytest.importorskip("clarabel")
     optimum = cp.Problem(cp.Minimize(objective), [cp.sum(w) == 1]).solve(cp.CLARABEL)
     penalty = bc.Fused(0.02, 0.2, fused=0.01, group=0.05, groups=GROUPS)
     result = bc.solve(bc.Problem(X, Y, penalty=penalty, constraints=LinearConstraint(np.ones(12), 1, 1)))
